@@ -1,0 +1,1 @@
+"""The command line: a case file in; fields, a picture and a report out."""

@@ -1,0 +1,17 @@
+"""The errors and warnings of the package."""
+
+
+class SLODError(Exception):
+    """The base of every refusal. Collective calls raise it on every rank."""
+
+
+class ConvergenceError(SLODError):
+    """An iteration did not reach its tolerance."""
+
+
+class StaleSpaceError(SLODError):
+    """The coefficients have changed since the coarse space was built."""
+
+
+class SLODWarning(UserWarning):
+    """The answer is slow to come or doubtful, and the message says what to do about it."""

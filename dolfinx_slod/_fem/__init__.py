@@ -1,0 +1,1 @@
+"""The FEniCSx side: coarse meshes, element data from UFL, submeshes and exchange."""

@@ -1,0 +1,1 @@
+"""Helpers on top of the public API. The only layer that knows about elasticity."""

@@ -1,0 +1,1 @@
+"""Solvers: clients of the coarse space."""

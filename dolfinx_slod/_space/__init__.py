@@ -1,0 +1,1 @@
+"""The coarse space: builds, applies, updates and stores the basis."""
