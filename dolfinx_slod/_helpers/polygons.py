@@ -1,0 +1,157 @@
+"""Turn the visible part of a mesh, and fields on it, into polygons on rank 0."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, exterior_facet_indices
+from numpy.typing import NDArray
+
+# Small meshes are subdivided into about this many polygons, so that smooth fields look smooth.
+_SMOOTH = 20_000
+
+
+def evaluate(field: Any, mesh: Mesh, points: NDArray, cells: NDArray) -> NDArray:
+    """A Function or UFL expression at reference points, as (cell, point, component)."""
+    if isinstance(field, fem.Function) and field.ufl_element().family_name == "P":
+        # Tabulating spares the compilation of an expression.
+        V = field.function_space
+        table = V.element.basix_element.tabulate(0, points)[0, :, :, 0]
+        return table @ field.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[cells]]
+    values = fem.Expression(field, points, comm=mesh.comm).eval(mesh, cells)
+    return values.reshape(len(cells), len(points), int(np.prod(field.ufl_shape)))
+
+
+def coordinates(mesh: Mesh, points: NDArray, cells: NDArray) -> NDArray:
+    """The images of reference points, as (cell, point, axis)."""
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element  # type: ignore[union-attr]
+    nodes = mesh.geometry.x[:, : mesh.geometry.dim]
+    return element.tabulate(0, points)[0, :, :, 0] @ nodes[mesh.geometry.dofmaps[0][cells]]
+
+
+def owned_cells(mesh: Mesh) -> NDArray:
+    """The cells that this rank owns."""
+    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+
+
+def bounds(mesh: Mesh) -> tuple[NDArray, NDArray]:
+    """The corners of the bounding box."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    low = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    return low, high
+
+
+def polygons(
+    mesh: Mesh, fields: Sequence[Any], section: tuple[int, float] | None
+) -> list[NDArray] | None:
+    """The cells in 2D, and the surface or a plane section (axis, position) in 3D.
+
+    Returns:
+        On rank 0, the coordinates and then each field, as (polygon, corner, component). Corners
+        go round the polygon, anticlockwise seen from outside a surface. None on other ranks.
+    """
+    if mesh.topology.dim == 2:
+        cells = owned_cells(mesh)
+        points, corners = _lattice(mesh, fields, len(cells), mesh.basix_cell())
+        local = [_split(a, corners) for a in _sample(mesh, fields, points, cells)]
+    elif section is None:
+        local = _surface(mesh, fields)
+    else:
+        local = _section(mesh, fields, *section)
+    parts = mesh.comm.gather(local)
+    return None if parts is None else [np.concatenate(p) for p in zip(*parts, strict=True)]
+
+
+def _sample(mesh: Mesh, fields: Sequence[Any], points: NDArray, cells: NDArray) -> list[NDArray]:
+    return [coordinates(mesh, points, cells), *(evaluate(f, mesh, points, cells) for f in fields)]
+
+
+def _split(values: NDArray, corners: NDArray) -> NDArray:
+    return values[:, corners].reshape(-1, corners.shape[1], values.shape[2])
+
+
+def _lattice(
+    mesh: Mesh, fields: Sequence[Any], count: int, shape: basix.CellType
+) -> tuple[NDArray, NDArray]:
+    """Points that subdivide a reference triangle or square, and the corners of the pieces."""
+    degrees = [f.ufl_element().degree for f in fields if isinstance(f, fem.Function)]
+    curved = mesh.geometry.cmaps[0].degree
+    n = max([curved, *degrees])
+    if any(degrees) or curved > 1:
+        n = max(n, min(6, int(np.sqrt(_SMOOTH / max(mesh.comm.allreduce(count, MPI.SUM), 1)))))
+    square = shape == basix.CellType.quadrilateral
+    nodes = [(i, j) for i in range(n + 1) for j in range(n + 1) if square or i + j <= n]
+    index = {node: k for k, node in enumerate(nodes)}
+    patterns = [[(0, 0), (1, 0), (0, 1)], [(1, 0), (1, 1), (0, 1)]]
+    if square:
+        patterns = [[(0, 0), (1, 0), (1, 1), (0, 1)]]
+    pieces = [[index.get((i + p, j + q)) for p, q in ring] for i, j in nodes for ring in patterns]
+    return np.array(nodes) / n, np.array([piece for piece in pieces if None not in piece])
+
+
+def _surface(mesh: Mesh, fields: Sequence[Any]) -> list[NDArray]:
+    topology, cell = mesh.topology, mesh.basix_cell()
+    topology.create_connectivity(2, 3)
+    topology.create_connectivity(3, 2)
+    facets = exterior_facet_indices(topology)
+    vertices, faces = np.asarray(basix.geometry(cell)), basix.topology(cell)[2]
+    to_cells = topology.connectivity(2, 3)
+    cells = to_cells.array[to_cells.offsets[facets]]
+    on_face = topology.connectivity(3, 2).array.reshape(-1, len(faces))[cells] == facets[:, None]
+    shape = basix.CellType.triangle if len(faces[0]) == 3 else basix.CellType.quadrilateral
+    lattice, corners = _lattice(mesh, fields, len(facets), shape)
+
+    # All faces at once, so that an expression is compiled once.
+    points = [vertices[f[0]] + lattice @ (vertices[f[1:3]] - vertices[f[0]]) for f in faces]
+    arrays = [
+        _split(a.reshape(len(cells), len(faces), len(lattice), a.shape[2])[on_face], corners)
+        for a in _sample(mesh, fields, np.concatenate(points), cells)
+    ]
+    centres = coordinates(mesh, vertices.mean(axis=0)[None], cells)[:, 0]
+    away = arrays[0].mean(axis=1) - np.repeat(centres, len(corners), axis=0)
+    inward = np.sum(normals(arrays[0]) * away, axis=1) < 0
+    return [np.where(inward[:, None, None], a[:, ::-1], a) for a in arrays]
+
+
+def normals(x: NDArray) -> NDArray:
+    """The unit normals of triangles or quadrilaterals in space."""
+    n = np.cross(x[:, 2] - x[:, 0], x[:, -1] - x[:, 1])
+    return n / np.maximum(np.linalg.norm(n, axis=1, keepdims=True), np.finfo(float).tiny)
+
+
+def _section(mesh: Mesh, fields: Sequence[Any], axis: int, position: float) -> list[NDArray]:
+    vertices = np.asarray(basix.geometry(mesh.basix_cell()))
+    first, second = np.array(basix.topology(mesh.basix_cell())[1]).T
+    cells = owned_cells(mesh)
+    height = coordinates(mesh, vertices, cells)[:, :, axis] - position
+    cut = (height.min(axis=1) <= 0) & (height.max(axis=1) > 0)
+    start, end = height[cut][:, first], height[cut][:, second]
+    crossed = (start > 0) != (end > 0)
+    t = np.divide(start, start - end, out=np.zeros_like(start), where=crossed)[:, :, None]
+    arrays = [
+        (1 - t) * a[:, first] + t * a[:, second]
+        for a in _sample(mesh, fields, vertices, cells[cut])
+    ]
+
+    # Order the crossings by angle, and pad with the last one: a plane cuts up to six edges.
+    flat, count = np.delete(arrays[0], axis, axis=2), crossed.sum(axis=1, keepdims=True)
+    flat -= (np.sum(flat * crossed[:, :, None], axis=1) / count)[:, None]
+    order = np.argsort(np.where(crossed, np.arctan2(flat[..., 1], flat[..., 0]), np.inf), axis=1)
+    order = np.take_along_axis(order, np.minimum(np.arange(6), count - 1), axis=1)
+    return [np.take_along_axis(a, order[:, :, None], axis=1) for a in arrays]
+
+
+def outlines(x: NDArray, labels: NDArray) -> NDArray:
+    """The edges that bound each group of equally labelled plane polygons, as (edge, end, axis)."""
+    edges = np.stack([x, np.roll(x, -1, axis=1)], axis=2).reshape(-1, 2, 2)
+    low = x.min(axis=(0, 1))
+    # An odd offset keeps the midpoints of regular grids off the rounding boundaries.
+    keys = np.floor((edges.mean(axis=1) - low) / np.max(x.max(axis=(0, 1)) - low) * 1e7 + 0.3183)
+    keys = np.column_stack([keys, np.repeat(labels, x.shape[1])])
+    _, first, count = np.unique(keys, axis=0, return_index=True, return_counts=True)
+    return edges[first[count == 1]]
