@@ -54,7 +54,7 @@ class Material(ABC):
 
     def _domain_of(self, u: Expr) -> ufl.Mesh:
         domain = extract_unique_domain(u) if isinstance(u, Expr) else None
-        if domain is None:
+        if not isinstance(domain, ufl.Mesh):
             raise SLODError(f"The displacement must be a Function or UFL on a mesh, not {u!r}.")
         d = domain.geometric_dimension
         if d not in (2, 3) or domain.topological_dimension != d or u.ufl_shape != (d,):

@@ -43,7 +43,7 @@ def point_load(V: fem.FunctionSpace, point: ArrayLike, force: ArrayLike) -> la.V
     load = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
     nodal = load.array.reshape(-1, f.size)
     for cell, X, share in zip(cells, reference, shares, strict=True):
-        values = V.element.basix_element.tabulate(0, X[None])[0, 0, :, 0]
+        values = np.asarray(V.element.basix_element.tabulate(0, X[None]))[0, 0, :, 0]
         # Round-off must not spread the load to nodes that it does not touch.
         values[np.abs(values) < 1e-12] = 0
         nodal[V.dofmap.cell_dofs(cell)] += share * np.outer(values, f)
