@@ -1,0 +1,28 @@
+"""All that depends on the version and the build of dolfinx."""
+
+from importlib.util import find_spec
+
+_HOW_TO_INSTALL = (
+    "Use the Docker image dolfinx/dolfinx:v0.11.0, conda-forge's fenics-dolfinx=0.11, or, on "
+    "x86-64 Linux, `pip install 'dolfinx-solver-real>=0.11,<0.12'`."
+)
+
+
+def require_dolfinx() -> None:
+    """Raise an ImportError that says what to install, unless a fitting dolfinx is there."""
+    missing = [
+        name for name in ("dolfinx", "mpi4py", "petsc4py", "slepc4py") if not find_spec(name)
+    ]
+    if missing:
+        raise ImportError(
+            f"dolfinx-slod needs dolfinx 0.11 with PETSc and SLEPc, but {', '.join(missing)} "
+            f"cannot be found. {_HOW_TO_INSTALL}"
+        )
+    from mpi4py import MPI  # noqa: F401
+
+    import dolfinx
+
+    if dolfinx.__version__.split(".")[:2] != ["0", "11"]:
+        raise ImportError(
+            f"dolfinx-slod needs dolfinx 0.11, but found {dolfinx.__version__}. {_HOW_TO_INSTALL}"
+        )

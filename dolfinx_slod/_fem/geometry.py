@@ -1,0 +1,69 @@
+"""Positions as integers, which do not depend on units, numbering or the number of ranks."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from dolfinx_slod._local.cell import scramble
+
+# Keeps simple fractions of the box away from the steps of the rounding.
+OFF_GRID = 0.318
+
+
+def num_owned_cells(mesh: Mesh) -> int:
+    """The number of fine cells that this rank owns."""
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def cell_points(mesh: Mesh) -> NDArray:
+    """The geometry nodes of the owned cells, indexed [node, cell, axis]."""
+    nodes = mesh.geometry.dofmaps[0][: num_owned_cells(mesh)]
+    return np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim]).take(nodes.T, axis=0)
+
+
+def describe_point(x: NDArray) -> str:
+    """A point, for a message."""
+    return "(" + ", ".join(f"{value:.4g}" for value in x) + ")"
+
+
+@dataclass(frozen=True)
+class BoundingBox:
+    """The box around a whole mesh."""
+
+    low: NDArray
+    high: NDArray
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> "BoundingBox":
+        """Collective."""
+        x = mesh.geometry.x[:, : mesh.geometry.dim]
+        corners = np.array([[sign * axis for axis in x.T] for sign in (-1, 1)])
+        extremes = corners.max(axis=2, initial=-np.inf)
+        mesh.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+        return cls(-extremes[0], extremes[1])
+
+    @property
+    def size(self) -> NDArray:
+        """The length along each axis."""
+        return self.high - self.low
+
+    def fractions(self, x: NDArray) -> NDArray:
+        """Points mapped to the unit cube."""
+        return (x - self.low) / self.size
+
+    def sort_keys(self, x: NDArray) -> NDArray:
+        """Integers that sort points by z, y and x, and that a float holds exactly."""
+        bits = 52 // x.shape[1]
+        steps = np.clip(self.fractions(x), 0, 1) * 2.0 ** (min(bits, 24) - 1) + OFF_GRID
+        return steps.astype(np.int64) @ (1 << bits * np.arange(x.shape[1]))
+
+    def hashes(self, x: NDArray) -> NDArray:
+        """A 63-bit name for each point."""
+        names = np.zeros(len(x), dtype=np.uint64)
+        for axis in (self.fractions(x) * 2.0**28 + OFF_GRID).astype(np.int64).T:
+            names = scramble(names + axis.astype(np.uint64))
+        return (names >> np.uint64(1)).astype(np.int64)

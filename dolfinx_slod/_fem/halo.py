@@ -1,0 +1,54 @@
+"""The coarse cells around a rank's own: finding them, and getting their data."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+
+from mpi4py import MPI
+
+from dolfinx_slod._fem.comm import any_rank, exchange
+from dolfinx_slod._local.cell import Cell
+
+
+class CoarseGraph:
+    """The part of the graph of vertex neighbours that this rank has needed so far.
+
+    Attributes:
+        owners: The rank that owns each known coarse cell.
+    """
+
+    def __init__(self, comm: MPI.Comm, own_cells: Mapping[int, Cell]) -> None:
+        self._comm = comm
+        self._neighbours: dict[int, dict[int, int]] = {}
+        self.owners: dict[int, int] = {}
+        self._learn({index: cell.neighbours for index, cell in own_cells.items()})
+
+    def grow(self, layers: Mapping[int, int]) -> dict[int, set[int]]:
+        """The cells within the given number of layers of each centre. Collective."""
+        members = {centre: {centre} for centre in layers}
+        fronts, depth = {centre: {centre} for centre in layers}, 0
+        while any_rank(self._comm, fronts):
+            missing = set().union(*fronts.values()) - self._neighbours.keys()
+            self._learn(self.fetch(missing, self._neighbours))
+            depth += 1
+            for centre, front in list(fronts.items()):
+                reached = set().union(*map(self._neighbours.__getitem__, front))
+                fronts[centre] = reached - members[centre]
+                members[centre] |= reached
+                if depth >= layers[centre] or not fronts[centre]:
+                    del fronts[centre]
+        return members
+
+    def fetch[T](self, wanted: Iterable[int], held: Mapping[int, T]) -> dict[int, T]:
+        """What the owners of the ``wanted`` cells hold for them, if anything. Collective."""
+        requests: dict[int, list[int]] = defaultdict(list)
+        for index in wanted:
+            requests[self.owners[index]].append(index)
+        asked = exchange(self._comm, requests)
+        replies = {rank: {t: held[t] for t in cells if t in held} for rank, cells in asked.items()}
+        answers = exchange(self._comm, replies).values()
+        return {index: item for answer in answers for index, item in answer.items()}
+
+    def _learn(self, neighbours: Mapping[int, dict[int, int]]) -> None:
+        self._neighbours.update(neighbours)
+        for owners in neighbours.values():
+            self.owners.update(owners)

@@ -1,0 +1,217 @@
+"""Which rank works on which coarse cell, and how fine data gets there."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from dolfinx_slod._fem.coarse_mesh import CoarseMesh, box_coordinates, coarse_cell_owners
+from dolfinx_slod._fem.comm import Route
+from dolfinx_slod._fem.geometry import BoundingBox, cell_points
+from dolfinx_slod._fem.vectors import node_coordinates
+from dolfinx_slod._local.cell import Cell, scramble
+
+
+class Layout:
+    """The coarse cells that this rank owns.
+
+    A coarse cell's fine cells and nodes may lie on several ranks. A *slot* is one node of one
+    owned coarse cell; the slots of a cell are consecutive, in the order of :attr:`Cell.nodes`.
+
+    Args:
+        V: The function space.
+        coarse: The coarse mesh.
+        free: Which owned dofs have no Dirichlet condition.
+
+    Attributes:
+        cells: The owned coarse cells, by ascending index.
+        slots: The slots of each.
+        midpoints: Of the owned fine cells.
+        names: A hash of each of those midpoints.
+        node_coordinates: Of the owned and ghost nodes.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, coarse: CoarseMesh, free: NDArray) -> None:
+        self.V, self.coarse, self.free = V, coarse, free
+        self.comm = V.mesh.comm
+        self.box = BoundingBox.of(V.mesh)
+        self.midpoints = cell_points(V.mesh).mean(axis=0)
+        self.names = self.box.hashes(self.midpoints)
+        self.node_coordinates = node_coordinates(V)
+        self._owners = coarse_cell_owners(coarse)
+        self.cells: dict[int, Cell] = {}
+        self.slots: dict[int, slice] = {}
+        self._create_cells()
+
+    @property
+    def fine_cells(self) -> NDArray:
+        """All fine cells that this rank owns."""
+        return np.arange(len(self.names), dtype=np.int32)
+
+    def by_cell(
+        self, fine_cells: NDArray, *arrays: NDArray
+    ) -> Iterator[tuple[Cell, list[NDArray]]]:
+        """Send data on the fine cells of whole coarse cells to their owners, and go through it."""
+        route, labels, order = self._route(fine_cells)
+        received = [route.forward(array) for array in arrays]
+        bounds = _run_bounds(labels[order])
+        return (
+            (self.cells[int(labels[order[low]])], [data[order[low:high]] for data in received])
+            for low, high in pairwise(bounds)
+        )
+
+    @property
+    def num_slots(self) -> int:
+        """The number of slots on this rank."""
+        return len(self._slot_order)
+
+    def coarse_cells_of(self, fine_cells: NDArray) -> set[int]:
+        """The owned coarse cells that hold one of any rank's ``fine_cells``."""
+        route = Route(self.comm, self._owners[fine_cells])
+        return set(np.unique(route.forward(self.coarse.labels[fine_cells])).tolist())
+
+    def to_fine_cells(
+        self, values: Mapping[int, object], width: int, fine_cells: NDArray
+    ) -> NDArray:
+        """For each fine cell, the row of values that the owner of its coarse cell holds."""
+        route = Route(self.comm, self._owners[fine_cells])
+        asked, inverse = np.unique(
+            route.forward(self.coarse.labels[fine_cells]), return_inverse=True
+        )
+        return route.back(np.array([values[t] for t in asked.tolist()]).reshape(-1, width)[inverse])
+
+    def to_slots(self, owned: NDArray) -> NDArray:
+        """Values on the owned dofs, as an array [slot, component]."""
+        return self._fetch(owned.reshape(-1, self.V.dofmap.index_map_bs))[self._slot_order]
+
+    def from_slots(self, values: NDArray) -> NDArray:
+        """The sum, on the owned dofs, of values indexed [slot, component]."""
+        unsorted = np.empty_like(values)
+        unsorted[self._slot_order] = values
+        total = np.zeros((self.V.dofmap.index_map.size_local, values.shape[1]))
+        np.add.at(total, self._asked, self._to_nodes.forward(unsorted))
+        return total.ravel()
+
+    def _fetch(self, per_node: NDArray) -> NDArray:
+        return self._to_nodes.back(per_node[self._asked])
+
+    def _route(self, fine_cells: NDArray) -> tuple[Route, NDArray, NDArray]:
+        route = Route(self.comm, self._owners[fine_cells])
+        labels = route.forward(self.coarse.labels[fine_cells])
+        return route, labels, np.lexsort((route.forward(self.names[fine_cells]), labels))
+
+    def _create_cells(self) -> None:
+        index_map, bs = self.V.dofmap.index_map, self.V.dofmap.index_map_bs
+        num_nodes = index_map.size_global
+        numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        route, labels, order = self._route(self.fine_cells)
+        labels = labels[order]
+        element_nodes = route.forward(numbers[self.V.dofmap.list[: len(self.names)]])[order]
+        midpoints = route.forward(self.midpoints)[order]
+        names = route.forward(self.names)[order]
+
+        pairs, element_slots = np.unique(
+            labels[:, None] * num_nodes + element_nodes, return_inverse=True
+        )
+        slot_cells, nodes = np.divmod(pairs, num_nodes)
+        ends = np.cumsum(self.comm.allgather(index_map.size_local))
+        node_owners = np.searchsorted(ends, nodes, side="right")
+        self._to_nodes = Route(self.comm, node_owners)
+        self._asked = self._to_nodes.forward(nodes) - index_map.local_range[0]
+
+        # Nodes that lie in the same coarse cells get the same sum of hashes.
+        own_hash = scramble(slot_cells)
+        groups = self._sum_over_nodes(own_hash)
+        # Nodes at the same place, as on a crack, differ in the fine cells around them.
+        surroundings = np.zeros(len(nodes), dtype=np.uint64)
+        np.add.at(
+            surroundings,
+            element_slots.ravel(),
+            np.repeat(names.astype(np.uint64), element_nodes.shape[1]),
+        )
+        coordinates = self._fetch(self.node_coordinates)
+        keys = self.box.sort_keys(coordinates)
+
+        order = np.lexsort((self._sum_over_nodes(surroundings), keys, slot_cells))
+        first, group = np.unique(
+            (scramble(groups) + own_hash)[order], return_index=True, return_inverse=True
+        )[1:]
+        interior = (groups == own_hash)[order]
+        # Both keys are positions in `order`; the odd ones put a cell's interior before the rest.
+        rank = np.where(interior, 2 * np.searchsorted(slot_cells, slot_cells) - 1, 2 * first[group])
+        self._slot_order = order = order[np.argsort(rank, kind="stable")]
+        place = np.empty(len(order), dtype=np.int64)
+        place[order] = np.arange(len(order))
+
+        nodes, keys, coordinates = nodes[order], keys[order], coordinates[order]
+        free = self.to_slots(self.free)
+        runs = _run_bounds(np.sort(rank))
+        run_sizes = np.diff(np.append(0, free.sum(axis=1).cumsum())[runs]).tolist()
+        heads = order[runs[:-1]]
+        run_cells, shared = slot_cells[heads].tolist(), (groups != own_hash)[heads]
+        sharers = self._sharers(groups[heads], slot_cells[heads], node_owners[heads])
+
+        slot_bounds, element_bounds = _run_bounds(slot_cells), _run_bounds(labels)
+        run_bounds = _run_bounds(slot_cells[heads])
+        for k, (low, high) in enumerate(pairwise(slot_bounds.tolist())):
+            slots, elements = slice(low, high), slice(*element_bounds[k : k + 2])
+            own_runs = range(*run_bounds[k : k + 2])
+            index = run_cells[own_runs[0]]
+            interfaces = [run for run in own_runs if shared[run] and run_sizes[run]]
+            self.slots[index] = slots
+            self.cells[index] = Cell(
+                index=index,
+                key=(int(keys[slots].min()), index),
+                site=self._site(midpoints[elements]),
+                nodes=nodes[slots],
+                node_keys=keys[slots],
+                coordinates=coordinates[slots],
+                free=free[slots].reshape(-1, bs),
+                connectivity=(place[element_slots[elements]] - low).astype(np.int32),
+                interfaces=tuple(sharers[run][0] for run in interfaces),
+                sizes=(
+                    0 if shared[own_runs[0]] else run_sizes[own_runs[0]],
+                    *(run_sizes[run] for run in interfaces),
+                ),
+                neighbours={
+                    t: rank for run in own_runs for t, rank in zip(*sharers[run], strict=True)
+                },
+            )
+
+    def _site(self, midpoints: NDArray) -> NDArray:
+        if self.coarse.boxes is None:
+            return midpoints.mean(axis=0)
+        return box_coordinates(self.box, midpoints[0], self.coarse.boxes).astype(float)
+
+    def _sum_over_nodes(self, hashes: NDArray) -> NDArray:
+        """For each slot, the sum over all slots, on any rank, of the same node."""
+        sums = np.zeros(self.V.dofmap.index_map.size_local, dtype=np.uint64)
+        np.add.at(sums, self._asked, self._to_nodes.forward(hashes))
+        return self._fetch(sums)
+
+    def _sharers(
+        self, groups: NDArray, cells: NDArray, meeting_ranks: NDArray
+    ) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
+        """The coarse cells of each group of nodes, and their owners.
+
+        All of them agree on the group's first node, and meet on the rank that owns it.
+        """
+        route = Route(self.comm, meeting_ranks)
+        arrived = route.forward(groups).tolist()
+        members = defaultdict(list)
+        for group, cell, rank in zip(
+            arrived, route.forward(cells).tolist(), route.sources.tolist(), strict=True
+        ):
+            members[group].append((cell, rank))
+        lists = {group: tuple(zip(*sorted(pairs), strict=True)) for group, pairs in members.items()}
+        answers = np.fromiter((lists[group] for group in arrived), object, len(arrived))
+        return route.back(answers).tolist()
+
+
+def _run_bounds(values: NDArray) -> NDArray:
+    """Where each run of equal values starts, and where the last ends."""
+    changes = np.flatnonzero(values[1:] != values[:-1]) + 1
+    return np.concatenate([[0], changes, [len(values)]])[: len(values) + 1]

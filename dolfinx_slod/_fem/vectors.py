@@ -1,0 +1,139 @@
+"""Fine vectors: loads, Dirichlet data and nodal values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from numpy.typing import NDArray
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.checks import check_form
+from dolfinx_slod._fem.comm import any_rank, collective
+from dolfinx_slod._fem.elements import compile_form
+
+#: A linear form, or nodal forces that are already assembled.
+type Load = ufl.Form | PETSc.Vec | la.Vector | fem.Function | NDArray
+
+
+def num_owned_dofs(V: fem.FunctionSpace) -> int:
+    """The number of dofs that this rank owns."""
+    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+
+
+def num_local_dofs(V: fem.FunctionSpace) -> int:
+    """The number of owned and ghost dofs."""
+    return num_owned_dofs(V) + V.dofmap.index_map.num_ghosts * V.dofmap.index_map_bs
+
+
+def check_loads(loads: object, V: fem.FunctionSpace, name: str) -> list[Load]:
+    """One load or several as a list, without those that UFL has simplified to nothing."""
+    given = list(loads) if isinstance(loads, (list, tuple)) else [] if loads is None else [loads]
+    given = [
+        load
+        for load in given
+        if not isinstance(load, ufl.ZeroBaseForm)
+        and not (isinstance(load, ufl.Form) and load.empty())
+    ]
+    for load in given:
+        if isinstance(load, (PETSc.Vec, la.Vector, fem.Function, np.ndarray)):
+            with collective(V.mesh.comm):
+                owned_entries(load, V, name)
+        else:
+            check_form(load, 1, name, V)
+    return given
+
+
+def owned_entries(vector: Load, V: fem.FunctionSpace, name: str) -> NDArray:
+    """The entries of an assembled vector on the dofs of ``V`` that this rank owns."""
+    if isinstance(vector, fem.Function):
+        space = vector.function_space
+        if space.mesh is not V.mesh or space.ufl_element() != V.ufl_element():
+            raise SLODError(f"{name} is a Function of another space. Use the form's space.")
+        vector = vector.x
+    array = vector.array_r if isinstance(vector, PETSc.Vec) else getattr(vector, "array", vector)
+    if array.shape not in ((num_owned_dofs(V),), (num_local_dofs(V),)) or array.dtype != np.float64:
+        raise SLODError(
+            f"{name} does not fit the function space: it has another size, or is not of real "
+            "doubles. Assemble it on the form's space."
+        )
+    return array[: num_owned_dofs(V)]
+
+
+def require_finite(V: fem.FunctionSpace, values: NDArray, name: str) -> None:
+    """Refuse NaN and infinity, on every rank."""
+    if any_rank(V.mesh.comm, not np.isfinite(values).all()):
+        raise SLODError(f"{name} has NaN or infinite values. Check its coefficients and data.")
+
+
+class LoadSum:
+    """A sum of loads, compiled once and assembled on demand."""
+
+    def __init__(
+        self, loads: Sequence[Load], V: fem.FunctionSpace, options: dict[str, Any]
+    ) -> None:
+        self._V = V
+        self._forms = [compile_form(L, options) for L in loads if isinstance(L, ufl.Form)]
+        self._vectors = [load for load in loads if not isinstance(load, ufl.Form)]
+
+    def assemble(self) -> NDArray:
+        """The owned entries of the sum."""
+        b = fem.create_vector(self._V)
+        for form in self._forms:
+            fem.assemble_vector(b.array, form)
+        b.scatter_reverse(la.InsertMode.add)
+        total = b.array[: num_owned_dofs(self._V)].copy()
+        for vector in self._vectors:
+            total += owned_entries(vector, self._V, "The load")
+        require_finite(self._V, total, "The load")
+        return total
+
+
+def free_dofs(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> NDArray:
+    """Which owned dofs have no Dirichlet condition."""
+    marks = fem.create_vector(V)
+    for bc in bcs:
+        marks.array[bc.dof_indices()[0]] = 1.0
+    marks.scatter_reverse(la.InsertMode.add)
+    return marks.array[: num_owned_dofs(V)] == 0
+
+
+def dirichlet_data(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> NDArray:
+    """The prescribed values on the owned dofs, and zero on the free ones."""
+    values = np.zeros(num_local_dofs(V))
+    for bc in bcs:
+        bc.set(values)
+    require_finite(V, values, "A boundary condition")
+    return values[: num_owned_dofs(V)]
+
+
+def with_ghosts(V: fem.FunctionSpace, owned: NDArray) -> NDArray:
+    """Values on the owned dofs, extended to the ghosts."""
+    vector = fem.create_vector(V)
+    vector.array[: len(owned)] = owned
+    vector.scatter_forward()
+    return vector.array.copy()
+
+
+def set_owned(u: fem.Function, owned: NDArray) -> fem.Function:
+    """Give a function these values, and update its ghosts."""
+    u.x.array[: len(owned)] = owned
+    u.x.scatter_forward()
+    return u
+
+
+def apply_form(a: fem.Form, V: fem.FunctionSpace, owned: NDArray) -> NDArray:
+    """A u, with no matrix: dolfinx lifts u as if it were Dirichlet data."""
+    u, image = set_owned(fem.Function(V), owned), fem.create_vector(V)
+    nodes = np.flatnonzero(u.x.array.reshape(-1, V.dofmap.index_map_bs).any(axis=1))
+    fem.apply_lifting(image.array, [a], [[fem.dirichletbc(u, nodes.astype(np.int32))]], alpha=-1.0)
+    image.scatter_reverse(la.InsertMode.add)
+    return image.array[: len(owned)].copy()
+
+
+def node_coordinates(V: fem.FunctionSpace) -> NDArray:
+    """The coordinates of the owned and ghost nodes."""
+    return V.tabulate_dof_coordinates()[:, : V.mesh.geometry.dim]

@@ -1,0 +1,90 @@
+"""Preconditioned conjugate gradients, with bounds on the error in the energy norm."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import eigvalsh_tridiagonal
+
+from dolfinx_slod._errors import ConvergenceError
+from dolfinx_slod._fine.operator import FineOperator
+
+type Operator = Callable[[NDArray], NDArray]
+
+
+class ConjugateGradients:
+    """The state of CG on the free dofs, which the caller advances step by step.
+
+    Attributes:
+        u: The iterate.
+        residual: Its residual, by the recurrence.
+        rho: The residual times the preconditioned residual.
+        gain: The squared energy of the error that has been removed so far.
+    """
+
+    def __init__(self, fine: FineOperator, precondition: Operator, b: NDArray, u: NDArray) -> None:
+        self._fine, self._precondition = fine, precondition
+        self.u, self.residual = u.copy(), (b - fine.apply(u)) * fine.free
+        self._direction = precondition(self.residual)
+        self.rho, self.gain = self._product(self._direction), 0.0
+        self._alphas: list[float] = []
+        self._betas: list[float] = []
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return len(self._alphas)
+
+    def step(self) -> None:
+        """Take one step."""
+        image = self._fine.apply(self._direction) * self._fine.free
+        curvature = self._fine.dot(self._direction, image)
+        if not curvature > 0:
+            raise _breakdown()
+        alpha = self.rho / curvature
+        self.u += alpha * self._direction
+        self.residual -= alpha * image
+        self.gain += alpha * self.rho
+        z = self._precondition(self.residual)
+        rho = self._product(z)
+        self._alphas.append(alpha)
+        self._betas.append(rho / self.rho)
+        self._direction, self.rho = z + rho / self.rho * self._direction, rho
+
+    def lowest_ritz_value(self) -> float:
+        """The smallest eigenvalue of the preconditioned operator that CG has seen, or 1."""
+        if not self.steps:
+            return 1.0
+        alphas, betas = np.array(self._alphas), np.array(self._betas[:-1])
+        diagonal = 1 / alphas + np.append(0.0, betas / alphas[:-1])
+        beside = np.sqrt(betas) / alphas[:-1]
+        lowest = eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0]
+        if not lowest > 0:
+            raise _breakdown()
+        return min(float(lowest), 1.0)
+
+    def error_bound(self, floor: float) -> float:
+        """The Gauss-Radau bound on the error, which holds if no eigenvalue is under ``floor``.
+
+        See Meurant and Tichý, *On computing quadrature-based bounds for the A-norm of the error
+        in conjugate gradients*.
+        """
+        weight = 1 / floor
+        for alpha, beta in zip(self._alphas, self._betas, strict=True):
+            gap = weight - alpha
+            weight = gap / (floor * gap + beta) if gap > 0 else 1 / floor
+        return float(np.sqrt(weight * self.rho))
+
+    def _product(self, z: NDArray) -> float:
+        rho = self._fine.dot(self.residual, z)
+        if not 0 <= rho < np.inf:
+            raise _breakdown()
+        return rho
+
+
+def _breakdown() -> ConvergenceError:
+    return ConvergenceError(
+        "CG broke down: the fine system, or the coarse solve, is not positive definite to working "
+        "precision. Check the supports, keep the contrast under 1e9, and solve the coarse system "
+        "directly."
+    )

@@ -1,0 +1,74 @@
+"""The assembled fine matrix. Building a coarse space needs it only to measure errors."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from scipy.sparse import bsr_array
+
+from dolfinx_slod._fem.elements import compile_form
+from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.petsc import lasting_comm, summed_matrix
+from dolfinx_slod._local.cell import scramble, uniform
+
+# The energy of a rigid motion comes out as round-off of up to this size, relative to its terms.
+_ENERGY_NOISE = 1e-15
+
+
+class FineOperator:
+    """The form, assembled by dolfinx with no conditions applied, acting on owned dofs.
+
+    Attributes:
+        matrix: The PETSc matrix.
+        free: Which owned dofs have no Dirichlet condition.
+        diagonal: Of the matrix.
+    """
+
+    def __init__(self, a: ufl.Form, layout: Layout, options: dict[str, Any]) -> None:
+        self.comm, self.layout, self.free = lasting_comm(layout.comm), layout, layout.free
+        A = fem.assemble_matrix(compile_form(a, options))
+        A.scatter_reverse()
+        row_map, column_map, bs = A.index_map(0), A.index_map(1), A.block_size[0]
+        numbers = np.concatenate([np.arange(*column_map.local_range), column_map.ghosts])
+        indptr = A.indptr[: row_map.size_local + 1]
+        blocks = A.data.reshape(-1, bs, bs)[: indptr[-1]]
+        shape = (len(self.free), row_map.size_global * bs)
+        values = bsr_array((blocks, numbers[A.indices[: indptr[-1]]], indptr), shape).tocsr()
+        del A, blocks
+        rows = np.arange(shape[0]) + row_map.local_range[0] * bs
+        self.matrix = summed_matrix(self.comm, rows, values, (shape[0], shape[0]))
+        self._input, self._output = self.matrix.createVecs()
+        self.diagonal = self.matrix.getDiagonal().array_r.copy()
+
+    def apply(self, u: NDArray) -> NDArray:
+        """A u, on all dofs."""
+        self._input.array_w[:] = u
+        self.matrix.mult(self._input, self._output)
+        return self._output.array_r.copy()
+
+    def dot(self, u: NDArray, v: NDArray) -> float:
+        """The inner product over all ranks."""
+        return self.comm.allreduce(float(u @ v))
+
+    def energy_norm(self, u: NDArray) -> tuple[float, float]:
+        """‖u‖ₐ, and the size under which it cannot be told from that of a rigid motion."""
+        noise = _ENERGY_NOISE * self.dot(u * self.diagonal, u)
+        return np.sqrt(max(self.dot(u, self.apply(u)), 0.0)), np.sqrt(noise)
+
+    def rough_load(self) -> NDArray:
+        """A load with an equal part of every mode, and the same on any number of ranks."""
+        index_map, bs = self.layout.V.dofmap.index_map, self.layout.V.dofmap.index_map_bs
+        names = self.layout.box.hashes(self.layout.node_coordinates[: index_map.size_local])
+        noise = uniform(scramble((names[:, None] ^ np.arange(bs)).ravel()))
+        return np.sqrt(3 * self.diagonal) * noise * self.free
+
+
+def fine_vector(matrix: PETSc.Mat, values: NDArray) -> PETSc.Vec:
+    """A new vector with these owned entries, which fits the rows of ``matrix``."""
+    vector = matrix.createVecLeft()
+    vector.array_w[:] = values
+    return vector

@@ -1,0 +1,118 @@
+"""A coarse cell: where it lies, and the algebraic problem on it."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from dolfinx_slod._local.kernels import assemble_rows
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Cell:
+    """The place of a coarse cell in the fine mesh.
+
+    An *interface* is the set of nodes shared by one particular group of coarse cells. The nodes
+    of a cell come interior first, then interface by interface, and within each by position. So
+    neighbours list an interface alike, and so do equal cells in different places.
+
+    Attributes:
+        index: The global index of the cell.
+        key: Sorts cells by position.
+        site: The box that the cell fills, or else its centre.
+        nodes: Global node numbers.
+        node_keys: Sort the nodes by position.
+        coordinates: Of the nodes.
+        free: For each node and component, whether it has no Dirichlet condition.
+        connectivity: The nodes of each fine cell, as indices into ``nodes``.
+        interfaces: For each interface with a free dof, the coarse cells that share it.
+        sizes: The number of free dofs in the interior, and then in each interface.
+        neighbours: The rank that owns each cell with a node in common.
+    """
+
+    index: int
+    key: tuple[int, int]
+    site: NDArray
+    nodes: NDArray
+    node_keys: NDArray
+    coordinates: NDArray
+    free: NDArray
+    connectivity: NDArray
+    interfaces: tuple[tuple[int, ...], ...]
+    sizes: tuple[int, ...]
+    neighbours: dict[int, int]
+
+    @property
+    def num_dofs(self) -> int:
+        """The number of free dofs."""
+        return sum(self.sizes)
+
+    @property
+    def dofs(self) -> NDArray:
+        """The global numbers of the free dofs."""
+        bs = self.free.shape[1]
+        return (self.nodes[:, None] * bs + np.arange(bs))[self.free]
+
+    @property
+    def shares(self) -> NDArray:
+        """For each free dof, one over the number of coarse cells that have it."""
+        return np.repeat([1.0, *(1 / len(cells) for cells in self.interfaces)], self.sizes)
+
+    def assemble_matrix(self, elements: NDArray) -> csr_array:
+        """Sum element matrices over this cell, on its free dofs."""
+        return csr_array(
+            assemble_rows(elements, self.connectivity, self.free), shape=(self.num_dofs,) * 2
+        )
+
+    def assemble_vectors(self, elements: NDArray) -> NDArray:
+        """Sum values indexed [element, node, ...] into values indexed [node, ...]."""
+        width = int(np.prod(elements.shape[2:]))
+        places = self.connectivity[:, :, None] * width + np.arange(width)
+        sums = np.bincount(places.ravel(), elements.ravel(), len(self.nodes) * width)
+        return sums.reshape(len(self.nodes), *elements.shape[2:])
+
+
+@dataclass(frozen=True, eq=False)
+class CellProblem:
+    """The numbers on a coarse cell. Equal cells share one of these.
+
+    Attributes:
+        matrix: The form assembled over the cell alone, on its free dofs.
+        sizes: As in :class:`Cell`.
+        sources: The load vectors that the companions were made from, as columns.
+        companions: The companions' load vectors, as columns.
+    """
+
+    matrix: csr_array
+    sizes: tuple[int, ...]
+    sources: NDArray
+    companions: NDArray
+
+    @property
+    def num_companions(self) -> int:
+        """The number of companions, and so of basis functions."""
+        return self.companions.shape[1]
+
+
+@lru_cache(maxsize=32)
+def generic_vectors(size: int, count: int) -> NDArray:
+    """Fixed columns with no special direction. Saved files rely on their values."""
+    state = np.arange(1, size * count + 1, dtype=np.uint64)
+    vectors = uniform(scramble(state)).reshape(count, size).T
+    vectors.flags.writeable = False
+    return vectors
+
+
+def scramble(keys: NDArray) -> NDArray:
+    """A 64-bit hash of each integer (the SplitMix64 output function)."""
+    state = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+def uniform(hashes: NDArray) -> NDArray:
+    """Numbers in [-1, 1) from 64-bit hashes."""
+    return (hashes >> np.uint64(11)) / 2.0**52 - 1.0

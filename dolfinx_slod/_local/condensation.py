@@ -1,0 +1,181 @@
+"""The tuned patch solver: Schur complements shared between patches.
+
+A cell's matrix is bordered with its companions, [[A, -G], [-Gᵀ, 0]], and its interior is
+eliminated. Blocks of cells merge in pairs until a whole patch is left, whose Schur complement
+holds B and -D. One sweep back down then recovers the functions of all patches together.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import blas
+
+from dolfinx_slod._local.cell import Cell, CellProblem
+from dolfinx_slod._local.coefficients import Choice, Responses
+from dolfinx_slod._local.factors import factorize, inverse_cholesky, row_indices, singular_error
+from dolfinx_slod._local.kernels import add_segments, gather_segments
+from dolfinx_slod._local.patches import Chooser, PatchCells, PatchFunctions
+from dolfinx_slod._local.plan import Block, Plan
+
+# Larger tiles share little more, and fall out of the processor's cache.
+_LARGEST_TILE = 256
+
+
+def solve_condensed(
+    patches: Sequence[PatchCells],
+    cells: Mapping[int, Cell],
+    problems: Mapping[int, CellProblem],
+    choose: Chooser,
+    *,
+    cache_bytes: float,
+) -> Iterator[tuple[PatchCells, PatchFunctions]]:
+    """Solve patches in tiles small enough for their shared blocks to fit in ``cache_bytes``.
+
+    A short budget makes tiles smaller, down to one patch, and so only repeats some work.
+    """
+    tiles, largest = [list(patches)] if patches else [], _LARGEST_TILE
+    while tiles:
+        tile = tiles.pop()
+        sites = np.array([cells[patch.centre].site for patch in tile])
+        if len(tile) <= largest:
+            plan = Plan([tile[k] for k in np.lexsort(sites.T)], cells, problems)
+            if len(tile) == 1 or plan.peak_bytes() <= cache_bytes:
+                yield from _Condensation(plan).solve(problems, choose)
+                continue
+        # The first axis is the one along which most is shared, so it is cut last.
+        extents = np.ptp(sites, axis=0) * np.r_[0.6, np.ones(sites.shape[1] - 1)]
+        order = np.lexsort((*sites.T, sites[:, extents.argmax()]))
+        tiles += [[tile[k] for k in half] for half in np.array_split(order, 2)]
+
+
+class _Condensation:
+    """One run of a plan."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._leaves: dict[CellProblem, tuple[NDArray, NDArray]] = {}
+        # Maps the values on a block's live segments to those on the dofs that it eliminated.
+        self._extensions: dict[Block, NDArray] = {}
+
+    def solve(
+        self, problems: Mapping[int, CellProblem], choose: Chooser
+    ) -> Iterator[tuple[PatchCells, PatchFunctions]]:
+        choices = self._sweep_up(choose)
+        self._leaves.clear()
+        functions, columns = {}, {}
+        for patch, choice in choices.items():
+            ends = np.cumsum([len(problems[index].companions) for index in patch.cells])
+            columns[patch] = dict(zip(patch.cells, ends.tolist(), strict=True))
+            functions[patch] = PatchFunctions(np.empty((len(choice.rank), ends[-1])), choice)
+        for index, users, values in self._sweep_down(choices):
+            row, width = 0, values.shape[1]
+            for patch in users:
+                target, end = functions[patch].values, columns[patch][index]
+                target[:, end - width : end] = values[row : row + len(target)]
+                row += len(target)
+        yield from functions.items()
+
+    def _sweep_up(self, choose: Chooser) -> dict[PatchCells, Choice]:
+        choices = {}
+        complements: dict[Block, NDArray] = {}
+        waiting = {block: block.parents for block in self._plan.blocks}
+        for block in self._plan.blocks:
+            if block.children:
+                parts = [complements[child] for child in block.children]
+                complement, self._extensions[block] = _merge(block, parts)
+                del parts
+            else:
+                complement, self._extensions[block] = self._leaf(block)
+            if block.patches:
+                end = int(block.sizes[: 1 + len(block.cells)].sum())
+                responses = Responses(
+                    complement[end:, 1:end], -complement[1:end, 1:end], complement[end:, 0]
+                )
+                choices.update({patch: choose(patch, responses) for patch in block.patches})
+            if block.parents:
+                complements[block] = complement
+            for child in block.children:
+                waiting[child] -= 1
+                if not waiting[child]:
+                    del complements[child]
+        return choices
+
+    def _leaf(self, block: Block) -> tuple[NDArray, NDArray]:
+        problem = self._plan.problems[block.cells[0]]
+        if problem not in self._leaves:
+            self._leaves[problem] = _condense_cell(problem)
+        return self._leaves[problem]
+
+    def _sweep_down(
+        self, choices: Mapping[PatchCells, Choice]
+    ) -> Iterator[tuple[int, list[PatchCells], NDArray]]:
+        """Yield each cell, the patches that have it, and the values of their functions on it."""
+        users: dict[Block, list[PatchCells]] = {block: [] for block in self._plan.blocks}
+        inherited: dict[Block, list[NDArray]] = {block: [] for block in self._plan.blocks}
+        for block in reversed(self._plan.blocks):
+            patches, parts = users.pop(block) + block.patches, inherited.pop(block)
+            for patch in block.patches:
+                coefficients = choices[patch].coefficients
+                parts.append(np.zeros((len(coefficients), block.shape[1])))
+                parts[-1][:, 1 : 1 + coefficients.shape[1]] = coefficients
+            outer = np.concatenate(parts)
+            inner = outer @ self._extensions.pop(block)
+            if not block.children:
+                values = np.concatenate([inner, outer[:, 1 + block.sizes[1] :]], axis=1)
+                yield self._plan.cells[block.cells[0]].index, patches, values
+                continue
+            front = np.concatenate([inner, outer], axis=1)
+            for child, starts in zip(block.children, block.starts, strict=True):
+                values = np.empty((len(front), child.shape[1]))
+                gather_segments(values, front, starts, child.sizes)
+                inherited[child].append(values)
+                users[child] += patches
+
+
+def _condense_cell(problem: CellProblem) -> tuple[NDArray, NDArray]:
+    """The Schur complement of a cell, and its extension, on [diagonal, companions, interfaces]."""
+    matrix, G = problem.matrix, problem.companions
+    interior, first = problem.sizes[0], 1 + problem.num_companions
+    rows, columns, entries = row_indices(matrix), matrix.indices, matrix.data
+    inside = columns < interior
+
+    # All rows of the bordered matrix that belong to dofs, and the columns that are kept.
+    kept = np.zeros((len(G), first + len(G) - interior))
+    kept[rows[~inside], columns[~inside] + (first - interior)] = entries[~inside]
+    kept[:, 1:first] = -G
+    complement = np.zeros((kept.shape[1],) * 2)
+    complement[first:] = kept[interior:]
+    complement[first:, 0] = matrix.diagonal()[interior:]
+    complement[1:first, first:] = -G[interior:].T
+
+    response = np.zeros_like(kept)
+    if interior:
+        inside &= rows < interior
+        solve = factorize(interior, rows[inside], columns[inside], entries[inside])
+        response[:interior] = solve(-kept[:interior])
+        complement[1:first] -= G.T @ response
+        complement[first:] += matrix[interior:] @ response
+    return complement, response[:interior].T
+
+
+def _merge(block: Block, parts: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
+    """Add the Schur complements of two halves, and eliminate what is now inside."""
+    (rows, columns), size = block.shape, block.eliminated
+    children = list(zip(parts, block.starts, block.children, strict=True))
+    if size:
+        panel = np.zeros((size + rows, size))
+        for part, starts, child in children:
+            add_segments(panel, part, starts, child.sizes, 0, 0)
+        root = inverse_cholesky(panel[:size])
+        if root is None:
+            raise singular_error()
+        # Two triangular products, which OpenBLAS does several times faster than two solves.
+        half = blas.dtrmm(-1.0, root, panel[size : size + columns].T, lower=True)
+        extension = blas.dtrmm(1.0, root, half, lower=True, trans_a=True, overwrite_b=True).T
+        complement = panel[size:] @ extension.T
+    else:
+        complement, extension = np.zeros((rows, columns)), np.zeros((columns, 0))
+    for part, starts, child in children:
+        add_segments(complement, part, starts, child.sizes, size, size)
+    return complement, extension

@@ -1,0 +1,96 @@
+"""Recognising equal coarse cells and patches, so that each is computed and stored once."""
+
+from collections.abc import Hashable, Mapping
+from weakref import WeakValueDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from dolfinx_slod._local.cell import Cell, CellProblem, generic_vectors
+from dolfinx_slod._local.factors import row_indices
+from dolfinx_slod._local.patches import PatchCells
+
+# Rounding the coordinates makes equal cells differ by about 1e-16 times the fine cells per edge.
+_ROUND_OFF = 2e-12
+
+
+def fingerprint(matrix: csr_array) -> NDArray:
+    """Two numbers of order one that move with any relative change in the matrix."""
+    size = matrix.shape[0]
+    if size == 0:
+        return np.zeros(2)
+    diagonal = matrix.diagonal()
+    probe = generic_vectors(size, 2)
+    left, right = probe.T / np.sqrt(diagonal)
+    scale = np.log(diagonal) @ (1.5 + probe[:, 0])
+    return np.array([scale / size, left @ (matrix @ right) / np.sqrt(size)])
+
+
+class Catalogue:
+    """The distinct cell problems in use."""
+
+    def __init__(self) -> None:
+        self._problems: WeakValueDictionary[Hashable, CellProblem] = WeakValueDictionary()
+        self._patterns: WeakValueDictionary[int, NDArray] = WeakValueDictionary()
+
+    def find(
+        self, matrix: csr_array, sizes: tuple[int, ...], sources: NDArray
+    ) -> tuple[Hashable, CellProblem | None]:
+        """The problem that equals this one to round-off, or else a key to :meth:`add` it under."""
+        summary = np.append(fingerprint(matrix), generic_vectors(len(sources), 1).T @ sources)
+        # The offset keeps round numbers away from the steps of the rounding.
+        key = (sizes, np.floor(summary * 1e8 + 0.318).tobytes(), 0)
+        while (known := self._problems.get(key)) is not None:
+            if _equal(known, matrix, sources):
+                return key, known
+            key = (*key[:2], key[2] + 1)
+        return key, None
+
+    def add(self, key: Hashable, problem: CellProblem) -> CellProblem:
+        """Remember a new problem, and let it share its sparsity pattern."""
+        indices = problem.matrix.indices
+        pattern = self._patterns.setdefault(hash(indices.tobytes()), indices)
+        if np.array_equal(pattern, indices):
+            problem.matrix.indices = pattern
+        self._problems[key] = problem
+        return problem
+
+    def intern(self, problem: CellProblem) -> CellProblem:
+        """The known problem that equals this one, which becomes known if there is none."""
+        key, known = self.find(problem.matrix, problem.sizes, problem.sources)
+        if known is None:
+            return self.add(key, problem)
+        return known if known.num_companions == problem.num_companions else problem
+
+
+def _equal(known: CellProblem, matrix: csr_array, sources: NDArray) -> bool:
+    other = known.matrix
+    if not (
+        np.array_equal(other.indptr, matrix.indptr)
+        and np.array_equal(other.indices, matrix.indices)
+    ):
+        return False
+    # Measured entry by entry, so that a stiff phase cannot hide a change in a soft one.
+    root = np.sqrt(matrix.diagonal())
+    allowed = _ROUND_OFF * root[row_indices(matrix)] * root[matrix.indices]
+    if (np.abs(other.data - matrix.data) > allowed).any():
+        return False
+    gap = np.linalg.norm((known.sources - sources) / root[:, None], axis=0)
+    return bool((gap <= _ROUND_OFF * np.linalg.norm(sources / root[:, None], axis=0)).all())
+
+
+def patch_key(
+    patch: PatchCells, cells: Mapping[int, Cell], problems: Mapping[int, CellProblem]
+) -> Hashable:
+    """Equal for patches made of the same problems, joined in the same way."""
+    position = {index: k for k, index in enumerate(patch.cells)}
+    numbers: dict[tuple[int, ...], int] = {}
+    joints = [
+        numbers.setdefault(sharers, len(numbers))
+        for index in patch.cells
+        for sharers in cells[index].interfaces
+    ]
+    inside = bytes(all(map(position.__contains__, sharers)) for sharers in numbers)
+    kinds = tuple(problems[index] for index in patch.cells)
+    return position[patch.centre], kinds, np.array(joints, dtype=np.int32).tobytes(), inside

@@ -1,0 +1,56 @@
+"""The coarse space as a preconditioner for a user's own PETSc solver."""
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.comm import any_rank
+from dolfinx_slod._local.factors import single_threaded
+from dolfinx_slod._space.coarse_space import CoarseSpace
+
+
+class Preconditioner:
+    """A context for a PETSc PC of type ``"python"``: additive Schwarz between coarse corrections.
+
+    It is symmetric and positive definite, and suits the matrix that dolfinx assembles from the
+    space's form and Dirichlet conditions::
+
+        ksp.setType("cg")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(slod.Preconditioner(W))
+
+    Args:
+        W: The coarse space. The preconditioner follows its updates.
+    """
+
+    def __init__(self, W: CoarseSpace) -> None:
+        if not isinstance(W, CoarseSpace):
+            raise SLODError(f"Expected a coarse space, not {type(W).__name__}.")
+        W.check_current()
+        self._W = W
+        self._on_supports: np.ndarray | float = 1.0
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Called by PETSc when the operator has changed."""
+        self._W.check_current()
+        matrix, system = pc.getOperators()[1], self._W._system
+        if any_rank(system.basis.comm, matrix.getLocalSize()[0] != system.basis.sizes[0]):
+            raise SLODError("The matrix is not on the fine space of the preconditioner.")
+        if matrix.getType() not in ("python", "shell"):
+            diagonal = matrix.getDiagonal()
+            self._on_supports = diagonal.array_r[~system.construction.layout.free]
+            diagonal.destroy()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Called by PETSc for y = B x."""
+        with single_threaded():
+            two_level = self._W._system.two_level
+            free = two_level.fine.free
+            result = two_level.precondition(x.array_r * free)
+        result[~free] = x.array_r[~free] / self._on_supports
+        y.array_w[:] = result
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The same as :meth:`apply`."""
+        self.apply(pc, x, y)

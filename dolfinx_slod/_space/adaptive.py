@@ -1,0 +1,99 @@
+"""Growing patches, where they need it, until the loads are resolved."""
+
+import warnings
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_slod._errors import ConvergenceError, SLODWarning
+from dolfinx_slod._fem.comm import any_rank
+from dolfinx_slod._space.construction import Construction
+from dolfinx_slod._space.cost import TooLargeError
+from dolfinx_slod._space.system import CoarseSystem, FineParts, coarse_solution
+
+# As fractions of the tolerance: the estimated error that ends the growth, and the error that the
+# patches which do not grow may leave between them.
+_ACCEPT, _LEAVE = 0.7, 0.3
+_MAX_STEPS = 300
+
+
+def build_system(construction: Construction) -> CoarseSystem:
+    """The coarse system, with patches of the given size or as large as the loads need."""
+    options, layout, fine = construction.options, construction.layout, FineParts(construction)
+    system = CoarseSystem(construction, dict.fromkeys(layout.cells, options.first_layers), fine)
+    if not options.adaptive:
+        return system
+
+    cases = construction.loads.cases(layout) or _body_loads(construction)
+    goal, previous, all_grew = _ACCEPT * options.tolerance, np.inf, False
+    while True:
+        error, shares = _measure(system, cases, goal)
+        if error <= goal:
+            return system
+        if all_grew and error > 0.9 * previous and (options.method != "enriched" or error < 1e-7):
+            return _settle(system, error, "larger patches do not help")
+        # A patch with no traction has no rim, and cannot grow.
+        grow = np.array([f.choice.traction.any() for f in system.basis.functions], dtype=bool)
+        if not any_rank(layout.comm, grow.any()):
+            return _settle(system, error, "the patches cover the whole body")
+        all_grew = not error < 0.5 * previous
+        if not all_grew:
+            worst = _worst(layout.comm, shares, (_LEAVE * options.tolerance) ** 2)
+            grow &= worst if any_rank(layout.comm, (grow & worst).any()) else True
+        layers = {t: m + int(g) for (t, m), g in zip(system.layers.items(), grow, strict=True)}
+        try:
+            system, previous = CoarseSystem(construction, layers, fine), error
+        except TooLargeError:
+            return _settle(system, error, "larger patches would not fit in memory")
+
+
+def _body_loads(construction: Construction) -> list[tuple[NDArray, NDArray]]:
+    layout = construction.layout
+    directions = np.eye(layout.V.dofmap.index_map_bs)
+    loads = [layout.from_slots(np.outer(construction.integrals, e)) for e in directions]
+    return [(b, np.zeros_like(b)) for b in loads]
+
+
+def _measure(
+    system: CoarseSystem, cases: list[tuple[NDArray, NDArray]], goal: float
+) -> tuple[float, NDArray]:
+    """The largest error of any case, and each own patch's share of the squared errors."""
+    basis, fine = system.basis, system.fine.operator
+    traction = np.concatenate([np.zeros(0), *(f.choice.traction for f in basis.functions)])
+    patch_of = np.repeat(np.arange(len(basis.patches)), basis.counts)
+    largest, shares = 0.0, np.zeros(len(basis.patches))
+    for b, lifting in cases:
+        try:
+            x = coarse_solution(basis, system.solver, b - fine.apply(lifting))
+            estimate = system.two_level.estimate(b, lifting + basis.prolong(x), _MAX_STEPS)
+        except ConvergenceError:
+            return np.inf, shares
+        # A rigid motion has no energy to measure an error against.
+        if estimate.norm > 0 and estimate.error > goal:
+            squares = np.bincount(patch_of, (basis.own_entries(x) * traction) ** 2, len(shares))
+            total = basis.comm.allreduce(squares.sum()) or 1.0
+            shares = np.maximum(shares, squares / total * estimate.error**2)
+            largest = max(largest, estimate.error)
+    return largest, shares
+
+
+def _worst(comm: MPI.Comm, shares: NDArray, allowed: float) -> NDArray:
+    """Marks the largest shares, so that the others add up to no more than ``allowed``."""
+    bins = np.clip(4 * np.log2(np.maximum(shares / allowed, 1e-30)) + 160, 0, 161).astype(int)
+    sums = comm.allreduce(np.bincount(bins, shares, 162).astype(float))
+    return bins >= np.searchsorted(sums.cumsum(), allowed)
+
+
+def _settle(system: CoarseSystem, error: float, reason: str) -> CoarseSystem:
+    options = system.construction.options
+    remedy = "Try other coarse cells" if options.method == "enriched" else 'Use method="enriched"'
+    if error > options.tolerance:
+        warnings.warn(
+            f"The coarse space solves its loads only to {error:.1e}, not to {options.tolerance:g}: "
+            f"{reason}. {remedy}. LinearProblem still meets its rtol, by CG steps.",
+            SLODWarning,
+            stacklevel=4,
+        )
+    return system

@@ -1,0 +1,60 @@
+"""From element data to the problem on one coarse cell."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_slod._local.cell import Cell, CellProblem
+from dolfinx_slod._local.companions import enriched_companions
+from dolfinx_slod._local.repeats import Catalogue
+
+
+def create_problem(
+    cell: Cell,
+    elements: NDArray,
+    moments: NDArray,
+    loads: tuple[NDArray, NDArray] | None,
+    catalogue: Catalogue,
+    companions: NDArray | None = None,
+) -> CellProblem:
+    """The problem on a cell, which is a known one if the cell repeats.
+
+    Args:
+        cell: The cell.
+        elements: Its element matrices.
+        moments: The integral of each node's shape function against each monomial.
+        loads: The forces and the Dirichlet values on its nodes; None for the paper's companions.
+        catalogue: The known problems.
+        companions: Those of a saved space, which then are not computed again.
+    """
+    matrix = cell.assemble_matrix(elements)
+    count, bs = cell.free.shape
+    polynomials = (moments[:, None, :, None] * np.eye(bs)[:, None, :]).reshape(count, bs, -1)
+    if loads is None:
+        # The paper constrains averages over cells, not integrals.
+        sources = polynomials[cell.free] / moments.sum()
+        sources = polynomials = sources[:, sources.any(axis=0)]
+    else:
+        forces, prescribed = loads
+        polynomials = _unit_columns(polynomials[cell.free])
+        columns = [polynomials, _unit_columns(forces[cell.free])]
+        if prescribed.any():
+            lifted = np.einsum("eijkl,ejln->eikn", elements, prescribed[cell.connectivity])
+            columns.append(_unit_columns(cell.assemble_vectors(lifted)[cell.free]))
+        sources = np.hstack(columns)
+
+    key, known = catalogue.find(matrix, cell.sizes, sources)
+    if known is not None and (companions is None or known.companions.shape == companions.shape):
+        return known
+    if companions is None and loads is not None:
+        companions = enriched_companions(
+            cell, matrix, polynomials, sources[:, polynomials.shape[1] :]
+        )
+    problem = CellProblem(
+        matrix, cell.sizes, sources, sources if companions is None else companions
+    )
+    return catalogue.add(key, problem)
+
+
+def _unit_columns(vectors: NDArray) -> NDArray:
+    largest = np.abs(vectors).max(axis=0, initial=0.0)
+    return vectors[:, largest > 0] / largest[largest > 0]

@@ -1,0 +1,260 @@
+"""The coarse space, as users see it."""
+
+from collections.abc import Callable
+from os import PathLike
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from numpy.typing import ArrayLike, NDArray
+
+from dolfinx_slod._errors import SLODError, StaleSpaceError
+from dolfinx_slod._fem.checks import check_cellwise, check_form, require_same
+from dolfinx_slod._fem.comm import collective
+from dolfinx_slod._fem.petsc import CheckedSolver, lasting_comm
+from dolfinx_slod._fem.submesh import Patch
+from dolfinx_slod._fem.vectors import (
+    Load,
+    LoadSum,
+    check_loads,
+    num_local_dofs,
+    require_finite,
+    set_owned,
+)
+from dolfinx_slod._local.factors import single_threaded
+from dolfinx_slod._space.adaptive import build_system
+from dolfinx_slod._space.diagnostics import (
+    Diagnostics,
+    companion_gram,
+    diagnostics,
+    extreme_eigenvalue,
+)
+from dolfinx_slod._space.galerkin import galerkin_matrix
+from dolfinx_slod._space.options import is_whole
+from dolfinx_slod._space.saving import save_system
+from dolfinx_slod._space.system import CoarseSystem
+
+
+class CoarseSpace:
+    """A few functions for each coarse cell, which together reproduce the fine solution.
+
+    Made by :func:`create_coarse_space` or :func:`load_coarse_space`. The functions have unit
+    energy and vanish on the Dirichlet dofs. Indices are global, and every method is collective.
+
+    Attributes:
+        a: The bilinear form.
+        bcs: The Dirichlet conditions.
+        function_space: The fine space.
+        coarse_mesh: The coarse mesh.
+        method: ``"enriched"``, ``"slod"`` or ``"lod"``.
+        revision: Grows with each :meth:`update` that finds a change.
+    """
+
+    def __init__(self, system: CoarseSystem) -> None:
+        built = system.construction
+        self.a, self.bcs, self.method = built.a, list(built.bcs), built.options.method
+        self.function_space, self.coarse_mesh = built.layout.V, built.layout.coarse
+        self.revision = 0
+        self._comm = built.layout.comm
+        self._adopt(system)
+
+    @property
+    def dim(self) -> int:
+        """The number of basis functions."""
+        return self._system.basis.dim
+
+    @property
+    def oversampling(self) -> int:
+        """The layers of the largest patch."""
+        return self._system.most_layers
+
+    @property
+    def stiffness(self) -> PETSc.Mat:
+        """The form on the coarse space, coarse × coarse. It belongs to the space."""
+        return self._system.stiffness
+
+    @property
+    def prolongation(self) -> PETSc.Mat:
+        """The basis as a shell matrix, fine × coarse. It belongs to the space."""
+        return self._prolongation
+
+    def explicit_prolongation(self, dofs: ArrayLike | None = None) -> PETSc.Mat:
+        """The basis as a new sparse matrix, fine × coarse.
+
+        Args:
+            dofs: Fill only these rows, given as local, unrolled dofs of the fine space.
+        """
+        self.check_current()
+        V = self.function_space
+        marks = fem.create_vector(V)
+        with collective(self._comm):
+            chosen = np.arange(num_local_dofs(V)) if dofs is None else np.asarray(dofs, dtype=int)
+            if ((chosen < 0) | (chosen >= num_local_dofs(V))).any():
+                raise SLODError("dofs must be local, unrolled dofs of the fine space.")
+            marks.array[chosen] = 1.0
+        marks.scatter_reverse(la.InsertMode.add)
+        return self._system.basis.explicit(marks.array[: self._system.basis.sizes[0]])
+
+    def restrict(self, L: Load | list[Load]) -> PETSc.Vec:
+        """A linear form or an assembled vector, or the sum of several, on the coarse space."""
+        self.check_current()
+        V, compiler = self.function_space, self._system.construction.compiler
+        return self._system.basis.restrict(LoadSum(check_loads(L, V, "L"), V, compiler).assemble())
+
+    def project(self, form: ufl.Form) -> PETSc.Mat:
+        """A bilinear form, such as a mass, as a new matrix on the coarse space."""
+        self.check_current()
+        check_form(form, 2, "The form", self.function_space)
+        check_cellwise(form, "The form")
+        built, basis = self._system.construction, self._system.basis
+        elements = built.assembler.matrices(form, built.layout.fine_cells)
+        require_finite(self.function_space, elements, "The form")
+        arrived = built.layout.by_cell(built.layout.fine_cells, elements)
+        with single_threaded():
+            return galerkin_matrix(
+                basis,
+                built.graph.owners,
+                ((cell.index, cell.assemble_matrix(own)) for cell, (own,) in arrived),
+                arrays=[f.values for f in basis.functions],
+                width=lambda t: built.cells[t].num_dofs,
+                symmetric=False,
+            )
+
+    def prolong(self, x: PETSc.Vec | NDArray, u: fem.Function | None = None) -> fem.Function:
+        """The function with the given coefficients.
+
+        Args:
+            x: A coarse vector, or an array of all ``dim`` coefficients on every rank.
+            u: The function to fill; a new one by default.
+        """
+        self.check_current()
+        basis = self._system.basis
+        vector = basis.vector(basis.sizes[1])
+        with collective(self._comm):
+            if isinstance(x, PETSc.Vec) and x.sizes == vector.sizes:
+                vector.array_w[:] = x.array_r
+            elif not isinstance(x, PETSc.Vec) and np.shape(x) == (self.dim,):
+                vector.array_w[:] = x[slice(*vector.owner_range)]
+            else:
+                raise SLODError(
+                    f"x must have the space's {self.dim} coefficients. Make it with "
+                    "W.stiffness.createVecRight()."
+                )
+            if u is not None and getattr(u, "function_space", None) != self.function_space:
+                raise SLODError("u must be a Function in the fine space, W.function_space.")
+        values = basis.prolong(vector)
+        vector.destroy()
+        return set_owned(fem.Function(self.function_space) if u is None else u, values)
+
+    def basis_function(self, i: int) -> fem.Function:
+        """Basis function ``i``."""
+        self._check_index("basis function", i, self.dim)
+        x = self.stiffness.createVecRight()
+        x.array_w[:] = np.arange(*x.owner_range) == i
+        return self.prolong(x)
+
+    def function_indices(self, t: int) -> range:
+        """The basis functions of coarse cell ``t``."""
+        basis = self._system.basis
+        first, count = self._from_owner(t, lambda k: (int(basis.first[k]), int(basis.counts[k])))
+        return range(first, first + count)
+
+    def patch(self, t: int) -> Patch:
+        """The patch of coarse cell ``t``, made anew on each call."""
+        members = np.sort(self._from_owner(t, lambda k: self._system.basis.patches[k].cells))
+        cells = np.flatnonzero(np.isin(self.coarse_mesh.labels, members)).astype(np.int32)
+        compiler = self._system.construction.compiler
+        return Patch(self.a, self.function_space, members, cells, compiler)
+
+    def diagnostics(self) -> Diagnostics:
+        """Each function's remaining traction, ‖c‖∞ and rank."""
+        return diagnostics(self._system)
+
+    def condition_number(self) -> float:
+        """The spectral condition number of the stiffness matrix."""
+        largest = extreme_eigenvalue(self.stiffness, smallest=False)
+        return largest / extreme_eigenvalue(self.stiffness, smallest=True)
+
+    def companion_gram_min(self) -> float:
+        """λ_min of the Gram matrix of the functions' companions.
+
+        The inner product is that of L², or for ``"enriched"`` the sum over coarse cells of
+        gᵀ diag(Aₖ)⁻¹ g.
+        """
+        gram = companion_gram(self._system)
+        return extreme_eigenvalue(gram, smallest=True)
+
+    def check_current(self) -> None:
+        """Raise :class:`StaleSpaceError` if the form's data has changed since the last build."""
+        if self._system.construction.snapshot.is_stale():
+            self._refuse_moved_mesh()
+            raise StaleSpaceError(
+                "The coefficients of the form have changed, so the coarse space is stale. "
+                "Call W.update()."
+            )
+
+    def update(self) -> int:
+        """Catch up with coefficients, loads and Dirichlet values that have changed in place.
+
+        Only the patches that hold a changed cell are solved again, and the result is that of a
+        new build. If the new data is refused, the space stays as it was.
+
+        Returns:
+            The number of patch problems solved.
+        """
+        self._refuse_moved_mesh()
+        with single_threaded():
+            built = self._system.construction.updated(self._system.basis.patches)
+            if built is None:
+                return 0
+            self._adopt(build_system(built))
+        self.revision += 1
+        return self._comm.allreduce(built.patches_solved)
+
+    def save(self, path: str | PathLike) -> None:
+        """Write the space to one file. If that fails, an earlier file stays whole."""
+        self.check_current()
+        save_system(self._system, path)
+
+    def destroy(self) -> None:
+        """Free the space now, rather than when it is collected."""
+        self._live = None
+        del self._prolongation
+        lasting_comm(self._comm)
+
+    @property
+    def _system(self) -> CoarseSystem:
+        if self._live is None:
+            raise SLODError("The coarse space has been destroyed. Create a new one.")
+        return self._live
+
+    @property
+    def _solver(self) -> CheckedSolver:
+        return self._system.solver
+
+    def _adopt(self, system: CoarseSystem) -> None:
+        self._live: CoarseSystem | None = system
+        system.construction.forget_larger_than(system.basis.patches)
+        basis = system.basis
+        sizes = [(size, PETSc.DECIDE) for size in basis.sizes]
+        self._prolongation = PETSc.Mat().createPython(sizes, basis, comm=basis.comm)
+        self._prolongation.setUp()
+
+    def _refuse_moved_mesh(self) -> None:
+        if self._system.construction.snapshot.mesh_moved():
+            raise StaleSpaceError(
+                "The mesh has moved, so the coarse space is stale. Create a new one."
+            )
+
+    def _check_index(self, what: str, index: int, count: int) -> None:
+        require_same(self._comm, f"the index of the {what}", index)
+        if not is_whole(index) or not 0 <= index < count:
+            raise SLODError(f"There is no {what} {index!r}: they run from 0 to {count - 1}.")
+
+    def _from_owner(self, t: int, get: Callable[[int], tuple[int, ...]]) -> tuple[int, ...]:
+        """What ``get`` returns, on the rank that owns coarse cell ``t``, for its position there."""
+        self._check_index("coarse cell", t, self.coarse_mesh.num_cells)
+        own = list(self._system.layers)
+        return self._comm.allreduce(get(own.index(t)) if t in own else ())

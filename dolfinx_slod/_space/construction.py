@@ -1,0 +1,200 @@
+"""Builds the functions of patches, and keeps what can be used again."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from copy import copy
+from functools import partial
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from dolfinx_slod._fem.changes import Snapshot
+from dolfinx_slod._fem.comm import any_rank, collective
+from dolfinx_slod._fem.elements import ElementAssembler
+from dolfinx_slod._fem.halo import CoarseGraph
+from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.submesh import solve_on_submeshes
+from dolfinx_slod._fem.well_posed import check_elements, check_supports, is_grounded
+from dolfinx_slod._local.cell import CellProblem
+from dolfinx_slod._local.coefficients import Choice, Responses, choose_functions
+from dolfinx_slod._local.condensation import solve_condensed
+from dolfinx_slod._local.patches import PatchCells, PatchFunctions, PatchSolver
+from dolfinx_slod._local.repeats import Catalogue, patch_key
+from dolfinx_slod._space.cell_problems import create_problem
+from dolfinx_slod._space.cost import CostModel
+from dolfinx_slod._space.loads import CellLoads
+from dolfinx_slod._space.options import Options
+from dolfinx_slod._space.progress import progress_bar
+
+
+class Construction:
+    """The cell problems of a form, and the patches solved so far. All methods are collective.
+
+    Attributes:
+        cells: The owned coarse cells, and those of other ranks that own patches reach.
+        problems: The problem on each of those.
+        integrals: Of each shape function, over each slot's coarse cell.
+        solved: The functions of own patches, by centre and number of cells.
+        patches_solved: How many patch problems this rank has computed, repeats counted once.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        bcs: Sequence[fem.DirichletBC],
+        layout: Layout,
+        loads: CellLoads,
+        options: Options,
+        compiler: dict[str, Any],
+    ) -> None:
+        self.a, self.bcs, self.layout, self.options, self.compiler = (
+            a,
+            bcs,
+            layout,
+            options,
+            compiler,
+        )
+        self.loads = loads.with_supports(layout, bcs)
+        self.assembler = ElementAssembler(layout.V, compiler)
+        self.graph = CoarseGraph(layout.comm, layout.cells)
+        self.cells = dict(layout.cells)
+        self.problems: dict[int, CellProblem] = {}
+        self.integrals = np.zeros(layout.num_slots)
+        self.solved: dict[tuple[int, int], PatchFunctions] = {}
+        self.patches_solved = 0
+        self._catalogue = Catalogue()
+        self._repeats: WeakValueDictionary[Hashable, PatchFunctions] = WeakValueDictionary()
+        self._grounded = np.zeros(len(layout.names), dtype=bool)
+
+    def assemble_cells(
+        self, fine_cells: NDArray | None = None, companions: Mapping[int, NDArray] | None = None
+    ) -> None:
+        """Make the problems of all owned coarse cells, or of those that ``fine_cells`` make up."""
+        layout, degree, everywhere = self.layout, self.options.degree, fine_cells is None
+        if fine_cells is None:
+            fine_cells = layout.fine_cells
+        self.snapshot = Snapshot(layout.V.mesh, [self.a])
+        self._load_snapshot = Snapshot(layout.V.mesh, list(self.loads.forms.values()))
+        elements = self.assembler.matrices(self.a, fine_cells)
+        check_elements(layout, elements, fine_cells)
+        if everywhere:
+            check_supports(layout, elements)
+        self._grounded[fine_cells] = is_grounded(elements)
+
+        self.loads = self.loads.assemble(layout, self.assembler, fine_cells)
+        origins = None
+        if degree:
+            centres = {t: cell.coordinates.mean(axis=0) for t, cell in layout.cells.items()}
+            origins = layout.to_fine_cells(centres, layout.V.mesh.geometry.dim, fine_cells)
+        moments = self.assembler.moments(degree, origins, fine_cells)
+        arrived = layout.by_cell(fine_cells, elements, moments)
+        del elements
+        with collective(layout.comm):
+            for cell, (matrices, integrals) in arrived:
+                slots, integrals = layout.slots[cell.index], cell.assemble_vectors(integrals)
+                self.integrals[slots] = integrals[:, 0]
+                loads = (self.loads.forces[slots], self.loads.prescribed[slots])
+                self.problems[cell.index] = create_problem(
+                    cell,
+                    matrices,
+                    integrals,
+                    loads if self.options.method == "enriched" else None,
+                    self._catalogue,
+                    companions[cell.index] if companions else None,
+                )
+
+    def patches(self, layers: Mapping[int, int]) -> list[PatchCells]:
+        """The patches of the owned cells, with the data on all their cells at hand."""
+        members = self.graph.grow(layers)
+        needed = set().union(*members.values())
+        self.cells.update(self.graph.fetch(needed - self.cells.keys(), self.cells))
+        fetched = self.graph.fetch(needed - self.problems.keys(), self.problems)
+        self.problems.update({t: self._catalogue.intern(p) for t, p in fetched.items()})
+        ordered = sorted(needed, key=lambda t: self.cells[t].key)
+        position = {t: k for k, t in enumerate(ordered)}.__getitem__
+        return [PatchCells(t, tuple(sorted(members.pop(t), key=position))) for t in layers]
+
+    def functions(self, patches: Sequence[PatchCells], layers: int) -> list[PatchFunctions]:
+        """The functions of each patch, of at most this many layers. Only new ones are solved."""
+        uses = Counter(self.problems.values())
+        equal: dict[Hashable, list[PatchCells]] = {}
+        for patch in patches:
+            problem = self.problems[patch.centre]
+            if problem.num_companions == 0:
+                self.solved[patch.name] = PatchFunctions.none()
+            elif patch.name not in self.solved:
+                key = patch_key(patch, self.cells, self.problems) if uses[problem] > 1 else patch
+                if (known := self._repeats.get(key)) is not None:
+                    self.solved[patch.name] = known
+                else:
+                    equal.setdefault(key, []).append(patch)
+
+        keys = {group[0]: key for key, group in equal.items()}
+        solver = self._patch_solver(list(keys), patches, layers)
+        with collective(self.layout.comm), progress_bar(self.layout.comm, len(keys)) as bar:
+
+            def choose(patch: PatchCells, responses: Responses) -> Choice:
+                bar.update()
+                own = patch.own_companions(self.problems)
+                return choose_functions(responses, own, self.options.method, self.options.delta)
+
+            for patch, functions in solver(list(keys), self.cells, self.problems, choose):
+                self.solved.update({twin.name: functions for twin in equal[keys[patch]]})
+                if keys[patch] is not patch:
+                    self._repeats[keys[patch]] = functions
+        self.patches_solved += len(keys)
+        return [self.solved[patch.name] for patch in patches]
+
+    def updated(self, patches: Sequence[PatchCells]) -> "Construction | None":
+        """A copy for the present coefficients, without what they outdate; None if none changed.
+
+        ``patches`` are the largest that have been solved. If this raises, nothing is lost.
+        """
+        layout = self.layout
+        new = copy(self)
+        new.loads = self.loads.with_supports(layout, self.bcs)
+        touched = self.snapshot.changed_cells() | self._load_snapshot.changed_cells()
+        changed = layout.coarse_cells_of(np.flatnonzero(touched))
+        if not np.array_equal(new.loads.prescribed, self.loads.prescribed):
+            moved = (new.loads.prescribed != self.loads.prescribed).any(axis=(1, 2))
+            changed |= {t for t, slots in layout.slots.items() if moved[slots].any()}
+        if not self.snapshot.is_stale() and not any_rank(layout.comm, changed):
+            return None
+
+        marks = {t: t in changed for t in layout.cells}
+        fine_cells = np.flatnonzero(layout.to_fine_cells(marks, 1, layout.fine_cells))
+        new.problems, new.patches_solved = dict(self.problems), 0
+        new.integrals, new._grounded = self.integrals.copy(), self._grounded.copy()
+        # The body may have come loose if an elastic support has changed.
+        new.assemble_cells(
+            None if any_rank(layout.comm, self._grounded[touched].any()) else fine_cells
+        )
+
+        outdated = {t: True for t in layout.cells if new.problems[t] is not self.problems[t]}
+        for index in self.graph.fetch(self.problems.keys() - layout.cells.keys(), outdated):
+            outdated[index] = True
+            del new.problems[index]
+        hit = {patch.centre for patch in patches if not outdated.keys().isdisjoint(patch.cells)}
+        new.solved = {name: value for name, value in self.solved.items() if name[0] not in hit}
+        return new
+
+    def forget_larger_than(self, patches: Sequence[PatchCells]) -> None:
+        """Keep these patches, and the smaller ones by which an update would grow them again."""
+        sizes = dict(patch.name for patch in patches)
+        self.solved = {(t, n): value for (t, n), value in self.solved.items() if n <= sizes[t]}
+
+    def _patch_solver(
+        self, new: Sequence[PatchCells], patches: Sequence[PatchCells], layers: int
+    ) -> PatchSolver:
+        """Refuse the patches if they cannot fit in memory, and otherwise choose their solver."""
+        counts = [self.problems[patch.centre].num_companions for patch in patches]
+        model = CostModel.measure(self.layout, self.graph, layers, sum(counts), patches, new)
+        model.require_memory(self.options.patch_solver)
+        if model.choose_solver(self.options.patch_solver) == "submesh":
+            return partial(solve_on_submeshes, V=self.layout.V)
+        budget = self.options.cache_bytes
+        return partial(solve_condensed, cache_bytes=model.cache_bytes if budget is None else budget)

@@ -1,0 +1,56 @@
+"""The envelope of a saved space: a text header with a version and a checksum."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+
+from dolfinx_slod._errors import SLODError
+
+FORMAT_VERSION = 1
+HEADER_BYTES = 512
+_MAGIC = b"dolfinx-slod coarse space\n"
+
+
+def seal(path: Path) -> None:
+    """Write the header of a finished file, and see it onto the disk."""
+    with path.open("r+b") as file:
+        file.write(_header(path))
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def verify(path: Path) -> None:
+    """Refuse a file that is not ours, is newer than we are, or is not as it was written."""
+    try:
+        with path.open("rb") as file:
+            header = file.read(HEADER_BYTES)
+    except OSError as error:
+        raise SLODError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    again = "Restore it from a copy, or build and save the space again."
+    if len(header) < HEADER_BYTES and header[: len(_MAGIC)] == _MAGIC[: len(header)]:
+        raise SLODError(f"{path} is truncated: it ends inside its header. {again}")
+    if not header.startswith(_MAGIC):
+        raise SLODError(f"{path} is not a saved coarse space, or its start is corrupted. {again}")
+    try:
+        fields = json.loads(header[len(_MAGIC) :])
+        if int(fields["format_version"]) > FORMAT_VERSION:
+            raise SLODError(
+                f"{path} has format version {fields['format_version']}, from a newer dolfinx-slod; "
+                f"this one reads up to version {FORMAT_VERSION}. Upgrade dolfinx-slod."
+            )
+        size = int(fields["bytes"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise SLODError(f"{path} is corrupted: its header cannot be read. {again}") from error
+    if path.stat().st_size < size:
+        raise SLODError(f"{path} is truncated: {path.stat().st_size} of {size} bytes. {again}")
+    if header != _header(path):
+        raise SLODError(f"{path} is corrupted: its checksum does not match. {again}")
+
+
+def _header(path: Path) -> bytes:
+    with path.open("rb") as file:
+        file.seek(HEADER_BYTES)
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    fields = {"format_version": FORMAT_VERSION, "bytes": path.stat().st_size, "sha256": digest}
+    return (_MAGIC + json.dumps(fields).encode()).ljust(HEADER_BYTES - 1) + b"\n"

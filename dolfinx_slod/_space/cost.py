@@ -1,0 +1,250 @@
+"""What a build will take: for refusing it in time, choosing a patch solver, and telling users."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.checks import check_space
+from dolfinx_slod._fem.coarse_mesh import CoarseMesh, check_coarse_mesh
+from dolfinx_slod._fem.halo import CoarseGraph
+from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.vectors import num_owned_dofs
+from dolfinx_slod._local.patches import PatchCells
+from dolfinx_slod._space.memory import available_memory
+from dolfinx_slod._space.options import Options
+
+# Flop/s of one core: in large matrix products, in banded solves and SVDs, and in MUMPS.
+_DENSE, _SLOW, _SPARSE = 4e10, 1e10, 2e10
+_SAMPLES = 12
+_GIB = 2.0**30
+
+
+class TooLargeError(SLODError):
+    """A build that cannot fit in memory."""
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A rough forecast, for the first patches if they are to grow, and with no repeated cells.
+
+    Attributes:
+        dim: The dimension of the space.
+        seconds: The time of the build.
+        bytes: The memory that it needs, on all ranks together.
+    """
+
+    dim: int
+    seconds: float
+    bytes: float
+
+
+@dataclass(frozen=True)
+class CostModel:
+    """Typical sizes of a build, the same on every rank.
+
+    Attributes:
+        dim: Of the mesh.
+        ranks: Their number.
+        layers: Of the patches.
+        unknowns: Of the fine problem.
+        all_cells: The coarse cells on all ranks.
+        cells: The coarse cells on the busiest rank.
+        to_solve: The patches to be solved there.
+        dofs: In a cell.
+        skeleton: Those of them on its interfaces.
+        element_bytes: The size of its element matrices.
+        functions: Of a cell.
+        patch: The cells in a patch.
+        largest_patch: The cells in the largest.
+        coupled: The patches that overlap one.
+        available: The bytes that a rank may use.
+    """
+
+    dim: int
+    ranks: int
+    layers: int
+    unknowns: int
+    all_cells: int
+    cells: int
+    to_solve: float
+    dofs: float
+    skeleton: float
+    element_bytes: float
+    functions: float
+    patch: float
+    largest_patch: float
+    coupled: float
+    available: float
+
+    @classmethod
+    def measure(
+        cls,
+        layout: Layout,
+        graph: CoarseGraph,
+        layers: int,
+        functions: float,
+        patches: Sequence[PatchCells] | None = None,
+        new: Sequence[PatchCells] | None = None,
+    ) -> "CostModel":
+        """Measure a layout on which this rank has so many functions. Collective.
+
+        Without ``patches``, and the ``new`` ones among them, a sample is grown.
+        """
+        comm, cells, V = layout.comm, list(layout.cells.values()), layout.V
+        picks = (np.arange(min(len(cells), _SAMPLES)) * 0.618 + 0.5) % 1 * len(cells)
+        sample = [cells[int(k)].index for k in picks]
+
+        def mean(values: Sequence[float]) -> float:
+            return comm.allreduce(float(sum(values))) / max(comm.allreduce(len(values)), 1)
+
+        def reach(depth: int) -> list[int]:
+            return [len(members) for members in graph.grow(dict.fromkeys(sample, depth)).values()]
+
+        sizes = reach(layers) if patches is None else [len(patch.cells) for patch in patches]
+        width = V.dofmap.list.shape[1] * V.dofmap.index_map_bs
+        total = layout.coarse.num_cells
+        return cls(
+            dim=V.mesh.geometry.dim,
+            ranks=comm.size,
+            layers=layers,
+            unknowns=V.dofmap.index_map.size_global * V.dofmap.index_map_bs,
+            all_cells=total,
+            cells=comm.allreduce(len(cells), op=MPI.MAX),
+            to_solve=comm.allreduce(len(cells if new is None else new), op=MPI.MAX),
+            dofs=mean([cell.num_dofs for cell in cells]),
+            skeleton=mean([cell.num_dofs - cell.sizes[0] for cell in cells]),
+            element_bytes=8.0 * width**2 * comm.allreduce(len(layout.names)) / total,
+            functions=comm.allreduce(functions) / total,
+            patch=mean(sizes),
+            largest_patch=comm.allreduce(max(sizes, default=0), op=MPI.MAX),
+            coupled=min(mean(reach(2 * layers)), 2**V.mesh.geometry.dim * mean(sizes)),
+            available=available_memory(comm),
+        )
+
+    @property
+    def cache_bytes(self) -> float:
+        """The default budget for shared blocks: out of what the basis leaves."""
+        return min(_GIB, (self.available - self._stored_bytes()) / 3)
+
+    def choose_solver(self, asked: str) -> str:
+        """The faster patch solver, among those that fit."""
+        if asked != "auto":
+            return asked
+        solvers = ("condensed", "submesh")
+        return min(solvers, key=lambda s: (max(self.bytes(s), self.available), self.seconds(s)))
+
+    def bytes(self, solver: str) -> float:
+        """The memory that the busiest rank needs."""
+        companions, rim = self.functions * self.largest_patch, self._rim(self.largest_patch)
+        work = 3 * rim * companions + 8 * companions**2
+        if solver == "condensed":
+            side = self.skeleton * self.largest_patch ** (1 - 1 / self.dim)
+            work += 2 * side * (side / self.dim + companions)
+            work += self.largest_patch * self.dofs * self.skeleton
+        else:
+            size = self.largest_patch * self.dofs
+            work += 4 * size * companions + (100 * size if self.dim < 3 else 15 * size ** (4 / 3))
+        return self._stored_bytes() + 8 * work
+
+    def seconds(self, solver: str) -> float:
+        """The time that the busiest rank takes."""
+        companions, rim = self.functions * self.patch, self._rim(self.patch)
+        each = 2 * rim * companions**2 / _DENSE + 12 * companions**3 / _SLOW
+        each += 2 * self.dofs * companions**2 / _DENSE
+        if solver == "condensed":
+            side = self.skeleton * self.patch ** (1 - 1 / self.dim)
+            cut = side / (2 * self.dim)
+            # When patches cover most of the body, few of them differ.
+            distinct = max(1 - (self.patch / self.all_cells) ** 4, 1 / self.all_cells)
+            each += 4e-5 * self.patch + 4 * distinct * cut * side * (cut + companions) / _DENSE
+            each += 2 * self.dofs * self.skeleton**2 / self.dim / _SLOW
+        else:
+            size = self.patch * self.dofs
+            factor, fill = (
+                (60 * size**1.5, 80 * size)
+                if self.dim < 3
+                else (15 * size**2, 15 * size ** (4 / 3))
+            )
+            distinct = 1 / self.all_cells if self.patch == self.all_cells else 1.0
+            each += distinct * (0.01 + 5e-6 * size + (factor + 4 * fill * companions) / _SPARSE)
+        return self.to_solve * each + self.cells * (5e-4 + 1e-8 * self.element_bytes)
+
+    def require_memory(self, asked: str) -> None:
+        """Refuse a build that cannot fit, and say what would."""
+        solver = self.choose_solver(asked)
+        needed = self.bytes(solver)
+        if needed <= self.available:
+            return
+        remedies = []
+        for layers in range(self.layers - 1, 1, -1):
+            if self._with_layers(layers).bytes(solver) <= self.available:
+                remedies.append(f"oversampling={layers} would fit")
+                break
+        room = self.available - (needed - self._stored_bytes())
+        fraction = room / self._stored_bytes() if room > 0 else self.available / needed
+        remedies.append(
+            f"about {int(self.unknowns * fraction):,} unknowns would fit instead of "
+            f"{self.unknowns:,}{'' if room > 0 else ', with coarse cells smaller in proportion'}"
+        )
+        raise TooLargeError(
+            f"The build needs about {needed / _GIB:.3g} GiB of memory on each rank, but only "
+            f"{self.available / _GIB:.3g} GiB are free: {', or '.join(remedies)}. More machines "
+            "would also help."
+        )
+
+    def _rim(self, patch: float) -> float:
+        return self.skeleton * patch ** (1 - 1 / self.dim) if patch < self.all_cells else 0.0
+
+    def _stored_bytes(self) -> float:
+        basis = 8 * self.to_solve * self.functions * self.patch * self.dofs
+        # The coarse matrix is held twice while it is assembled, and then factorised.
+        coarse = 45 * self.cells * self.coupled * self.functions**2
+        return basis + coarse + self.to_solve * self.element_bytes
+
+    def _with_layers(self, layers: int) -> "CostModel":
+        def cells(depth: int, most: float) -> float:
+            return min((2.0 * depth + 1) ** self.dim, most)
+
+        return replace(
+            self,
+            patch=cells(layers, self.patch),
+            largest_patch=cells(layers, self.largest_patch),
+            coupled=cells(2 * layers, self.coupled),
+        )
+
+
+def forecast(layout: Layout, options: Options, *, at_least: bool) -> CostModel:
+    """The model before any cell is assembled: with the fewest, or the usual, companions."""
+    dim, bs = layout.V.mesh.geometry.dim, layout.V.dofmap.index_map_bs
+    each = bs * (1, 1 + dim, (1 + dim) * (2 + dim) // 2)[options.degree]
+    if options.method == "enriched" and not at_least:
+        each = max(each, bs * (bs + 1) // 2) + 1
+    graph = CoarseGraph(layout.comm, layout.cells)
+    return CostModel.measure(layout, graph, options.first_layers, each * len(layout.cells))
+
+
+def estimate_cost(
+    V: fem.FunctionSpace,
+    coarse: CoarseMesh,
+    *,
+    method: str = "enriched",
+    oversampling: int | str = "auto",
+    degree: int = 0,
+) -> Cost:
+    """Forecast the size, time and memory of :func:`create_coarse_space`, to a factor of a few.
+
+    With ``oversampling="auto"`` this is the cost of the first round, at two layers.
+    """
+    options = Options(method, oversampling, degree)
+    check_space(V)
+    check_coarse_mesh(coarse, V.mesh)
+    layout = Layout(V, coarse, np.ones(num_owned_dofs(V), dtype=bool))
+    model = forecast(layout, options, at_least=False)
+    solver = model.choose_solver("auto")
+    dim = round(model.functions * model.all_cells)
+    return Cost(dim, model.seconds(solver), model.ranks * model.bytes(solver))

@@ -1,0 +1,129 @@
+"""Creating a coarse space, by building it or by loading it."""
+
+from collections.abc import Sequence
+from os import PathLike
+
+import ufl
+from dolfinx import fem
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.checks import check_bcs, check_cellwise, check_form, require_same
+from dolfinx_slod._fem.coarse_mesh import CoarseMesh, check_coarse_mesh
+from dolfinx_slod._fem.comm import collective
+from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.petsc import lasting_comm
+from dolfinx_slod._fem.vectors import Load, check_loads, free_dofs, owned_entries
+from dolfinx_slod._local.factors import single_threaded
+from dolfinx_slod._space.adaptive import build_system
+from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.construction import Construction
+from dolfinx_slod._space.cost import forecast
+from dolfinx_slod._space.loading import load_system
+from dolfinx_slod._space.loads import CellLoads
+from dolfinx_slod._space.options import Options
+
+
+def create_coarse_space(
+    a: ufl.Form,
+    coarse: CoarseMesh,
+    *,
+    bcs: Sequence[fem.DirichletBC] | None = None,
+    method: str = "enriched",
+    oversampling: int | str = "auto",
+    loads: Sequence[Load] | None = None,
+    degree: int = 0,
+    patch_solver: str = "auto",
+    dirichlet_values: Sequence[fem.Function] | None = None,
+    tolerance: float = 1e-3,
+    delta: float = 0.5,
+    cache_bytes: float | None = None,
+    form_compiler_options: dict | None = None,
+    jit_options: dict | None = None,
+) -> CoarseSpace:
+    """Build a coarse space from independent problems on patches of coarse cells.
+
+    Args:
+        a: A symmetric positive definite bilinear form on a Lagrange space, of dx and ds terms.
+        coarse: The coarse mesh.
+        bcs: The Dirichlet conditions. Their values count as a load.
+        method: ``"enriched"``, for any contrast and load; ``"slod"``, the method of the paper; or
+            ``"lod"``, its baseline.
+        oversampling: The layers of coarse cells in a patch, or ``"auto"`` to grow patches until
+            the loads are solved to ``tolerance``. With no loads, constant body loads stand in.
+        loads: Linear forms, or assembled vectors, that the space must resolve. It then resolves
+            their linear combinations too. Vectors are copied; forms are followed by ``update``.
+        degree: Of the polynomial companions: 0, 1 or 2.
+        patch_solver: ``"condensed"``, which shares dense Schur complements between patches;
+            ``"submesh"``, a sparse direct solve on each patch; or ``"auto"``, for the faster.
+        dirichlet_values: Functions with further values, on the same supports, to resolve.
+        tolerance: The relative energy error that ``oversampling="auto"`` stays under.
+        delta: The bound on ‖c‖∞ in ``"slod"``. Above 0.5 the basis can be unstable.
+        cache_bytes: The memory, on each rank, for shared Schur complements. By default 1 GiB, or
+            less if memory is short. A smaller budget only costs time.
+        form_compiler_options: As for :func:`dolfinx.fem.form`.
+        jit_options: As for :func:`dolfinx.fem.form`.
+
+    Raises:
+        SLODError: On every rank, if the problem is ill-posed, unsupported, or too large.
+    """
+    V, supports = _check_problem(a, bcs)
+    comm = V.mesh.comm
+    with collective(comm):
+        check_coarse_mesh(coarse, V.mesh)
+        options = Options(method, oversampling, degree, patch_solver, tolerance, delta, cache_bytes)
+        further = [] if dirichlet_values is None else dirichlet_values
+        if not isinstance(further, Sequence) or not all(
+            isinstance(g, fem.Function) for g in further
+        ):
+            raise SLODError("dirichlet_values must be a list of Functions in the form's space.")
+        values = [owned_entries(g, V, "An entry of dirichlet_values") for g in further]
+    require_same(comm, "the options of the coarse space", (options, len(values)))
+    given = check_loads(loads, V, "An entry of loads")
+    compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
+
+    with single_threaded():
+        layout = Layout(V, coarse, free_dofs(V, supports))
+        forecast(layout, options, at_least=True).require_memory(patch_solver)
+        if method != "enriched" and not options.adaptive:
+            given = []
+        cell_loads = CellLoads.create(layout, given, values, compiler)
+        construction = Construction(a, supports, layout, cell_loads, options, compiler)
+        construction.assemble_cells()
+        return CoarseSpace(build_system(construction))
+
+
+def load_coarse_space(
+    path: str | PathLike,
+    a: ufl.Form,
+    *,
+    bcs: Sequence[fem.DirichletBC] | None = None,
+    form_compiler_options: dict | None = None,
+    jit_options: dict | None = None,
+) -> CoarseSpace:
+    """Read a space that :meth:`CoarseSpace.save` wrote, on any number of ranks.
+
+    Args:
+        path: The file.
+        a: The form that the space was built for.
+        bcs: Conditions on the same dofs as then. Their values may differ.
+        form_compiler_options: As for :func:`dolfinx.fem.form`.
+        jit_options: As for :func:`dolfinx.fem.form`.
+
+    Raises:
+        SLODError: If the file is damaged, newer than this library, or for another mesh, element,
+            material or supports.
+    """
+    V, supports = _check_problem(a, bcs)
+    compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
+    with single_threaded():
+        return CoarseSpace(load_system(path, a, V, supports, compiler))
+
+
+def _check_problem(a: ufl.Form, bcs: object) -> tuple[fem.FunctionSpace, list[fem.DirichletBC]]:
+    V = check_form(a, 2, "a")
+    check_cellwise(a, "a")
+    with collective(V.mesh.comm):
+        supports = check_bcs(bcs, V)
+    # Frees what earlier spaces have left, before this one asks how much memory there is.
+    lasting_comm(V.mesh.comm)
+    return V, supports

@@ -1,0 +1,85 @@
+"""The quantities in the theorems of the paper."""
+
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import eye_array
+
+from dolfinx_slod._errors import ConvergenceError
+from dolfinx_slod._space.galerkin import galerkin_matrix
+from dolfinx_slod._space.system import CoarseSystem
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """An entry for each basis function in this rank's rows of the stiffness matrix.
+
+    Attributes:
+        traction: The Euclidean norm of the nodal forces that hold the function, of unit energy,
+            in place on its patch's rim. For ``"enriched"`` each force is first divided by the
+            root of the patch matrix's diagonal, which makes the norm a pure number.
+        max_coefficient: ‖c‖∞, the largest weight of another LOD function in it.
+        rank: The singular values kept; for ``"enriched"``, those above the damping.
+    """
+
+    traction: NDArray
+    max_coefficient: NDArray
+    rank: NDArray
+
+
+def diagnostics(system: CoarseSystem) -> Diagnostics:
+    """Collect the figures of every function."""
+
+    def column(name: str) -> NDArray:
+        parts = (getattr(f.choice, name) for f in system.basis.functions)
+        return system.basis.coarse_vector(np.concatenate([np.zeros(0), *parts])).array_r.copy()
+
+    return Diagnostics(column("traction"), column("max_coefficient"), column("rank").astype(int))
+
+
+def companion_gram(system: CoarseSystem) -> PETSc.Mat:
+    """The Gram matrix of the loads whose responses the basis functions are."""
+    built = system.construction
+
+    def gram(index: int) -> NDArray:
+        # The paper's companions are indicator functions over their cell's volume.
+        volume = built.integrals[built.layout.slots[index]].sum()
+        square = 1.0 if built.options.method == "enriched" else 1 / volume
+        return square * eye_array(built.problems[index].num_companions)
+
+    return galerkin_matrix(
+        system.basis,
+        built.graph.owners,
+        ((t, gram(t)) for t in built.layout.cells),
+        arrays=[f.choice.coefficients for f in system.basis.functions],
+        width=lambda t: built.problems[t].num_companions,
+        symmetric=True,
+    )
+
+
+def extreme_eigenvalue(matrix: PETSc.Mat, *, smallest: bool) -> float:
+    """The smallest or the largest eigenvalue of a symmetric positive definite matrix."""
+    solver = SLEPc.EPS().create(matrix.comm)
+    try:
+        solver.setOperators(matrix)
+        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        solver.setTolerances(1e-6, 5000)
+        if smallest:
+            solver.setTarget(0.0)
+            solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+            solver.getST().setType(SLEPc.ST.Type.SINVERT)
+            factor = solver.getST().getKSP().getPC()
+            factor.setType("cholesky")
+            factor.setFactorSolverType("mumps")
+        solver.solve()
+        if solver.getConverged() == 0:
+            raise ConvergenceError("SLEPc found no eigenvalue. Try a smaller delta.")
+        return solver.getEigenvalue(0).real
+    except PETSc.Error as error:
+        raise ConvergenceError("The matrix is singular to working precision.") from error
+    finally:
+        solver.destroy()

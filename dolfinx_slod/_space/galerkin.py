@@ -1,0 +1,103 @@
+"""Coarse matrices as sums over coarse cells, Σ Φₖ Aₖ Φₖᵀ, with no global fine matrix."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, sparray
+
+from dolfinx_slod._fem.comm import collective, exchange
+from dolfinx_slod._fem.petsc import summed_matrix
+from dolfinx_slod._local.kernels import add_to_block_rows
+from dolfinx_slod._space.basis import Basis, ranges
+
+
+def galerkin_matrix(
+    basis: Basis,
+    owners: Mapping[int, int],
+    cell_matrices: Iterable[tuple[int, sparray]],
+    *,
+    arrays: Sequence[NDArray],
+    width: Callable[[int], int],
+    symmetric: bool,
+) -> PETSc.Mat:
+    """Assemble a coarse matrix.
+
+    Args:
+        basis: The basis.
+        owners: The rank of each coarse cell.
+        cell_matrices: Each owned coarse cell, with its matrix.
+        arrays: For each own patch, a row for each function with its cells' parts side by side.
+        width: The length of a cell's part.
+        symmetric: Whether to remove the round-off by which the result is unsymmetric.
+    """
+    parts = _parts_on_own_cells(basis, owners, arrays, width)
+    with collective(basis.comm):
+        sizes_by_first = {
+            first: len(array) for on_cell in parts.values() for first, array, _ in on_cell
+        }
+        firsts, sizes = (
+            np.array(sorted(sizes_by_first.items()), dtype=np.int64).reshape(-1, 2).T.copy()
+        )
+        blocks = {
+            t: firsts.searchsorted([part[0] for part in on_cell]) for t, on_cell in parts.items()
+        }
+        pattern, values = _coupling(list(blocks.values()), firsts, sizes, basis.dim)
+        row_starts = values.indptr[np.append(0, sizes.cumsum())].astype(np.int64)
+        for index, matrix in cell_matrices:
+            if index in parts:
+                n = matrix.shape[0]
+                functions = np.concatenate(
+                    [array[:, at : at + n] for _, array, at in parts.pop(index)]
+                )
+                product = functions @ (matrix @ functions.T)
+                if symmetric:
+                    product = (product + product.T) / 2
+                add_to_block_rows(values.data, product, blocks[index], sizes, pattern, row_starts)
+    return summed_matrix(basis.comm, ranges(firsts, sizes), values, (basis.sizes[1],) * 2)
+
+
+def _parts_on_own_cells(
+    basis: Basis, owners: Mapping[int, int], arrays: Sequence[NDArray], width: Callable[[int], int]
+) -> dict[int, list[tuple[int, NDArray, int]]]:
+    """For each owned cell: each patch's first function, its array, and the cell's column in it."""
+    widths = {index: width(index) for index in set().union(*(p.cells for p in basis.patches))}
+    parts, outgoing, me = defaultdict(list), defaultdict(list), basis.comm.rank
+    for patch, array, first in zip(basis.patches, arrays, basis.first.tolist(), strict=True):
+        at = 0
+        for index in patch.cells if len(array) else ():
+            if owners[index] == me:
+                parts[index].append((first, array, at))
+            else:
+                outgoing[owners[index]].append((index, first, array[:, at : at + widths[index]]))
+            at += widths[index]
+    for message in exchange(basis.comm, outgoing).values():
+        for index, first, array in message:
+            parts[index].append((first, array, 0))
+    for on_cell in parts.values():
+        on_cell.sort(key=lambda part: part[0])
+    return parts
+
+
+def _coupling(
+    blocks: Sequence[NDArray], firsts: NDArray, sizes: NDArray, dim: int
+) -> tuple[tuple[NDArray, NDArray], csr_array]:
+    """Which patches share a cell, as CSR arrays; and the zero matrix with that pattern."""
+    indptr = np.cumsum([0, *map(len, blocks)])
+    indices = np.concatenate([indptr[:0], *blocks])
+    incidence = csr_array((np.ones(len(indices), bool), indices, indptr), (len(blocks), len(sizes)))
+    coupled = (incidence.T @ incidence).tocsr()
+    coupled.sort_indices()
+    pattern = coupled.indptr.astype(np.int32), coupled.indices.astype(np.int32)
+
+    columns = ranges(firsts[coupled.indices], sizes[coupled.indices])
+    ends = np.append(0, sizes[coupled.indices].cumsum())[coupled.indptr]
+    kind = np.int32 if np.diff(ends) @ sizes < 2**31 else np.int64
+    one_row_each = csr_array(
+        (np.ones(len(columns), bool), columns.astype(kind), ends.astype(kind)), (len(sizes), dim)
+    )
+    rows = one_row_each[np.repeat(np.arange(len(sizes)), sizes)]
+    return pattern, csr_array((np.zeros(rows.nnz), rows.indices, rows.indptr), rows.shape)

@@ -1,0 +1,61 @@
+"""The choices that define a coarse space."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.checks import check_between
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of :func:`create_coarse_space`, checked."""
+
+    method: str = "enriched"
+    oversampling: int | str = "auto"
+    degree: int = 0
+    patch_solver: str = "auto"
+    tolerance: float = 1e-3
+    delta: float = 0.5
+    cache_bytes: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_choice("method", self.method, ("enriched", "slod", "lod"))
+        _check_choice("patch_solver", self.patch_solver, ("auto", "condensed", "submesh"))
+        _check_choice("degree", self.degree, (0, 1, 2))
+        if self.degree and self.method != "enriched":
+            raise SLODError(
+                f'method="{self.method}" is the paper\'s, with constant companions. Use degree=0, '
+                'or method="enriched".'
+            )
+        m = self.oversampling
+        if not (isinstance(m, str) and m == "auto") and not (is_whole(m) and int(m) >= 1):
+            raise SLODError(
+                f'oversampling must be "auto" or a whole number of layers, at least 1, not {m!r}.'
+            )
+        check_between("tolerance", self.tolerance, 0, 1)
+        check_between("delta", self.delta, 0, np.inf)
+        if self.cache_bytes is not None and self.cache_bytes != 0:
+            check_between("cache_bytes", self.cache_bytes, 0, np.inf)
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether patches grow until the loads are resolved."""
+        return self.oversampling == "auto"
+
+    @property
+    def first_layers(self) -> int:
+        """The layers that every patch starts with. One is never enough."""
+        return 2 if self.adaptive else int(self.oversampling)
+
+
+def is_whole(value: object) -> bool:
+    """Whether the value is an integer, and not a truth value."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _check_choice(name: str, value: object, choices: tuple) -> None:
+    if not (isinstance(value, str) or is_whole(value)) or value not in choices:
+        raise SLODError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
