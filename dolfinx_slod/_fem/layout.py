@@ -83,6 +83,13 @@ class Layout:
         )
         return route.back(np.array([values[t] for t in asked.tolist()]).reshape(-1, width)[inverse])
 
+    def sum_in_slots(self, elements: NDArray) -> NDArray:
+        """Sum values indexed [owned fine cell, node, ...] over each coarse cell: [slot, ...]."""
+        sums = np.zeros((self.num_slots, *elements.shape[2:]))
+        for cell, (own,) in self.by_cell(self.fine_cells, elements):
+            sums[self.slots[cell.index]] = cell.assemble_vectors(own)
+        return sums
+
     def to_slots(self, owned: NDArray) -> NDArray:
         """Values on the owned dofs, as an array [slot, component]."""
         return self._fetch(owned.reshape(-1, self.V.dofmap.index_map_bs))[self._slot_order]

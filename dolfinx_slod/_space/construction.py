@@ -58,7 +58,8 @@ class Construction:
             options,
             compiler,
         )
-        self.loads = loads.with_supports(layout, bcs)
+        self.loads = loads
+        self._load_snapshot = Snapshot(layout.V.mesh, list(loads.forms.values()))
         self.assembler = ElementAssembler(layout.V, compiler)
         self.graph = CoarseGraph(layout.comm, layout.cells)
         self.cells = dict(layout.cells)
@@ -78,14 +79,12 @@ class Construction:
         if fine_cells is None:
             fine_cells = layout.fine_cells
         self.snapshot = Snapshot(layout.V.mesh, [self.a])
-        self._load_snapshot = Snapshot(layout.V.mesh, list(self.loads.forms.values()))
         elements = self.assembler.matrices(self.a, fine_cells)
         check_elements(layout, elements, fine_cells)
         if everywhere:
             check_supports(layout, elements)
         self._grounded[fine_cells] = is_grounded(elements)
 
-        self.loads = self.loads.assemble(layout, self.assembler, fine_cells)
         origins = None
         if degree:
             centres = {t: cell.coordinates.mean(axis=0) for t, cell in layout.cells.items()}
@@ -156,13 +155,14 @@ class Construction:
         """
         layout = self.layout
         new = copy(self)
-        new.loads = self.loads.with_supports(layout, self.bcs)
-        touched = self.snapshot.changed_cells() | self._load_snapshot.changed_cells()
+        assembler = self.assembler if self._load_snapshot.is_stale() else None
+        new.loads = self.loads.refreshed(layout, self.bcs, assembler)
+        new._load_snapshot = Snapshot(layout.V.mesh, list(self.loads.forms.values()))
+        touched = self.snapshot.changed_cells()
         changed = layout.coarse_cells_of(np.flatnonzero(touched))
-        if not np.array_equal(new.loads.prescribed, self.loads.prescribed):
-            moved = (new.loads.prescribed != self.loads.prescribed).any(axis=(1, 2))
-            changed |= {t for t, slots in layout.slots.items() if moved[slots].any()}
-        if not self.snapshot.is_stale() and not any_rank(layout.comm, changed):
+        changed |= new.loads.cells_unlike(self.loads, layout)
+        if not any_rank(layout.comm, changed) and not self.snapshot.is_stale():
+            self._load_snapshot = new._load_snapshot
             return None
 
         marks = {t: t in changed for t in layout.cells}

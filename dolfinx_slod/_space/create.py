@@ -10,6 +10,7 @@ from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.checks import check_bcs, check_cellwise, check_form, require_same
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, check_coarse_mesh
 from dolfinx_slod._fem.comm import collective
+from dolfinx_slod._fem.elements import ElementAssembler
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.petsc import lasting_comm
 from dolfinx_slod._fem.vectors import Load, check_loads, free_dofs, owned_entries
@@ -87,6 +88,7 @@ def create_coarse_space(
         if method != "enriched" and not options.adaptive:
             given = []
         cell_loads = CellLoads.create(layout, given, values, compiler)
+        cell_loads = cell_loads.refreshed(layout, supports, ElementAssembler(V, compiler))
         construction = Construction(a, supports, layout, cell_loads, options, compiler)
         construction.assemble_cells()
         return CoarseSpace(build_system(construction))

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -109,8 +108,6 @@ def load_system(
         solved = {(t, int(r["patch_cells"])): file.functions(r) for t, r in records.items()}
 
     built = Construction(a, bcs, layout, loads, Options(**description["options"]), compiler)
-    # The saved Dirichlet values made the companions; update() moves on to the present ones.
-    built.loads = replace(built.loads, prescribed=loads.prescribed)
     built.assemble_cells(companions=companions)
     gaps = (fingerprint(built.problems[t].matrix) - r["material"] for t, r in records.items())
     require(all(np.abs(gap).max() <= _SAME_MATERIAL for gap in gaps), "another material or form")

@@ -13,6 +13,9 @@ from dolfinx_slod._fem.elements import ElementAssembler
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.vectors import Load, LoadSum, dirichlet_data, require_finite
 
+# A nodal force this far below the terms that make it up is round-off.
+_CANCELLED = 1e-12
+
 
 @dataclass(frozen=True)
 class CellLoads:
@@ -36,7 +39,7 @@ class CellLoads:
         dirichlet_values: Sequence[NDArray],
         compiler: dict,
     ) -> "CellLoads":
-        """Split what is already assembled. :meth:`assemble` fills in the rest."""
+        """Split what is already assembled. :meth:`refreshed` fills in the rest."""
         shape = (layout.num_slots, layout.V.dofmap.index_map_bs)
         forces = np.zeros((*shape, len(loads)))
         forms = {k: L for k, L in enumerate(loads) if isinstance(L, ufl.Form) and is_cellwise(L)}
@@ -49,23 +52,27 @@ class CellLoads:
             prescribed[..., 1 + k] = layout.to_slots(np.where(layout.free, 0.0, values))
         return cls(forces, prescribed, forms)
 
-    def with_supports(self, layout: Layout, bcs: Sequence[fem.DirichletBC]) -> "CellLoads":
-        """A copy with the present values of the supports."""
-        prescribed = self.prescribed.copy()
-        prescribed[..., 0] = layout.to_slots(dirichlet_data(layout.V, bcs))
-        return replace(self, prescribed=prescribed)
-
-    def assemble(
-        self, layout: Layout, assembler: ElementAssembler, fine_cells: NDArray
+    def refreshed(
+        self, layout: Layout, bcs: Sequence[fem.DirichletBC], assembler: ElementAssembler | None
     ) -> "CellLoads":
-        """A copy with the forms assembled anew on the coarse cells that ``fine_cells`` make up."""
-        forces = self.forces.copy()
-        for k, form in self.forms.items():
-            vectors = assembler.vectors(form, fine_cells)
-            require_finite(layout.V, vectors, "A load")
-            for cell, (own,) in layout.by_cell(fine_cells, vectors):
-                forces[layout.slots[cell.index], :, k] = cell.assemble_vectors(own)
-        return replace(self, forces=forces)
+        """A copy with the present values of the supports and, given an assembler, of the forms."""
+        forces, prescribed = self.forces, self.prescribed.copy()
+        prescribed[..., 0] = layout.to_slots(dirichlet_data(layout.V, bcs))
+        if assembler is not None:
+            forces = forces.copy()
+            for k, form in self.forms.items():
+                forces[..., k] = _split(layout, assembler.vectors(form, layout.fine_cells))
+        return replace(self, forces=forces, prescribed=prescribed)
+
+    def cells_unlike(self, other: "CellLoads", layout: Layout) -> set[int]:
+        """The owned coarse cells on which two sets of loads differ."""
+        differ = (self.forces != other.forces).any(axis=(1, 2))
+        differ |= (self.prescribed != other.prescribed).any(axis=(1, 2))
+        return (
+            {t for t, slots in layout.slots.items() if differ[slots].any()}
+            if differ.any()
+            else set()
+        )
 
     def cases(self, layout: Layout) -> list[tuple[NDArray, NDArray]]:
         """Each load, each set of Dirichlet values, and each load on the given supports.
@@ -83,6 +90,22 @@ class CellLoads:
         forces, zero = list(filter(nonzero, forces)), np.zeros(len(copies))
         cases = [(b, zero) for b in forces] + [(zero, u) for u in values if nonzero(u)]
         return cases + [(b, values[0]) for b in forces] if nonzero(values[0]) else cases
+
+
+def _split(layout: Layout, elements: NDArray) -> NDArray:
+    """Share a load, given as element vectors, between the coarse cells.
+
+    Each cell gets its own elements' part, less what its neighbours cancel. A thermal strain, for
+    one, would otherwise put equal and opposite forces on both sides of every interface, and make
+    the companions of a patch nearly dependent.
+    """
+    require_finite(layout.V, elements, "A load")
+    own = layout.sum_in_slots(elements)
+    total, gross = (layout.to_slots(layout.from_slots(part)) for part in (own, np.abs(own)))
+    sizes = np.linalg.norm(elements.reshape(len(elements), np.prod(elements.shape[1:])), axis=1)
+    scale = layout.sum_in_slots(np.broadcast_to(sizes[:, None, None], elements.shape))
+    real = np.abs(total) > _CANCELLED * layout.to_slots(layout.from_slots(scale))
+    return np.divide(np.abs(own), gross, out=np.zeros_like(own), where=real) * total
 
 
 def _first_sharer(layout: Layout) -> NDArray:
