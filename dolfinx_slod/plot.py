@@ -28,17 +28,18 @@ from numpy.typing import NDArray
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import collective
 from dolfinx_slod._helpers import drawing, polygons
+from dolfinx_slod._helpers.geometry import bounding_box
 
 if TYPE_CHECKING:
-    from dolfinx_slod._space.space import CoarseSpace
+    from dolfinx_slod._space.coarse_space import CoarseSpace
 
 __all__ = ["basis_function", "decay", "material", "patch", "solution"]
 
-type _Section = str | tuple[str, float] | None
+type _Section = str | tuple[str, float | None] | None
 type _Path = str | os.PathLike | None
 
 # Basis functions are shown down to this fraction of their peak.
-_FLOOR = 1e-10
+_FLOOR = 1e-8
 
 
 def material(
@@ -217,7 +218,7 @@ def _plane(mesh: Mesh, section: _Section, through: Any = None) -> tuple[int, flo
     if name not in ("x", "y", "z"):
         raise SLODError(f"section must be like 'z' or ('z', 0.5), not {section!r}.")
     axis = "xyz".index(name)
-    low, high = (corner[axis] for corner in polygons.bounds(mesh))
+    low, high = (corner[axis] for corner in bounding_box(mesh))
     if position is None:
         position = (low + high) / 2 if through is None else through[axis]
     margin = 1e-9 * (high - low)

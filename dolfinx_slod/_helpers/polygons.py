@@ -20,7 +20,7 @@ def evaluate(field: Any, mesh: Mesh, points: NDArray, cells: NDArray) -> NDArray
     if isinstance(field, fem.Function) and field.ufl_element().family_name == "P":
         # Tabulating spares the compilation of an expression.
         V = field.function_space
-        table = V.element.basix_element.tabulate(0, points)[0, :, :, 0]
+        table = np.asarray(V.element.basix_element.tabulate(0, points))[0, :, :, 0]
         return table @ field.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[cells]]
     values = fem.Expression(field, points, comm=mesh.comm).eval(mesh, cells)
     return values.reshape(len(cells), len(points), int(np.prod(field.ufl_shape)))
@@ -36,14 +36,6 @@ def coordinates(mesh: Mesh, points: NDArray, cells: NDArray) -> NDArray:
 def owned_cells(mesh: Mesh) -> NDArray:
     """The cells that this rank owns."""
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-
-
-def bounds(mesh: Mesh) -> tuple[NDArray, NDArray]:
-    """The corners of the bounding box."""
-    x = mesh.geometry.x[:, : mesh.geometry.dim]
-    low = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
-    return low, high
 
 
 def polygons(

@@ -1,0 +1,1 @@
+"""The case file: from text to checked values."""

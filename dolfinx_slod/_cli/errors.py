@@ -1,0 +1,71 @@
+"""Refusals that name the key at fault."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import dolfinx_slod as slod
+
+
+class CaseError(slod.SLODError):
+    """Something wrong or ambiguous in a case; the arguments are the key and the cause."""
+
+    def __str__(self) -> str:
+        return ": ".join(part for part in self.args if part)
+
+
+@contextmanager
+def blame(key: str) -> Iterator[None]:
+    """Put a key in front of the library's refusals."""
+    try:
+        yield
+    except CaseError:
+        raise
+    except slod.SLODError as error:
+        # Only a build finds out that the supports do not suffice.
+        raise CaseError("supports" if "move freely" in str(error) else key, str(error)) from error
+
+
+@contextmanager
+def reading(key: str, path: Path) -> Iterator[None]:
+    """Name the key and the file in whatever a reader raises."""
+    try:
+        yield
+    except (CaseError, MemoryError):
+        raise
+    except FileFault as error:
+        raise CaseError(key, f"{path}: {error}") from error
+    except (PermissionError, IsADirectoryError, FileNotFoundError) as error:
+        raise CaseError(key, f"{error.filename or path}: {error.strerror}") from error
+    except Exception as error:
+        detail = f"{type(error).__name__}: {error}"
+        raise CaseError(key, f"{path}: the file is damaged or cut short ({detail})") from error
+
+
+class FileFault(Exception):
+    """What a reader found wrong with its file."""
+
+
+def fold(name: str) -> str:
+    """A name without the differences that do not count: case, hyphens, leading zeros."""
+    name = unicodedata.normalize("NFKC", name).strip().casefold()
+    return (
+        (name.lstrip("0") or "0") if name.isdecimal() else "_".join(name.replace("-", " ").split())
+    )
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Names for a message, cut short if there are many."""
+    words = [str(name) for name in names]
+    return ", ".join(words[:most] + ["..."] * (len(words) > most)) or "none"
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """The nearest choice as a question, or else all of them."""
+    known = {fold(choice): choice for choice in choices}
+    near = difflib.get_close_matches(fold(name), known, n=1)
+    return (
+        f"did you mean {known[near[0]]}?" if near else f"use one of {listing(known.values(), 25)}"
+    )

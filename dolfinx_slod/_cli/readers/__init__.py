@@ -1,0 +1,1 @@
+"""Images and meshes: from files to arrays, on one rank."""

@@ -1,0 +1,104 @@
+"""Decide which material each pixel value stands for."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_slod._cli.errors import CaseError, FileFault, fold, listing
+from dolfinx_slod._cli.readers.pictures import Raster
+
+# An image with more values than this that no material names is taken to be unsegmented.
+_MOST_UNNAMED = 16
+
+_BLACK, _WHITE = (0, 0, 0), (255, 255, 255)
+_COLOUR_NAMES: dict[tuple[int, ...], str] = {
+    _BLACK: "black",
+    _WHITE: "white",
+    (255, 0, 0): "red",
+    (0, 255, 0): "green",
+    (0, 0, 255): "blue",
+    (255, 255, 0): "yellow",
+    (0, 255, 255): "cyan",
+    (255, 0, 255): "magenta",
+}
+
+
+def match_materials(
+    values: NDArray, raster: Raster, materials: list[str], reading: str | None, source: str
+) -> NDArray:
+    """The position in ``materials`` for each value, which are a part of the raster.
+
+    A number in the case may mean the stored value or the grey that is shown. The reading that names
+    the most values is taken, and a tie with different outcomes is refused.
+    """
+    found, inverse = np.unique(values, return_inverse=True)
+    if np.any(found != np.rint(found.astype(float))):
+        raise FileFault(_unsegmented(f"values that are not whole numbers, {len(found)} in all"))
+    if len(found) > len(materials) + _MOST_UNNAMED:
+        raise FileFault(_unsegmented(f"{len(found)} different values"))
+    levels = [int(level) for level in found]
+    positions = {fold(name): k for k, name in enumerate(materials)}
+    readings = _readings(levels, raster, reading, set(positions))
+
+    outcomes = []
+    for names_of_levels in readings:
+        hits = [
+            {positions[fold(n)] for n in names if fold(n) in positions} for names in names_of_levels
+        ]
+        for hit in hits:
+            if len(hit) > 1:
+                first, second, *_ = (materials[k] for k in sorted(hit))
+                raise CaseError(f"materials.{second}", f"names the same pixels as {first}")
+        outcomes.append([min(hit, default=-1) for hit in hits])
+    best = min(outcomes, key=lambda outcome: outcome.count(-1))
+    if any(o != best and o.count(-1) == best.count(-1) for o in outcomes):
+        raise CaseError(
+            "geometry.pixel_values",
+            f"{source} stores other numbers than the greys it shows, and the materials fit both; "
+            'choose "stored" or "shown", or name materials by colour, as in [materials.white]',
+        )
+
+    names = readings[outcomes.index(best)]
+    missing = [" = ".join(n[:2]) for n, k in zip(names, best, strict=True) if k < 0]
+    if missing and "default" not in positions:
+        name = names[best.index(-1)][0]
+        table = f'materials."{name}"' if name.startswith("#") else f"materials.{name}"
+        raise CaseError(
+            table,
+            f"missing; {source} has no material for label {listing(missing)}; "
+            f"add [{table}], or [materials.default] for all others",
+        )
+    chosen = np.array([positions["default"] if k < 0 else k for k in best], dtype=np.int32)
+    return chosen[inverse].reshape(values.shape)
+
+
+def _unsegmented(finding: str) -> str:
+    return (
+        f"it has {finding}, so it looks unsegmented; "
+        "segment it into one value for each phase, or set geometry.thresholds"
+    )
+
+
+def _readings(
+    levels: list[int], raster: Raster, wanted: str | None, keys: set[str]
+) -> list[list[list[str]]]:
+    """For each way to read the image, the names that each level goes by."""
+    if raster.colours is None:
+        return [[[str(level)] for level in levels]]
+    colours = [raster.colours[level] for level in levels]
+    numbers: list[list[int | None]] = []
+    greys = [c[0] if len(set(c)) == 1 else None for c in colours]
+    # Nobody picks near-black greys to tell phases apart: such a palette holds the labels.
+    dark = raster.indexed and all(len(set(c)) == 1 and c[0] < 32 for c in raster.colours.values())
+    if raster.stored and (wanted == "stored" or (wanted is None and not dark)):
+        numbers.append(list(levels))
+    if wanted != "stored" or not raster.stored:
+        numbers.append(greys)
+        only_bits = {key for key in keys if key.isdecimal()} <= {"0", "1"}
+        if only_bits and set(raster.colours.values()) <= {_BLACK, _WHITE}:
+            numbers.append([int(c == _WHITE) for c in colours])
+    return [[_names(n, c) for n, c in zip(each, colours, strict=True)] for each in numbers]
+
+
+def _names(number: int | None, colour: tuple[int, ...]) -> list[str]:
+    names = (number, "#" + bytes(colour).hex(), _COLOUR_NAMES.get(colour))
+    return [str(name) for name in names if name is not None]

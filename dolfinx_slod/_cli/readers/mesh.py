@@ -1,0 +1,179 @@
+"""From a mesh file to cells with materials, and tagged parts of the boundary."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from dolfinx_slod._cli import vtk_cells
+from dolfinx_slod._cli.case.schema import Geometry
+from dolfinx_slod._cli.errors import CaseError, FileFault, fold, listing, reading
+from dolfinx_slod._cli.readers.elements import Block, Elements
+from dolfinx_slod._cli.readers.gmsh import read_gmsh
+from dolfinx_slod._cli.readers.paths import locate
+from dolfinx_slod._cli.readers.xdmf import read_xdmf
+from dolfinx_slod._cli.text import decode
+
+
+@dataclass(frozen=True)
+class Group:
+    """The elements that carry one tag, each as its sorted vertices."""
+
+    dim: int
+    tag: int
+    name: str | None
+    vertices: NDArray
+
+    def __str__(self) -> str:
+        return f"{self.tag} ({self.name})" if self.name else str(self.tag)
+
+    def is_called(self, name: str) -> bool:
+        """Whether a name in the case is this group's number or name."""
+        return fold(name) in (fold(str(self.tag)), self.name and fold(self.name))
+
+
+@dataclass(frozen=True)
+class TaggedMesh:
+    """Cells of one type, in VTK's order."""
+
+    cell_type: str
+    points: NDArray
+    cells: NDArray
+    materials: NDArray  # The position of each cell's material in the case.
+    groups: list[Group]  # Facets, edges and points.
+    files: tuple[Path, ...]
+
+
+def read_mesh(geometry: Geometry, materials: list[str], folder: Path) -> TaggedMesh:
+    """The mesh of a case, checked and scaled."""
+    assert geometry.mesh is not None
+    files = [locate("geometry.mesh", geometry.mesh, folder)]
+    elements = _read("geometry.mesh", files[0], geometry.tag_attribute)
+    blocks, names = elements.blocks, elements.names
+    if geometry.facet_file is not None:
+        files.append(locate("geometry.facet_file", geometry.facet_file, folder))
+        more = _read("geometry.facet_file", files[1], geometry.tag_attribute)
+        with reading("geometry.facet_file", files[1]):
+            blocks, names = blocks + _renumbered(more, elements.points), more.names | names
+
+    with reading("geometry.mesh", files[0]):
+        dim = max((vtk_cells.dimension(block.type) for block in blocks), default=0)
+        body = [block for block in blocks if vtk_cells.dimension(block.type) == dim]
+        cell_type = _cell_type(body, dim)
+        listed = np.concatenate([block.nodes for block in body])
+        _, first, inverse = np.unique(
+            vtk_cells.vertices(cell_type, listed), axis=0, return_index=True, return_inverse=True
+        )
+        # Keep the order of the file.
+        cells, cell_of_row = listed[np.sort(first)], np.argsort(np.argsort(first))[inverse.ravel()]
+        points = _coordinates(elements.points, cells, dim) * geometry.scale
+        groups = _groups(blocks, names)
+
+    tagged: dict[int, list[NDArray]] = {}
+    ends = np.cumsum([len(block.nodes) for block in body])
+    for block, own in zip(body, np.split(cell_of_row, ends), strict=False):
+        for tag in [] if block.tags is None else np.unique(block.tags).tolist():
+            tagged.setdefault(tag, []).append(own[block.tags == tag])
+    regions = [(g, np.concatenate(tagged[g.tag])) for g in groups if g.dim == dim]
+    index = _assign(materials, regions, len(cells), files[0])
+    return TaggedMesh(
+        cell_type, points, cells, index, [g for g in groups if g.dim < dim], tuple(files)
+    )
+
+
+def _read(key: str, path: Path, attribute: str | None) -> Elements:
+    with reading(key, path):
+        with path.open("rb") as file:
+            start = file.read(256)
+        if not start:
+            raise FileFault("the file is empty")
+        if start.startswith(b"\x89HDF"):
+            raise FileFault("this is the data of an XDMF mesh; name the .xdmf file")
+        xml = decode(start).lstrip().startswith("<")
+        elements = read_xdmf(path, attribute) if xml else read_gmsh(path)
+        blocks = [block for block in elements.blocks if len(block.nodes)]
+        if any(b.nodes.min() < 0 or b.nodes.max() >= len(elements.points) for b in blocks):
+            raise FileFault("an element refers to a node that is not in the file")
+        if not np.isfinite(elements.points).all():
+            raise FileFault("a node has a NaN or infinite coordinate")
+    return Elements(elements.points, blocks, elements.names)
+
+
+def _renumbered(other: Elements, points: NDArray) -> list[Block]:
+    """The blocks of a second file, in terms of the points of the first."""
+    if np.array_equal(other.points, points):
+        return other.blocks
+    dim = min(points.shape[1], other.points.shape[1])
+    distance, nearest = KDTree(points[:, :dim]).query(other.points[:, :dim])
+    if any(distance[b.nodes].max() > 1e-7 * np.ptp(points, axis=0).max() for b in other.blocks):
+        raise FileFault("its nodes are not those of geometry.mesh")
+    return [Block(block.type, nearest[block.nodes], block.tags) for block in other.blocks]
+
+
+def _cell_type(body: list[Block], dim: int) -> str:
+    if dim < 2:
+        raise FileFault("it has no 2D or 3D cells; in Gmsh, put the body in a physical group too")
+    types = sorted({block.type for block in body})
+    if len(types) > 1:
+        raise FileFault(f"it mixes cells of types {listing(types)}; mesh it with one type")
+    if types[0] not in vtk_cells.CELL_TYPES:
+        raise FileFault(
+            f"cells of type {types[0]} are not read; use {listing(vtk_cells.CELL_TYPES)}"
+        )
+    return types[0]
+
+
+def _coordinates(points: NDArray, cells: NDArray, dim: int) -> NDArray:
+    extent = np.ptp(points[np.unique(cells)], axis=0)
+    if len(extent) < dim:
+        raise FileFault(f"its cells are {dim}D, but its points have {len(extent)} coordinates")
+    if np.any(extent[dim:] > 1e-9 * extent.max()):
+        raise FileFault(
+            "it has only surface cells, and they do not lie in a plane z = constant; "
+            "for a solid, mesh the volume and put it in a physical group"
+        )
+    return points[:, :dim]
+
+
+def _groups(blocks: list[Block], names: dict[tuple[int, int], str]) -> list[Group]:
+    parts: dict[tuple[int, int], list[NDArray]] = {}
+    for block in blocks:
+        for tag in [] if block.tags is None else np.unique(block.tags).tolist():
+            vertices = vtk_cells.vertices(block.type, block.nodes[block.tags == tag])
+            parts.setdefault((vtk_cells.dimension(block.type), tag), []).append(vertices)
+    return [
+        Group(*key, names.get(key), np.unique(np.concatenate(parts[key]), axis=0))
+        for key in sorted(parts)
+    ]
+
+
+def _assign(
+    materials: list[str], regions: list[tuple[Group, NDArray]], count: int, path: Path
+) -> NDArray:
+    """The material of each cell, from the cells of each tag."""
+    index, default = np.full(count, -1, dtype=np.int32), None
+    tags = listing(group for group, _ in regions)
+    for k, name in enumerate(materials):
+        matches = [cells for group, cells in regions if group.is_called(name)]
+        if not matches and fold(name) == "default":
+            default = k
+        elif len(matches) != 1:
+            found = "several cell tags of this name" if matches else "no such cell tag"
+            raise CaseError(
+                f"materials.{name}",
+                f"{path} has {found}; its cell tags are: {tags}; [materials.default] covers all",
+            )
+        elif (other := index[matches[0]].max()) >= 0:
+            raise CaseError(f"materials.{name}", f"shares cells with materials.{materials[other]}")
+        else:
+            index[matches[0]] = k
+    if default is not None:
+        index[index < 0] = default
+    if index.min() < 0:
+        bare = [group for group, cells in regions if index[cells].min() < 0]
+        table = f"materials.{bare[0].tag if bare else 'default'}"
+        what = f"cell tag {listing(bare)}" if bare else "its untagged cells"
+        raise CaseError(table, f"missing; {path} has no material for {what}; add [{table}]")
+    return index
