@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
@@ -73,6 +75,13 @@ class Layout:
         route = Route(self.comm, self._owners[fine_cells])
         return set(np.unique(route.forward(self.coarse.labels[fine_cells])).tolist())
 
+    def cells_where_unequal(self, a: NDArray, b: NDArray) -> set[int]:
+        """The owned coarse cells on which two arrays, indexed [slot, ...], differ."""
+        differ = (a != b).any(axis=tuple(range(1, a.ndim)))
+        return (
+            {t for t, slots in self.slots.items() if differ[slots].any()} if differ.any() else set()
+        )
+
     def to_fine_cells(
         self, values: Mapping[int, object], width: int, fine_cells: NDArray
     ) -> NDArray:
@@ -90,17 +99,32 @@ class Layout:
             sums[self.slots[cell.index]] = cell.assemble_vectors(own)
         return sums
 
+    def rigid_offset(self, values: NDArray) -> NDArray:
+        """A translation, on the owned dofs: each component of ``values`` at its first support."""
+        bs = self.V.dofmap.index_map_bs
+        firsts = []
+        for k in range(bs):
+            nodes = np.flatnonzero(~self.free[k::bs])
+            keys, there = self.box.sort_keys(self.node_coordinates[nodes]), values[k::bs][nodes]
+            mine = (keys.min(), there[keys.argmin()]) if len(nodes) else (np.inf, 0.0)
+            firsts.append(self.comm.allreduce(mine, op=MPI.MIN)[1])
+        return np.tile(firsts, len(values) // bs)
+
     def to_slots(self, owned: NDArray) -> NDArray:
         """Values on the owned dofs, as an array [slot, component]."""
         return self._fetch(owned.reshape(-1, self.V.dofmap.index_map_bs))[self._slot_order]
 
     def from_slots(self, values: NDArray) -> NDArray:
         """The sum, on the owned dofs, of values indexed [slot, component]."""
-        unsorted = np.empty_like(values)
-        unsorted[self._slot_order] = values
         total = np.zeros((self.V.dofmap.index_map.size_local, values.shape[1]))
-        np.add.at(total, self._asked, self._to_nodes.forward(unsorted))
+        np.add.at(total, self._asked, self._to_nodes.forward(values[self._slot_of_pair]))
         return total.ravel()
+
+    def to_owned(self, values: NDArray) -> NDArray:
+        """The inverse of :meth:`to_slots`."""
+        owned = np.zeros((self.V.dofmap.index_map.size_local, values.shape[1]))
+        owned[self._asked] = self._to_nodes.forward(values[self._slot_of_pair])
+        return owned.ravel()
 
     def _fetch(self, per_node: NDArray) -> NDArray:
         return self._to_nodes.back(per_node[self._asked])
@@ -150,7 +174,7 @@ class Layout:
         # Both keys are positions in `order`; the odd ones put a cell's interior before the rest.
         rank = np.where(interior, 2 * np.searchsorted(slot_cells, slot_cells) - 1, 2 * first[group])
         self._slot_order = order = order[np.argsort(rank, kind="stable")]
-        place = np.empty(len(order), dtype=np.int64)
+        self._slot_of_pair = place = np.empty(len(order), dtype=np.int64)
         place[order] = np.arange(len(order))
 
         nodes, keys, coordinates = nodes[order], keys[order], coordinates[order]

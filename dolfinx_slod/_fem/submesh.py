@@ -144,7 +144,7 @@ def _respond(
     """B and D, and X on all dofs of the submesh."""
     blocks = coo_array(block_diag([problem.matrix for problem in problems]))
     A = csr_array((blocks.data, (dofs[blocks.row], dofs[blocks.col])), (size, size))
-    blocks = coo_array(block_diag([problem.companions for problem in problems]))
+    blocks = coo_array(block_diag([coo_array(problem.companions) for problem in problems]))
     G = csr_array((blocks.data, (dofs[blocks.row], blocks.col)), (size, blocks.shape[1]))
     # A dof is inside if all the cells that share it are in the patch.
     share = np.bincount(dofs, np.concatenate([cell.shares for cell in cells]), size)

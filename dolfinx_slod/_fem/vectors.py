@@ -31,7 +31,7 @@ def num_local_dofs(V: fem.FunctionSpace) -> int:
 
 def check_loads(loads: object, V: fem.FunctionSpace, name: str) -> list[Load]:
     """One load or several as a list, without those that UFL has simplified to nothing."""
-    given = list(loads) if isinstance(loads, (list, tuple)) else [] if loads is None else [loads]
+    given = list(loads) if isinstance(loads, Sequence) else [] if loads is None else [loads]
     given = [
         load
         for load in given

@@ -10,10 +10,11 @@ from scipy.sparse import csr_array
 from dolfinx_slod._fem.comm import collective
 from dolfinx_slod._fem.petsc import Selection
 from dolfinx_slod._fine.operator import FineOperator, fine_vector
-from dolfinx_slod._local.factors import Solve, factorize, row_indices
+from dolfinx_slod._local.factors import Solve, factorize
 
-# Steps in the matrix graph. The solves are held fixed one layer further out.
-_OVERLAP = 1
+# Steps in the matrix graph, by dimension; the solves are held fixed one layer further out. In 3D
+# a second step costs much, and makes so many subdomains overlap that CG gets slower.
+_OVERLAP = {1: 2, 2: 2, 3: 1}
 
 
 class Schwarz:
@@ -25,10 +26,11 @@ class Schwarz:
 
     def __init__(self, operator: FineOperator) -> None:
         A, layout = operator.matrix, operator.layout
+        overlap = _OVERLAP[layout.V.mesh.topology.dim]
         seeds = [cell.dofs for cell in layout.cells.values()]
         own = np.unique(np.concatenate([np.zeros(0, dtype=int), *seeds]))
         region = PETSc.IS().createGeneral(own.astype(PETSc.IntType), comm=MPI.COMM_SELF)
-        A.increaseOverlap(region, _OVERLAP)
+        A.increaseOverlap(region, overlap)
         region.sort()
         dofs = region.getIndices()
         self._selection, self._vector = Selection(A.createVecLeft(), dofs), A.createVecLeft()
@@ -40,23 +42,15 @@ class Schwarz:
         keys = self._selection.read(fine_vector(A, np.where(operator.free, keys, -1)))
         self._solves: list[tuple[NDArray, Solve]] = []
         with collective(layout.comm):
-            place = np.full(len(dofs), -1, dtype=np.int32)
+            scratch = np.full(len(dofs), -1)
             for seed in filter(len, seeds):
                 inside = np.searchsorted(dofs, seed.astype(dofs.dtype))
-                for _ in range(_OVERLAP):
+                for _ in range(overlap):
                     inside = np.unique(matrix[inside].indices)
                     inside = inside[keys[inside] >= 0]
                 # Sorting by position keeps the band narrow.
-                inside = inside[np.argsort(keys[inside], kind="stable")]
-                rows = matrix[inside]
-                place[inside] = np.arange(len(inside))
-                columns = place[rows.indices]
-                place[inside] = -1
-                keep = columns >= 0
-                solve = factorize(
-                    len(inside), row_indices(rows)[keep], columns[keep], rows.data[keep]
-                )
-                self._solves.append((inside, solve))
+                inside = inside[np.argsort(keys[inside], kind="stable")].astype(np.int64)
+                self._solves.append((inside, factorize(matrix, inside, scratch)))
 
     def apply(self, residual: NDArray) -> NDArray:
         """The sum of the subdomains' responses."""

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack, svd
+from scipy.linalg import blas, lapack
 
+from dolfinx_slod._local.bidiagonal import Bidiagonal, least_damped
 from dolfinx_slod._local.factors import inverse_cholesky
+from dolfinx_slod._local.truncation import truncated_corrections
 
-_SINGULAR_VALUE_CUTOFF = 1e-13
 _ENRICHED_BOUND = 0.7
-_DAMPING_EXPONENTS = np.linspace(-12.0, 1.0, 27)
 # Eigenvalues of D, scaled to a unit diagonal, that count as zero.
 _DEPENDENT = 1e-13
 
@@ -62,21 +62,17 @@ def choose_functions(responses: Responses, own: slice, method: str, delta: float
         tractions = tractions / np.sqrt(responses.rim_diagonal)[:, None]
         scale = _inverse_root(inverse.diagonal())
     loads = inverse * scale
-    Q = _triangular_factor(tractions) @ loads
+    Q = _compressed_product(tractions, loads)
 
-    centre = np.arange(own.start, own.stop)
-    corrections = np.zeros((len(centre), len(inverse)))
-    rank = np.zeros(len(centre), dtype=np.int64)
-    if method == "slod":
-        for k, column in enumerate(centre):
-            rest = np.arange(len(inverse)) != column
-            corrections[k, rest], rank[k] = _truncated(Q[:, rest], Q[:, column], delta)
-    elif method == "enriched":
-        rest = np.r_[: own.start, own.stop : len(inverse)]
-        corrections[:, rest], rank[:] = _damped(Q[:, rest], Q[:, own])
+    count = own.stop - own.start
+    if method == "lod" or not (Q[:, : own.start].any() or Q[:, own.stop :].any()):
+        corrections, rank = np.zeros((count, len(inverse))), np.zeros(count, dtype=np.int64)
+    elif method == "slod":
+        corrections, rank = truncated_corrections(Q, range(own.start, own.stop), delta)
+    else:
+        corrections, rank = _damped_corrections(Q, own)
 
-    weights = corrections.copy()
-    weights[:, own] += np.eye(len(centre))
+    weights = corrections + np.eye(count, len(inverse), own.start)
     coefficients = weights @ loads.T
     unit = _inverse_root(np.sum(coefficients * weights * scale, axis=1))
     return Choice(
@@ -106,49 +102,22 @@ def _pseudo_inverse(D: NDArray) -> tuple[NDArray, bool]:
     return root.T @ root, dependent
 
 
-def _triangular_factor(matrix: NDArray) -> NDArray:
-    """R of a QR factorisation. Unlike the normal equations, it keeps the small singular values."""
-    rows, columns = matrix.shape
+def _compressed_product(tall: NDArray, square: NDArray) -> NDArray:
+    """R @ square, for tall = Q R. Unlike the normal equations, it keeps small singular values."""
+    rows, columns = tall.shape
     if rows <= columns:
-        return matrix
-    block = min(columns, 16 if columns < 200 else 64)
-    return np.triu(lapack.dgeqrt(block, matrix)[0][:columns])
+        return tall @ square
+    packed = lapack.dgeqrt(min(columns, 16 if columns < 200 else 64), tall)[0]
+    return blas.dtrmm(1.0, packed[:columns], square)
 
 
-def _svd(matrix: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    U, values, Vt, info = lapack.dgesdd(matrix, full_matrices=False)
-    return (U, values, Vt) if info == 0 else svd(matrix, False, lapack_driver="gesvd")
-
-
-def _truncated(rest: NDArray, target: NDArray, delta: float) -> tuple[NDArray, int]:
-    """Minimise ‖target + rest c‖ on the most singular values that leave ‖c‖∞ ≤ delta."""
-    if not rest.any():
-        return np.zeros(rest.shape[1]), 0
-    U, values, Vt = _svd(rest)
-    usable = int(np.sum(values > _SINGULAR_VALUE_CUTOFF * values[0]))
-    steps = np.zeros((usable + 1, rest.shape[1]))
-    steps[1:] = Vt[:usable] * (-(target @ U)[:usable] / values[:usable])[:, None]
-    candidates = np.cumsum(steps, axis=0)
-    rank = int(np.flatnonzero(np.abs(candidates).max(axis=1) <= delta)[-1])
-    return candidates[rank], rank
-
-
-def _damped(rest: NDArray, targets: NDArray) -> tuple[NDArray, NDArray]:
-    """For each target, Tikhonov's solution with the least damping that keeps ‖c‖₂ bounded."""
-    count = targets.shape[1]
-    if not rest.any():
-        return np.zeros((count, rest.shape[1])), np.zeros(count)
-    U, values, Vt = _svd(rest)
-    components, values = (targets.T @ U)[:, None, :] / values[0], values / values[0]
-
-    # A coarse scan, and a fine one of the step in which the bound is crossed.
-    exponents = np.tile(_DAMPING_EXPONENTS, (count, 1))
-    each = np.arange(count)
-    for _ in range(2):
-        damping = 10.0**exponents
-        solutions = components * values / (values**2 + damping[:, :, None] ** 2)
-        too_large = np.sum(solutions**2, axis=2) > _ENRICHED_BOUND**2
-        least = np.minimum(too_large.sum(axis=1), exponents.shape[1] - 1)
-        below = exponents[each, np.maximum(least - 1, 0)]
-        exponents = np.linspace(below, exponents[each, least], 17, axis=1)
-    return -solutions[each, least] @ Vt, np.sum(values > damping[each, least, None], axis=1)
+def _damped_corrections(Q: NDArray, own: slice) -> tuple[NDArray, NDArray]:
+    """Tikhonov's solution over the other cells' columns, with the least damping that bounds it."""
+    rest = np.r_[: own.start, own.stop : Q.shape[1]]
+    corrections = np.zeros((own.stop - own.start, Q.shape[1]))
+    B = Bidiagonal(Q[:, rest])
+    solutions = [
+        least_damped(B.diagonal, B.above, b, _ENRICHED_BOUND) for b in B.down(-Q[:, own].T)
+    ]
+    corrections[:, rest] = B.up(np.array([x for x, _ in solutions]))
+    return corrections, np.array([rank for _, rank in solutions])

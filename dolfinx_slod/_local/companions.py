@@ -62,7 +62,6 @@ def _cheap_motions(cell: Cell, matrix: csr_array, root: NDArray) -> NDArray:
     size, dim = matrix.shape[0], cell.coordinates.shape[1]
     threshold = _CHEAP / max(len(cell.nodes) ** (1 / dim) - 1, 1) ** 2
     order = np.argsort(np.broadcast_to(cell.node_keys[:, None], cell.free.shape)[cell.free])
-    place = np.argsort(order)
     rows, columns = row_indices(matrix), matrix.indices
     entries = matrix.data / (root[rows] * root[columns])
 
@@ -70,17 +69,17 @@ def _cheap_motions(cell: Cell, matrix: csr_array, root: NDArray) -> NDArray:
     while 4 * count < size:
         if solve is None:
             shifted = entries + shift * (rows == columns)
-            solve = factorize(size, place[rows], place[columns], shifted)
-        vectors = generic_vectors(size, count)
+            solve = factorize(csr_array((shifted, columns, matrix.indptr), matrix.shape), order)
+        vectors = generic_vectors(size, count).copy()
         for _ in range(2):
             vectors = _orthonormal(solve(solve(vectors)))
-        images = solve(vectors)
+        images = solve(vectors.copy())
         inverses, directions = np.linalg.eigh(vectors.T @ images)
         values = 1 / inverses - shift
         # The wanted vectors have converged if the block reaches well past them.
         if values.max() > 6 * threshold:
             wanted = values < threshold
-            return _orthonormal(images @ directions[:, wanted])[place]
+            return _orthonormal(images @ directions[:, wanted])[np.argsort(order)]
         count *= 2
     dense = np.zeros((size, size))
     dense[rows, columns] = entries

@@ -13,8 +13,8 @@ from scipy.linalg import blas
 
 from dolfinx_slod._local.cell import Cell, CellProblem
 from dolfinx_slod._local.coefficients import Choice, Responses
-from dolfinx_slod._local.factors import factorize, inverse_cholesky, row_indices, singular_error
-from dolfinx_slod._local.kernels import add_segments, gather_segments
+from dolfinx_slod._local.factors import factorize, inverse_cholesky, singular_error
+from dolfinx_slod._local.kernels import add_segments, gather_segments, subtract_product
 from dolfinx_slod._local.patches import Chooser, PatchCells, PatchFunctions
 from dolfinx_slod._local.plan import Block, Plan
 
@@ -137,26 +137,25 @@ def _condense_cell(problem: CellProblem) -> tuple[NDArray, NDArray]:
     """The Schur complement of a cell, and its extension, on [diagonal, companions, interfaces]."""
     matrix, G = problem.matrix, problem.companions
     interior, first = problem.sizes[0], 1 + problem.num_companions
-    rows, columns, entries = row_indices(matrix), matrix.indices, matrix.data
-    inside = columns < interior
-
-    # All rows of the bordered matrix that belong to dofs, and the columns that are kept.
-    kept = np.zeros((len(G), first + len(G) - interior))
-    kept[rows[~inside], columns[~inside] + (first - interior)] = entries[~inside]
-    kept[:, 1:first] = -G
-    complement = np.zeros((kept.shape[1],) * 2)
-    complement[first:] = kept[interior:]
-    complement[first:, 0] = matrix.diagonal()[interior:]
-    complement[1:first, first:] = -G[interior:].T
-
-    response = np.zeros_like(kept)
+    width = first + len(G) - interior
+    # A column for each kept unknown: that unknown at one, the others at zero, the interior free.
+    fields = np.zeros((len(G), width))
+    np.fill_diagonal(fields[interior:, first:], 1.0)
     if interior:
-        inside &= rows < interior
-        solve = factorize(interior, rows[inside], columns[inside], entries[inside])
-        response[:interior] = solve(-kept[:interior])
-        complement[1:first] -= G.T @ response
-        complement[first:] += matrix[interior:] @ response
-    return complement, response[:interior].T
+        forces = np.zeros((interior, width))
+        forces[:, 1:first] = G[:interior]
+        subtract_product(forces, matrix.indptr, matrix.indices, matrix.data, fields, 0, interior)
+        fields[:interior] = factorize(matrix, np.arange(interior))(forces)
+
+    complement = np.zeros((width, width))
+    complement[first:, 1:first] = G[interior:]
+    subtract_product(
+        complement[first:], matrix.indptr, matrix.indices, matrix.data, fields, interior, 0
+    )
+    complement[1:first] = G.T @ fields
+    np.negative(complement, out=complement)
+    complement[first:, 0] = matrix.diagonal()[interior:]
+    return complement, fields[:interior].T
 
 
 def _merge(block: Block, parts: Sequence[NDArray]) -> tuple[NDArray, NDArray]:

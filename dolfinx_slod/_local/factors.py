@@ -13,12 +13,13 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._local.kernels import band_solve
+from dolfinx_slod._local.kernels import band_solve, lower_band
 
 # A pivot this far below its diagonal entry is round-off.
 _SMALLEST_PIVOT = 1e-14
-# Past this many entries, a general sparse factor is the smaller one.
-_LARGEST_BAND = 2e7
+# Past the first number of entries a band is worth reordering, and past the second a general
+# sparse factor is the smaller.
+_SMALL_BAND, _LARGEST_BAND = 5e4, 2e7
 
 type Solve = Callable[[NDArray], NDArray]
 
@@ -49,33 +50,35 @@ def inverse_cholesky(matrix: NDArray, smallest_pivot: float = _SMALLEST_PIVOT) -
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
 
 
-def factorize(size: int, rows: NDArray, columns: NDArray, entries: NDArray) -> Solve:
-    """Factorise a sparse positive definite matrix, given by its entries in both triangles.
+def factorize(matrix: csr_array, dofs: NDArray, scratch: NDArray | None = None) -> Solve:
+    """Factorise the rows and columns ``dofs`` of a sparse symmetric matrix, as a band.
 
-    The matrix is treated as banded, in the given order or a narrower one if that is found.
+    Args:
+        matrix: The matrix, which must be positive definite on ``dofs``.
+        dofs: In an order that gives a narrow band. If it does not, a better one is sought.
+        scratch: An array of -1 for each column, which saves making one for a large matrix.
+
+    Returns:
+        The solver, for vectors or matrices on ``dofs``. It may overwrite its argument.
     """
-    order = None
-    width = int((rows - columns).max())
-    if size * width > 20_000:
-        matrix = csr_array((entries, (rows, columns)), shape=(size, size))
-        candidate = reverse_cuthill_mckee(matrix, symmetric_mode=True)
-        place = np.argsort(candidate)
-        narrowed = int((place[rows] - place[columns]).max())
-        if size * min(width, narrowed) > _LARGEST_BAND:
-            return _sparse_factor(matrix)
-        if narrowed < width:
-            order, width, rows, columns = candidate, narrowed, place[rows], place[columns]
-
-    lower = rows >= columns
-    band = np.zeros((size, width + 1))
-    band.ravel()[(columns.astype(np.int64) * width + rows)[lower]] = entries[lower]
+    scratch = np.full(matrix.shape[1], -1) if scratch is None else scratch
+    arrays = (matrix.indptr, matrix.indices, matrix.data)
+    band, order = lower_band(*arrays, dofs, scratch, _SMALL_BAND), None
+    if len(band) == 0:
+        part = _submatrix(matrix, dofs, scratch)
+        candidate = reverse_cuthill_mckee(part, symmetric_mode=True).astype(np.int64)
+        if lower_band(*arrays, dofs[candidate], scratch, 0.0).shape[1] < band.shape[1]:
+            order, place, dofs = candidate, np.argsort(candidate), dofs[candidate]
+        band = lower_band(*arrays, dofs, scratch, _LARGEST_BAND)
+        if len(band) == 0:
+            return _sparse_factor(part)
     diagonal = band[:, 0].copy()
     factor, info = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
     if info or (factor[0] ** 2 < _SMALLEST_PIVOT * diagonal).any():
         raise singular_error()
 
     def solve(b: NDArray) -> NDArray:
-        x = np.array(b if order is None else b[order], order="C")
+        x = np.ascontiguousarray(b if order is None else b[order])
         if x.ndim == 1:
             x = lapack.dpbtrs(factor, x, lower=True, overwrite_b=True)[0]
         else:
@@ -83,6 +86,16 @@ def factorize(size: int, rows: NDArray, columns: NDArray, entries: NDArray) -> S
         return x if order is None else x[place]
 
     return solve
+
+
+def _submatrix(matrix: csr_array, dofs: NDArray, scratch: NDArray) -> csr_array:
+    """Unlike SciPy's indexing, this takes no time in proportion to the whole matrix."""
+    rows = matrix[dofs]
+    scratch[dofs] = np.arange(len(dofs))
+    columns = scratch[rows.indices].astype(np.int32)
+    scratch[dofs] = -1
+    indptr = np.append(0, np.cumsum(columns >= 0))[rows.indptr].astype(np.int32)
+    return csr_array((rows.data[columns >= 0], columns[columns >= 0], indptr), (len(dofs),) * 2)
 
 
 def _sparse_factor(matrix: csr_array) -> Solve:

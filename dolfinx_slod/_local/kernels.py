@@ -8,10 +8,10 @@ from numba import njit
 from numpy.typing import NDArray
 
 # Reassociation lets the inner loops vectorise. NaN and infinity keep their meaning.
-_kernel = njit(cache=True, fastmath={"reassoc", "contract"})
+kernel = njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
-@_kernel
+@kernel
 def add_segments(
     target: NDArray,
     source: NDArray,
@@ -51,7 +51,7 @@ def add_segments(
         row += sizes[k]
 
 
-@_kernel
+@kernel
 def gather_segments(target: NDArray, source: NDArray, starts: NDArray, sizes: NDArray) -> None:
     """Fill ``target`` with column segments of ``source``; those past its end count as zero."""
     for i in range(target.shape[0]):
@@ -69,7 +69,7 @@ def gather_segments(target: NDArray, source: NDArray, starts: NDArray, sizes: ND
             column += size
 
 
-@_kernel
+@kernel
 def apply_functions(
     values: NDArray,
     starts: NDArray,
@@ -94,7 +94,7 @@ def apply_functions(
         coarse[i] += total
 
 
-@_kernel
+@kernel
 def add_to_block_rows(
     data: NDArray,
     dense: NDArray,
@@ -120,7 +120,7 @@ def add_to_block_rows(
         row += sizes[a]
 
 
-@_kernel
+@kernel
 def assemble_rows(
     elements: NDArray, connectivity: NDArray, free: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
@@ -171,7 +171,52 @@ def assemble_rows(
     return data[:size].copy(), indices[:size].copy(), indptr
 
 
-@_kernel
+@kernel
+def subtract_product(
+    target: NDArray,
+    indptr: NDArray,
+    indices: NDArray,
+    data: NDArray,
+    x: NDArray,
+    first_row: int,
+    first_column: int,
+) -> None:
+    """Subtract A x from ``target``, for the part of a CSR matrix from the given corner on."""
+    for i in range(len(target)):
+        row = target[i]
+        for entry in range(indptr[first_row + i], indptr[first_row + i + 1]):
+            if indices[entry] >= first_column:
+                other, value = x[indices[entry]], data[entry]
+                for k in range(len(row)):
+                    row[k] -= value * other[k]
+
+
+@kernel
+def lower_band(
+    indptr: NDArray, indices: NDArray, data: NDArray, order: NDArray, place: NDArray, limit: float
+) -> NDArray:
+    """The rows and columns ``order`` of a symmetric CSR matrix, in LAPACK's lower band storage.
+
+    ``place`` is scratch space, one entry for each column, and holds -1 before and after. A band
+    of more than ``limit`` entries is returned without its rows.
+    """
+    width = 0
+    for i, row in enumerate(order):
+        place[row] = i
+    for i, row in enumerate(order):
+        for entry in range(indptr[row], indptr[row + 1]):
+            width = max(width, place[indices[entry]] - i)
+    band = np.zeros((len(order) if len(order) * (width + 1) <= limit else 0, width + 1))
+    for i in range(len(band)):
+        for entry in range(indptr[order[i]], indptr[order[i] + 1]):
+            if place[indices[entry]] >= i:
+                band[i, place[indices[entry]] - i] = data[entry]
+    for row in order:
+        place[row] = -1
+    return band
+
+
+@kernel
 def band_solve(factor: NDArray, x: NDArray) -> None:
     """Solve L Lᵀ X = B in place, where ``factor[j, i]`` is L[j + i, j].
 
@@ -197,7 +242,7 @@ def band_solve(factor: NDArray, x: NDArray) -> None:
 SOUND, NOT_FINITE, UNSYMMETRIC, NEGATIVE, VOID, INDEFINITE = range(6)
 
 
-@_kernel
+@kernel
 def classify_elements(elements: NDArray, tolerance: float) -> NDArray:
     """What is wrong with each element matrix, if it is not positive semidefinite."""
     count, width, _, bs, _ = elements.shape

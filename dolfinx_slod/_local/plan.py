@@ -124,7 +124,7 @@ class Plan:
 
     def _mark_live_segments(self) -> None:
         for block in reversed(self.blocks):
-            block.live.update([DIAGONAL], (1 + k for k in block.cells))
+            block.live.update([DIAGONAL, *[1 + k for k in block.cells]])
             needed = block.live | block.inner
             for child in block.children:
                 child.live |= needed & child.outer
@@ -163,14 +163,14 @@ class _Bisection:
         # On a lattice, cut where the index is a multiple of the patch width. Each side then
         # grows from that cut one slab at a time, and every stage serves another patch.
         for ranks in self._lattice:
-            along = [ranks[k] for k in cells]
+            along = list(map(ranks.__getitem__, cells))
             low, high = min(along), max(along)
             if low < high:
                 cut = high - high % self._period
                 if cut <= low:
                     cut = high if cut == low else low + 1
-                left = tuple(k for k in cells if ranks[k] < cut)
-                return left, tuple(k for k in cells if ranks[k] >= cut)
+                left = [k for k in cells if ranks[k] < cut]
+                return tuple(left), tuple([k for k in cells if ranks[k] >= cut])
         if len(cells) == 2:
             return cells[:1], cells[1:]
         sites = self._sites[list(cells)]

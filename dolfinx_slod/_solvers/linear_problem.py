@@ -131,7 +131,8 @@ class LinearProblem:
         if self._owns_space and W._system.construction.snapshot.is_stale():
             W.update()
         self._check_space_fits()
-        b, u = self._load.assemble(), dirichlet_data(self._V, self.bcs)
+        b, prescribed = self._load.assemble(), dirichlet_data(self._V, self.bcs)
+        offset, u = W._system.construction.split_offset(prescribed)
         lifted = (
             b - apply_form(self._form, self._V, u) if any_rank(self._V.mesh.comm, u.any()) else b
         )
@@ -146,7 +147,7 @@ class LinearProblem:
                 u, estimate = two_level.refine(b, u, self._rtol, self._max_iterations)
                 self._error, self.iterations = estimate.error, estimate.steps
                 self.estimation_steps = two_level.calibration_steps - spent
-        set_owned(self.u, u)
+        set_owned(self.u, np.where(W._system.construction.layout.free, u + offset, prescribed))
         if self.iterations > _MANY_ITERATIONS:
             warnings.warn(
                 f"The solve took {self.iterations} CG iterations, so the coarse space does not "

@@ -26,7 +26,7 @@ def build_system(construction: Construction) -> CoarseSystem:
     if not options.adaptive:
         return system
 
-    cases = construction.loads.cases(layout) or _body_loads(construction)
+    cases = _cases(construction)
     goal, previous, all_grew = _ACCEPT * options.tolerance, np.inf, False
     while True:
         error, shares = _measure(system, cases, goal)
@@ -49,11 +49,25 @@ def build_system(construction: Construction) -> CoarseSystem:
             return _settle(system, error, "larger patches would not fit in memory")
 
 
-def _body_loads(construction: Construction) -> list[tuple[NDArray, NDArray]]:
-    layout = construction.layout
-    directions = np.eye(layout.V.dofmap.index_map_bs)
-    loads = [layout.from_slots(np.outer(construction.integrals, e)) for e in directions]
-    return [(b, np.zeros_like(b)) for b in loads]
+def _cases(construction: Construction) -> list[tuple[NDArray, NDArray]]:
+    """Pairs of a load and Dirichlet values: each alone, and each load on the given supports."""
+    layout, zero = construction.layout, np.zeros(len(construction.layout.free))
+
+    def nonzero(vector: NDArray) -> bool:
+        return any_rank(layout.comm, vector.any())
+
+    forces, values = construction.loads.vectors(layout)
+    forces, values = (
+        list(filter(nonzero, forces)),
+        [construction.split_offset(v)[1] for v in values],
+    )
+    cases = [(b, zero) for b in forces] + [(zero, u) for u in filter(nonzero, values)]
+    if nonzero(values[0]):
+        cases += [(b, values[0]) for b in forces]
+    if not cases:
+        directions = np.eye(layout.V.dofmap.index_map_bs)
+        cases = [(layout.from_slots(np.outer(construction.integrals, e)), zero) for e in directions]
+    return cases
 
 
 def _measure(
@@ -70,7 +84,7 @@ def _measure(
             estimate = system.two_level.estimate(b, lifting + basis.prolong(x), _MAX_STEPS)
         except ConvergenceError:
             return np.inf, shares
-        # A rigid motion has no energy to measure an error against.
+        # A rigid rotation has no energy to measure an error against.
         if estimate.norm > 0 and estimate.error > goal:
             squares = np.bincount(patch_of, (basis.own_entries(x) * traction) ** 2, len(shares))
             total = basis.comm.allreduce(squares.sum()) or 1.0

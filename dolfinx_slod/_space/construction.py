@@ -85,7 +85,7 @@ class Construction:
             check_supports(layout, elements)
         self._grounded[fine_cells] = is_grounded(elements)
 
-        origins = None
+        prescribed, origins = self._lifted_values(), None
         if degree:
             centres = {t: cell.coordinates.mean(axis=0) for t, cell in layout.cells.items()}
             origins = layout.to_fine_cells(centres, layout.V.mesh.geometry.dim, fine_cells)
@@ -96,7 +96,7 @@ class Construction:
             for cell, (matrices, integrals) in arrived:
                 slots, integrals = layout.slots[cell.index], cell.assemble_vectors(integrals)
                 self.integrals[slots] = integrals[:, 0]
-                loads = (self.loads.forces[slots], self.loads.prescribed[slots])
+                loads = (self.loads.forces[slots], prescribed[slots])
                 self.problems[cell.index] = create_problem(
                     cell,
                     matrices,
@@ -105,6 +105,26 @@ class Construction:
                     self._catalogue,
                     companions[cell.index] if companions else None,
                 )
+
+    def split_offset(self, values: NDArray) -> tuple[NDArray, NDArray]:
+        """Split Dirichlet values into a translation of the whole body, and the rest.
+
+        A wall at 300 K, or a support that settles, would otherwise put far more energy into the
+        lifting than the solution has. Nothing is split off if translations cost energy.
+        """
+        layout = self.layout
+        if any_rank(layout.comm, self._grounded.any()) or not any_rank(layout.comm, values.any()):
+            return np.zeros_like(values), values.copy()
+        offset = layout.rigid_offset(values)
+        return offset, np.where(layout.free, 0.0, values - offset)
+
+    def _lifted_values(self) -> NDArray:
+        """The Dirichlet values to resolve, without their offsets and with, indexed [slot, ...]."""
+        prescribed, layout = self.loads.prescribed, self.layout
+        if not any_rank(layout.comm, prescribed.any()):
+            return np.dstack([prescribed, prescribed])
+        rests = [self.split_offset(layout.to_owned(v))[1] for v in np.moveaxis(prescribed, 2, 0)]
+        return np.dstack([*map(layout.to_slots, rests), prescribed])
 
     def patches(self, layers: Mapping[int, int]) -> list[PatchCells]:
         """The patches of the owned cells, with the data on all their cells at hand."""
@@ -160,7 +180,8 @@ class Construction:
         new._load_snapshot = Snapshot(layout.V.mesh, list(self.loads.forms.values()))
         touched = self.snapshot.changed_cells()
         changed = layout.coarse_cells_of(np.flatnonzero(touched))
-        changed |= new.loads.cells_unlike(self.loads, layout)
+        changed |= layout.cells_where_unequal(new.loads.forces, self.loads.forces)
+        changed |= layout.cells_where_unequal(new._lifted_values(), self._lifted_values())
         if not any_rank(layout.comm, changed) and not self.snapshot.is_stale():
             self._load_snapshot = new._load_snapshot
             return None
@@ -169,10 +190,11 @@ class Construction:
         fine_cells = np.flatnonzero(layout.to_fine_cells(marks, 1, layout.fine_cells))
         new.problems, new.patches_solved = dict(self.problems), 0
         new.integrals, new._grounded = self.integrals.copy(), self._grounded.copy()
-        # The body may have come loose if an elastic support has changed.
-        new.assemble_cells(
-            None if any_rank(layout.comm, self._grounded[touched].any()) else fine_cells
-        )
+        # A change of elastic supports concerns the whole body: it may have come loose.
+        supports_changed = any_rank(layout.comm, self._grounded[touched].any())
+        new.assemble_cells(None if supports_changed else fine_cells)
+        if not supports_changed and any_rank(layout.comm, (new._grounded != self._grounded).any()):
+            new.assemble_cells()
 
         outdated = {t: True for t in layout.cells if new.problems[t] is not self.problems[t]}
         for index in self.graph.fetch(self.problems.keys() - layout.cells.keys(), outdated):

@@ -64,32 +64,10 @@ class CellLoads:
                 forces[..., k] = _split(layout, assembler.vectors(form, layout.fine_cells))
         return replace(self, forces=forces, prescribed=prescribed)
 
-    def cells_unlike(self, other: "CellLoads", layout: Layout) -> set[int]:
-        """The owned coarse cells on which two sets of loads differ."""
-        differ = (self.forces != other.forces).any(axis=(1, 2))
-        differ |= (self.prescribed != other.prescribed).any(axis=(1, 2))
-        return (
-            {t for t, slots in layout.slots.items() if differ[slots].any()}
-            if differ.any()
-            else set()
-        )
-
-    def cases(self, layout: Layout) -> list[tuple[NDArray, NDArray]]:
-        """Each load, each set of Dirichlet values, and each load on the given supports.
-
-        Returns:
-            Pairs of a load vector and Dirichlet values, on the owned dofs.
-        """
-
-        def nonzero(vector: NDArray) -> bool:
-            return layout.comm.allreduce(np.count_nonzero(vector)) > 0
-
-        copies = layout.from_slots(np.ones(self.forces.shape[:2]))
+    def vectors(self, layout: Layout) -> tuple[list[NDArray], list[NDArray]]:
+        """The whole loads, and the sets of Dirichlet values, on the owned dofs."""
         forces = [layout.from_slots(f) * layout.free for f in np.moveaxis(self.forces, 2, 0)]
-        values = [layout.from_slots(v) / copies for v in np.moveaxis(self.prescribed, 2, 0)]
-        forces, zero = list(filter(nonzero, forces)), np.zeros(len(copies))
-        cases = [(b, zero) for b in forces] + [(zero, u) for u in values if nonzero(u)]
-        return cases + [(b, values[0]) for b in forces] if nonzero(values[0]) else cases
+        return forces, [layout.to_owned(v) for v in np.moveaxis(self.prescribed, 2, 0)]
 
 
 def _split(layout: Layout, elements: NDArray) -> NDArray:
