@@ -1,0 +1,171 @@
+"""The steady response to a harmonic load, over a range of frequencies."""
+
+import warnings
+
+import numpy as np
+import scipy.linalg
+import ufl
+from numpy.typing import ArrayLike, NDArray
+
+from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
+from dolfinx_slod._local.factors import single_threaded
+from dolfinx_slod._solvers.arrays import destroying, dot, multiply, solve
+from dolfinx_slod._solvers.clients import RICHER_SPACE, check_tolerance, require_fixed_supports
+from dolfinx_slod._solvers.complement import Complement, amplification
+from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
+from dolfinx_slod._solvers.mass import Mass, rayleigh_coefficients
+from dolfinx_slod._solvers.responses import HarmonicResponse
+from dolfinx_slod._space.coarse_space import CoarseSpace
+
+# The relative residual of the coarse solves, and the gain beyond which it leaves no digit.
+_RESIDUAL = 1e-10
+_SINGULAR = 1e8
+# Lanczos needs about two vectors for each mode below the highest frequency.
+_MAX_BASIS = 1024
+
+
+def harmonic_response(
+    W: CoarseSpace,
+    mass: ufl.Form,
+    load: FunctionalsLike,
+    omega: ArrayLike,
+    *,
+    damping: tuple[float, float] = (0.0, 0.0),
+    tolerance: float | None = 1e-2,
+) -> HarmonicResponse:
+    """Solve ``(K + iω C - ω² M) û = L`` for each angular frequency ``ω``.
+
+    With Rayleigh damping these are shifts of one real problem, so one Lanczos basis and the
+    factorisation of ``K`` serve all frequencies.
+
+    Args:
+        W: The coarse space of ``K``, with zero Dirichlet values. Build it for the load.
+        mass: The form of ``M``.
+        load: The amplitude of the load: a linear form or an assembled vector. Several are summed.
+        omega: The angular frequencies, ``2π`` times those in hertz.
+        damping: Rayleigh's ``(α, β)`` in ``C = α M + β K``.
+        tolerance: Warn if the estimated error is larger, as it is when a frequency is too high
+            for the space, or too close to a sharp resonance. ``None`` skips the estimate.
+
+    Raises:
+        SLODError: If an undamped body is driven at one of its natural frequencies.
+    """
+    frequencies = np.atleast_1d(np.array(omega, dtype=float))
+    valid = np.isfinite(frequencies) & (frequencies >= 0)
+    if frequencies.ndim != 1 or not frequencies.size or not valid.all():
+        raise SLODError("omega must be a list of finite angular frequencies, none negative.")
+    on_mass, on_stiffness = rayleigh_coefficients(damping)
+    check_tolerance(tolerance)
+    W.check_current()
+    require_fixed_supports(W)
+    forces = Functionals(W, load)
+    if not len(forces):
+        raise SLODError("There is no load. Give one.")
+
+    # The system is factor * (K - shift * M).
+    factors = 1 + 1j * frequencies * on_stiffness
+    shifts = (frequencies**2 - 1j * frequencies * on_mass) / factors
+    with single_threaded(), destroying(Mass(W, mass)) as M:
+        states, sizes, gains = _solve_shifted(W, M, forces.coarse.sum(axis=1), shifts)
+        if gains.max() > _SINGULAR:
+            raise SLODError(
+                f"ω = {frequencies[np.argmax(gains)]:.9g} is a natural frequency, at which an "
+                "undamped body has no steady response. Add damping, or leave it out."
+            )
+        response = HarmonicResponse(W, frequencies, states / factors[:, None])
+        if tolerance is not None:
+            force = forces.fine.sum(axis=1)
+            error, i, cause = _worst_error(W, M, force, shifts, states, sizes, gains)
+            response.error_estimate = error
+            if error > tolerance:
+                warnings.warn(
+                    f"The response at ω = {frequencies[i]:.4g} is off by about {error:.1e}, "
+                    f"relatively. {cause}",
+                    SLODWarning,
+                    stacklevel=2,
+                )
+    return response
+
+
+def _solve_shifted(
+    W: CoarseSpace, M: Mass, force: NDArray, shifts: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Solve ``(K - s M) x = force`` for all shifts, by Lanczos on ``K⁻¹ M`` in the energy product.
+
+    Returns:
+        For each shift the solution, its energy norm, and the gain of the nearest resonance.
+    """
+    comm, K = W.function_space.mesh.comm, W.stiffness
+    vector = solve(W._solver, force)
+    size = np.sqrt(dot(comm, vector, force))
+    if size == 0:
+        return np.zeros((len(shifts), len(force))), np.zeros(len(shifts)), np.ones(len(shifts))
+    basis = (vector / size)[None, :]
+    diagonal: list[float] = []
+    off_diagonal: list[float] = []
+    while len(basis) <= _MAX_BASIS:
+        inertia = multiply(M.coarse, basis[-1])
+        diagonal.append(dot(comm, basis[-1], inertia))
+        vector = solve(W._solver, inertia)
+        vector -= comm.allreduce(basis @ inertia) @ basis
+        vector -= comm.allreduce(basis @ multiply(K, vector)) @ basis
+        remainder = np.sqrt(abs(dot(comm, vector, multiply(K, vector))))
+        exhausted = len(basis) == W.dim or remainder <= 1e-14 * max(diagonal)
+        if exhausted or len(basis) % (8 if len(basis) < 128 else 64) == 0:
+            ritz, rotation = scipy.linalg.eigh_tridiagonal(diagonal, off_diagonal)
+            detuning = 1 - shifts[:, None] * ritz
+            detuning[detuning == 0] = np.finfo(float).eps
+            modal = rotation[0] / detuning
+            norms = np.linalg.norm(modal, axis=1)
+            residuals = np.abs(shifts * (modal @ rotation[-1])) * remainder
+            if comm.bcast(exhausted or (residuals <= _RESIDUAL * np.minimum(norms, 1)).all()):
+                gains = 1 / np.abs(detuning).min(axis=1)
+                return size * modal @ (rotation.T @ basis), size * norms, gains
+        off_diagonal.append(remainder)
+        basis = np.vstack([basis, vector / remainder])
+    raise ConvergenceError(
+        "Many hundreds of modes lie below the highest frequency, which is too fast for a coarse "
+        "space. Check that omega is in the units of the forms, or solve on the fine mesh."
+    )
+
+
+def _worst_error(
+    W: CoarseSpace,
+    M: Mass,
+    force: NDArray,
+    shifts: NDArray,
+    states: NDArray,
+    sizes: NDArray,
+    gains: NDArray,
+) -> tuple[float, int, str]:
+    """The largest estimated error, where it is, and why.
+
+    What the space misses follows the load and the inertia forces as if they were static. Its
+    square also detunes the resonances, which matters as much as they amplify.
+    """
+    complement = Complement(W)
+    cutoff, _ = complement.slowest_motions(M.fine)
+    omega = np.sqrt(np.abs(shifts))
+    static = complement.solve(force)[1]
+    unresolved = "The coarse space does not resolve the load. Build it with loads=[load]."
+    if not sizes.all():
+        return (np.inf if static else 0.0), 0, unresolved
+
+    found = []
+    for i in sorted({int(np.argmax(risk)) for risk in (omega, gains * omega**4, -sizes)}):
+        inertia = shifts[i] * states[i]
+        parts = inertia.real, inertia.imag
+        missed = [complement.solve(M.fine.apply(multiply(W.prolongation, x)))[1] for x in parts]
+        loading, moving = static / sizes[i], np.hypot(missed[0], missed[1]) / sizes[i]
+        detuned = gains[i] * moving**2
+        if omega[i] < cutoff and loading > max(moving, detuned):
+            cause = unresolved
+        elif omega[i] < cutoff and detuned > moving and gains[i] > 100:
+            cause = f"It is too close to a sharp resonance. Add damping. Or: {RICHER_SPACE}"
+        else:
+            cause = (
+                "The excitation is too fast for the coarse space, and must stay well below "
+                f"ω = {cutoff:.3g}. {RICHER_SPACE}"
+            )
+        found.append(((loading + moving + detuned) * amplification(omega[i], cutoff), i, cause))
+    return max(found)

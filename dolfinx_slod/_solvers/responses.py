@@ -1,0 +1,88 @@
+"""Dynamic results, which stay coarse until a field or an output is asked for."""
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from dolfinx_slod._solvers.clients import check_revision
+from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
+from dolfinx_slod._solvers.prolongation import prolong
+from dolfinx_slod._space.coarse_space import CoarseSpace
+
+
+class _CoarseStates:
+    """Rows of coarse coefficients, tied to the basis that they were computed in."""
+
+    def __init__(self, W: CoarseSpace, displacements: NDArray) -> None:
+        self._W, self._revision = W, W.revision
+        self._displacements = displacements
+        self.error_estimate: float | None = None
+
+    def evaluate(self, outputs: FunctionalsLike) -> NDArray:
+        """Linear functionals of the displacement, given as for :meth:`LoadCases.evaluate`.
+
+        Returns:
+            A row for each time or frequency and a column for each output, the same on all ranks.
+        """
+        check_revision(self._W, self._revision)
+        return Functionals(self._W, outputs).of_coarse(self._displacements.T).T
+
+    def _field(self, coefficients: NDArray) -> fem.Function:
+        check_revision(self._W, self._revision)
+        return prolong(self._W, coefficients)
+
+
+class TransientResponse(_CoarseStates):
+    """The result of :func:`transient_response`.
+
+    Attributes:
+        times: The times of the states that were kept, from 0.
+        strain_energy: Its value at these times.
+        kinetic_energy: Its value at these times.
+        error_estimate: The largest error against the same steps on the fine mesh, in the norm of
+            the total energy and relative to its peak. ``None`` if it was not checked.
+    """
+
+    def __init__(
+        self,
+        W: CoarseSpace,
+        times: NDArray[np.float64],
+        displacements: NDArray[np.float64],
+        velocities: NDArray[np.float64],
+        strain_energy: NDArray[np.float64],
+        kinetic_energy: NDArray[np.float64],
+    ) -> None:
+        super().__init__(W, displacements)
+        self._velocities = velocities
+        self.times = times
+        self.strain_energy = strain_energy
+        self.kinetic_energy = kinetic_energy
+
+    def displacement(self, i: int) -> fem.Function:
+        """The displacement at ``times[i]``."""
+        return self._field(self._displacements[i])
+
+    def velocity(self, i: int) -> fem.Function:
+        """The velocity at ``times[i]``."""
+        return self._field(self._velocities[i])
+
+
+class HarmonicResponse(_CoarseStates):
+    """The result of :func:`harmonic_response`: complex amplitudes ``û``, of ``Re(û exp(iωt))``.
+
+    Attributes:
+        omega: The angular frequencies.
+        error_estimate: The largest relative error against the fine mesh, in the energy norm, at
+            the frequencies most at risk. ``None`` if it was not checked.
+    """
+
+    def __init__(
+        self, W: CoarseSpace, omega: NDArray[np.float64], displacements: NDArray[np.complex128]
+    ) -> None:
+        super().__init__(W, displacements)
+        self.omega = omega
+
+    def displacement(self, i: int) -> tuple[fem.Function, fem.Function]:
+        """The real and the imaginary part of the amplitude at ``omega[i]``."""
+        amplitude = self._displacements[i]
+        return self._field(amplitude.real), self._field(amplitude.imag)

@@ -1,0 +1,151 @@
+"""Vibration modes, against the fine mesh and the analytic spectrum of a membrane."""
+
+import warnings
+
+import numpy as np
+import pytest
+import ufl
+from scipy.sparse.linalg import eigsh
+
+import dolfinx_slod as slod
+import problems
+from gathered import Gathered
+
+pytestmark = pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning")
+
+
+def mass_of(problem, image):
+    return slod.mass_form(problem.V, slod.image_coefficient(problem.mesh, image, axes="xy"))
+
+
+@pytest.fixture(scope="module")
+def plate():
+    return problems.elasticity((24, 24), contrast=10, clamped=("xmin",))
+
+
+@pytest.fixture(scope="module")
+def mass(plate):
+    return mass_of(plate, problems.random_image((24, 24), 3, seed=1))
+
+
+@pytest.fixture(scope="module")
+def W(plate):
+    return plate.space((6, 6), degree=1)
+
+
+@pytest.mark.three_ranks
+def test_modes_match_the_fine_mesh_from_above(plate, W, mass):
+    values, modes = slod.eigenmodes(W, mass, 8)
+    fine = Gathered(plate, mass)
+    errors = np.sqrt(values) / fine.frequencies(8) - 1
+    assert errors.min() > -1e-9 and errors.max() < 1e-3
+    X = fine.columns(modes)
+    np.testing.assert_allclose(X.T @ fine.M @ X, np.eye(8), atol=1e-6)
+    np.testing.assert_allclose(X.T @ fine.K @ X / values, np.eye(8), atol=1e-6)
+
+
+def test_a_membrane_keeps_its_double_eigenvalues():
+    membrane = problems.diffusion((32, 32), contrast=1)
+    values, _ = slod.eigenmodes(membrane.space((8, 8), degree=1), mass_of(membrane, [[1.0]]), 10)
+    exact = np.pi**2 * np.array([2, 5, 5, 8, 10, 10, 13, 13, 17, 17])
+    np.testing.assert_allclose(values, exact, rtol=1.5e-2)
+
+
+def test_equal_separate_cells_give_every_copy_of_their_mode():
+    heavy = np.zeros((16, 16))
+    heavy[1::4, 1::4] = 1
+    stiff = np.full((16, 16), 1e8)
+    stiff[np.ix_(*2 * [np.flatnonzero(np.arange(16) % 4 < 2)])] = 1
+    problem = problems.diffusion((16, 16), image=stiff)
+    mass = mass_of(problem, heavy)
+    values, _ = slod.eigenmodes(problem.space((4, 4)), mass, 16, tolerance=None)
+    np.testing.assert_allclose(np.sqrt(values), Gathered(problem, mass).frequencies(16), rtol=1e-3)
+
+
+def test_high_modes_draw_a_warning_and_have_estimates(plate, mass):
+    W = plate.space((6, 6), oversampling=3)
+    with pytest.warns(slod.SLODWarning, match="too high by"):
+        values, modes = slod.eigenmodes(W, mass, 12)
+    errors = np.sqrt(values) / Gathered(plate, mass).frequencies(12) - 1
+    ratios = slod.frequency_errors(W, mass, values, modes) / errors
+    assert errors.max() > 1e-3 and ratios.min() > 0.5 and ratios.max() < 2.5
+
+
+def test_a_concentrated_mass_that_the_space_misses_draws_a_warning(plate, W):
+    density = np.ones((24, 24))
+    density[13, 9] = 1e5
+    mass = mass_of(plate, density)
+    with pytest.warns(slod.SLODWarning):
+        values, _ = slod.eigenmodes(W, mass, 4)
+    assert (np.sqrt(values) / Gathered(plate, mass).frequencies(4)).max() > 1.001
+
+
+def test_a_mode_that_is_missing_altogether_draws_a_warning():
+    # The second mode of a soft pocket has mean zero, so the paper's space does not see it.
+    k = np.full((24, 24), 1e4)
+    k[7:11, 7:11] = 1
+    problem = problems.diffusion((24, 24), image=k)
+    mass = mass_of(problem, [[1.0]])
+    W = problem.space((4, 4), method="slod", oversampling=3)
+    with pytest.warns(slod.SLODWarning, match="misses motions"):
+        values, _ = slod.eigenmodes(W, mass, 2, tolerance=0.5)
+    assert np.sqrt(values[1]) > 2 * Gathered(problem, mass).frequencies(2)[1]
+
+
+def test_zero_density_on_a_part(plate, W):
+    mass = mass_of(plate, [[0.0], [1.0]])
+    values, _ = slod.eigenmodes(W, mass, 4)
+    np.testing.assert_allclose(np.sqrt(values), Gathered(plate, mass).frequencies(4), rtol=1e-3)
+
+    speck = np.zeros((24, 24))
+    speck[12, 12] = 1
+    with pytest.raises(slod.SLODError, match="Only 8 modes"):
+        slod.eigenmodes(W, mass_of(plate, speck), 9)
+
+
+def test_units_and_dirichlet_values_do_not_matter():
+    image, found = problems.random_image((12, 12), 10), []
+    for length, modulus, density, shift in [(1, 1, 1, 0), (1e-6, 2e11, 8e3, 1e-8)]:
+        problem = problems.elasticity((12, 12), image=modulus * image, size=(length, length))
+        problem.bcs = [problems.support(problem.V, "xmin", shift)]
+        W = problem.space((3, 3), degree=2, oversampling=2)
+        values, _ = slod.eigenmodes(W, mass_of(problem, [[density]]), 3)
+        found.append(values * length**2 * density / modulus)
+    np.testing.assert_allclose(*found, rtol=1e-5)
+
+
+@pytest.mark.three_ranks
+def test_all_modes_of_a_tiny_space():
+    problem = problems.diffusion((8, 8))
+    W, mass = problem.space((2, 1), method="slod", oversampling=1), mass_of(problem, [[1.0]])
+    values, _ = slod.eigenmodes(W, mass, W.dim, tolerance=None)
+    assert len(values) == 2 and (np.sqrt(values) >= Gathered(problem, mass).frequencies(2)).all()
+
+
+def test_refusals(plate, W, mass):
+    for k in (0, 2.5, W.dim + 1):
+        with pytest.raises(slod.SLODError, match="modes"):
+            slod.eigenmodes(W, mass, k)
+    with pytest.raises(slod.SLODError, match="negative"):
+        slod.eigenmodes(W, mass_of(plate, [[1.0], [-1.0]]), 2)
+    with pytest.raises(slod.SLODError, match="mass is zero"):
+        slod.eigenmodes(W, mass_of(plate, [[0.0]]), 2)
+    u, v = ufl.TrialFunction(plate.V), ufl.TestFunction(plate.V)
+    with pytest.raises(slod.SLODError, match="symmetric"):
+        slod.eigenmodes(W, u[0] * v[1] * ufl.dx, 2)
+    with pytest.raises(slod.SLODError):
+        slod.eigenmodes(W, plate.L, 2)
+    with pytest.raises(slod.ConvergenceError, match="SLEPc found"):
+        slod.eigenmodes(W, mass, 20, max_iterations=1)
+
+
+@pytest.mark.serial
+def test_twenty_frequencies_of_cast_iron(shared_data):
+    iron = np.load(shared_data / "cast_iron_ggg40_100.npz")["labels"][50, :96, :96] == 182
+    problem = problems.elasticity((96, 96), image=np.where(iron, 210, 39.7), clamped=("xmin",))
+    mass = mass_of(problem, np.where(iron, 7.87, 2.25))
+    with warnings.catch_warnings(action="error"):
+        values, _ = slod.eigenmodes(problem.space((6, 6), degree=2, oversampling=1), mass, 20)
+    fine = Gathered(problem, mass)
+    exact = np.sort(eigsh(fine.K, 20, fine.M, sigma=0, return_eigenvectors=False))
+    np.testing.assert_allclose(np.sqrt(values), np.sqrt(exact), rtol=1e-3)
