@@ -1,0 +1,128 @@
+"""Modes, time steps and frequency sweeps."""
+
+from slepc4py import SLEPc
+
+import numpy as np
+
+import dolfinx_slod as slod
+from application_jobs import common
+from application_jobs.common import break_even, seconds, timed
+
+
+def fine_modes(problem, k):
+    """Eigenvalues and vectors from SLEPc with shift-and-invert."""
+    K = common.matrix(problem.a, problem.bcs)
+    M = common.matrix(problem.mass, problem.bcs, diagonal=0.0)
+    eps = SLEPc.EPS().create()
+    eps.setOperators(K, M)
+    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    eps.setDimensions(k)
+    eps.setTarget(0.0)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+    eps.getST().setType("sinvert")
+    eps.getST().getKSP().pc.setType("cholesky")
+    eps.getST().getKSP().pc.setFactorSolverType("mumps")
+    eps.solve()
+    vectors = [K.createVecRight() for _ in range(k)]
+    values = np.array([eps.getEigenpair(i, x).real for i, x in enumerate(vectors)])
+    eps.destroy()
+    return values, np.array([x.array for x in vectors])
+
+
+def modes(quick):
+    for n, boxes, k in [(32, 4, 4)] if quick else [(96, 8, 20), (256, 8, 50)]:
+        problem = common.cast_iron(n)
+        fine, (exact, _) = timed(fine_modes, problem, k)
+        build, W = timed(common.build, problem, boxes, degree=2, oversampling=1)
+        bare = timed(slod.eigenmodes, W, problem.mass, k, tolerance=None)[0]
+        ours, (values, _) = timed(slod.eigenmodes, W, problem.mass, k)
+        again = timed(slod.eigenmodes, W, problem.mass, k)[0]
+        error = np.abs(np.sqrt(values / exact) - 1).max()
+        yield f"**{problem.name}, {n}², {k} modes**: SLEPc on the fine mesh", seconds(fine)
+        yield f"build, {boxes} × {boxes} cells, degree 2, m = 1, dimension {W.dim}", seconds(build)
+        yield "largest error of a frequency", f"{error:.1e}", "≤ 1e-3" if k == 20 else ""
+        target = "≥ 10" if k == 50 else ""
+        yield "speed-up, given the space", f"{fine / bare:.1f}", target
+        yield "the same with the error check", f"{fine / ours:.1f}", target
+        yield "the same in a space that has made an estimate before", f"{fine / again:.1f}"
+        yield "speed-up with check and build", f"{fine / (build + ours):.1f}"
+        yield "break-even", break_even(build + ours - again, again, 0, fine, "eigenproblems")
+        W.destroy()
+
+
+def fine_newmark(problem, force, amplitude, dt, steps):
+    """Undamped average acceleration from rest. The seconds to set up and to step; the output."""
+
+    def prepare():
+        K, M = (common.matrix(form, problem.bcs) for form in (problem.a, problem.mass))
+        return K, common.factorise(M + dt**2 / 4 * K)
+
+    def march():
+        u, v, a = np.zeros((3, len(force)))
+        output = [0.0]
+        for step in range(1, steps + 1):
+            u, v = u + dt * v + dt**2 / 4 * a, v + dt / 2 * a
+            a = common.back_substitute(ksp, amplitude(step * dt) * force - common.times(K, u))
+            u, v = u + dt**2 / 4 * a, v + dt / 2 * a
+            output.append(force @ u)
+        return np.array(output)
+
+    setup, (K, ksp) = timed(prepare)
+    stepping, output = timed(march)
+    ksp.destroy()
+    return setup, stepping / steps, output
+
+
+def fine_sweep(problem, force, omega, damping, k):
+    """Superposition of k fine modes, with the static response of the others added."""
+    values, vectors = fine_modes(problem, k)
+    ksp = common.factorise(common.matrix(problem.a, problem.bcs))
+    shares, w = (vectors @ force) ** 2, omega[:, None]
+    rest = force @ common.back_substitute(ksp, force) - np.sum(shares / values)
+    ksp.destroy()
+    dynamic = values + 1j * w * (damping[0] + damping[1] * values) - w**2
+    return np.sum(shares / dynamic, axis=1) + rest / (1 + 1j * omega * damping[1])
+
+
+def dynamics(quick):
+    n, boxes, steps, fine_steps = (32, 4, 60, 10) if quick else (256, 8, 1000, 100)
+    problem, dt = common.cast_iron(n), 0.02
+    tip = slod.point_load(problem.V, (1, 0.5), (0, 1))
+    force = common.free_part(problem, tip)
+
+    def push(t):
+        return np.sin(np.pi * min(t, 1)) ** 2
+
+    setup, each, exact = fine_newmark(problem, force, push, dt, fine_steps)
+    build, W = timed(common.build, problem, boxes, degree=1, oversampling=2, loads=[tip])
+
+    def run(**options):
+        response = slod.transient_response(W, problem.mass, tip, dt=dt, amplitude=push, **options)
+        return response, response.evaluate(tip)[:, 0]
+
+    ours, (response, output) = timed(run, steps=steps)
+    bare = timed(run, steps=steps, tolerance=None)[0]
+    step = (bare - timed(run, steps=1, tolerance=None)[0]) / (steps - 1)
+    error = np.abs(output[: len(exact)] - exact).max() / np.abs(exact).max()
+    energy = (response.strain_energy + response.kinetic_energy)[round(1 / dt) :]
+    yield f"**Newmark, {problem.name}, {n}²**: fine step (mean of {fine_steps})", seconds(each)
+    yield f"build, {boxes} × {boxes} cells, degree 1, m = 2, dimension {W.dim}", seconds(build)
+    yield "speed-up per step", f"{each / step:.1f}", "≥ 10"
+    total = f"{(setup + each * steps) / ours:.1f}"
+    yield f"speed-up of {steps} steps with set-up and error check, given the space", total
+    yield f"error of the deflection in {fine_steps} steps", f"{error:.1e}"
+    yield f"estimated error in {steps} steps", f"{response.error_estimate:.1e}"
+    yield "drift of the energy after the push", f"{np.ptp(energy) / energy[0]:.0e}", "conserved"
+    yield "break-even", break_even(build + ours - step * steps, step, setup, each, "steps")
+
+    omega, damping = np.linspace(0, 10 if quick else 20, 200), (0.1, 1e-3)
+    fine, exact = timed(fine_sweep, problem, force, omega, damping, 20)
+    ours, output = timed(
+        lambda: slod.harmonic_response(W, problem.mass, tip, omega, damping=damping).evaluate(tip)
+    )
+    difference = np.abs(output[:, 0] - exact).max() / np.abs(exact).max()
+    yield "**200 frequencies**: superposing 20 fine modes, with static correction", seconds(fine)
+    yield "speed-up with the error check, given the space", f"{fine / ours:.1f}"
+    yield "difference of the two, over the peak", f"{difference:.1e}"
+    yield "break-even", break_even(build, ours, 0, fine, "sweeps")
+    W.destroy()
