@@ -40,6 +40,7 @@ fine = true
         *(CASE.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")),
         CASE.replace("\n", "\r\n").encode("utf-16"),
         CASE.replace("\n", "\r").encode(),
+        f"```toml\n{CASE}```".encode(),
         CASE.upper().encode(),
         CASE.title().encode(),
         CASE.replace(".0,", ",").replace("200.0", "200").replace("[8, 8]", "[8.0, 8]").encode(),

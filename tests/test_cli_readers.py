@@ -101,6 +101,11 @@ def test_colours_name_materials(tmp_path, mode):
         read(tmp_path / "a.png", ["black", "red"])
 
 
+def test_16_bit_colours_go_by_their_8_bit_names(tmp_path):
+    (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(COLOURS[LABELS].astype("u2") * 257))
+    np.testing.assert_array_equal(read(tmp_path / "a.png", ["black", "red", "#0080ff"]), LABELS)
+
+
 def test_an_inverted_image_is_ambiguous_until_told(tmp_path):
     path = tmp_path / "a.tif"
     tifffile.imwrite(path, MASK, photometric="miniswhite")
@@ -225,6 +230,8 @@ def cut_short(save):
         ("a.npy", lambda p: np.save(p, np.array([[print]])), "must be numbers"),
         ("a.npy", lambda p: np.save(p, LABELS * np.nan), "NaN"),
         ("a.npy", lambda p: np.save(p, LABELS / 4), "unsegmented"),
+        ("a.npy", lambda p: np.save(p, COLOURS[LABELS]), "colour image"),
+        ("a.tif", lambda p: tifffile.imwrite(p, COLOURS[LABELS].astype("u2")), "beyond 8 bits"),
         ("a.npy", lambda p: np.save(p, LABELS[0]), "2 or 3 axes"),
         ("a.npy", lambda p: np.save(p, LABELS * 2), "no material for label 4"),
         ("a.npz", lambda p: np.savez(p, a=LABELS, b=LABELS), "geometry.array"),

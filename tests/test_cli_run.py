@@ -132,6 +132,15 @@ def test_modes_of_a_bar(plate):
     assert "loads.right" in report["warnings"][0]
 
 
+def test_modes_meet_the_tolerance_or_fail(plate, capsys):
+    poor = ["problem.analysis=modes", "solver.degree=0", "solver.tolerance=1e-4"]
+    report, _ = run(plate, plate.parent, *poor, "compare.fine=true")
+    assert max(report["comparison"]["relative_errors"]) < 2e-4
+    assert COMM.bcast(capsys.readouterr().out.count("built")) > 1
+    assert main(["run", str(plate), *(f"--set={o}" for o in [*poor, "solver.method=lod"])]) == 1
+    assert "solver.tolerance: mode" in COMM.bcast(capsys.readouterr().err)
+
+
 def test_decay_rates(plate):
     overrides = ["problem.analysis=modes", "problem.modes=1", "solver.tolerance=1e-4"]
     report, _ = run(plate, plate.parent, *HEAT, *overrides)
@@ -196,17 +205,17 @@ def test_the_papers_cases_are_valid(capsys, name):
 def test_a_point_of_the_papers_figure(tmp_path):
     case = ROOT / "demos/cases/paper_random.toml"
     report, _ = run(case, tmp_path)
-    with next(ROOT.glob("[dt]e*/**/independent_errors.csv")).open() as file:
+    with (ROOT / "demos/paper/independent_errors.csv").open() as file:
         (row,) = (r for r in csv.reader(file) if r[:5] == ["random", "constant", "slod", "32", "2"])
     found = [report["comparison"]["slod"][norm] for norm in ("l2", "h1", "energy")]
     assert found == pytest.approx([float(value) for value in row[5:]], rel=0.05)
 
 
-def command(*arguments, folder, ranks=1):
+def command(*arguments, folder, ranks=1, program=("-m", "dolfinx_slod")):
     mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
     launcher = [mpirun, "-n", str(ranks)] if ranks > 1 else []
     return subprocess.run(
-        [*launcher, sys.executable, "-m", "dolfinx_slod", *arguments],
+        [*launcher, sys.executable, *program, *arguments],
         cwd=folder,
         env=os.environ | {"PYTHONPATH": str(ROOT)},
         capture_output=True,
@@ -230,4 +239,20 @@ def test_the_template_runs_as_it_is_also_under_mpirun(tmp_path):
     failed = command("run", "case.toml", "--set", "materials.1=", folder=tmp_path, ranks=2)
     assert failed.returncode == 1
     assert failed.stderr.count("dolfinx-slod: error: case.toml: materials.1: missing") == 1
+    assert "Traceback" not in failed.stderr
+
+
+@pytest.mark.serial
+def test_a_fault_on_one_rank_ends_the_others(plate):
+    script = """
+import sys
+from dolfinx_slod._cli import main, run
+main._PATIENCE = 0.5
+if main.MPI.COMM_WORLD.rank == 1:
+    run.create_domain = lambda *args: 1 / 0
+sys.exit(main.main())
+"""
+    failed = command("run", plate.name, folder=plate.parent, ranks=2, program=("-c", script))
+    assert failed.returncode != 0
+    assert failed.stderr.count("error: plate.toml: unexpected ZeroDivisionError") == 1
     assert "Traceback" not in failed.stderr

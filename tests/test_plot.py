@@ -48,7 +48,6 @@ def levels(colors, name):
     return np.abs(colors[:, None] - table).sum(axis=2).argmin(axis=1) / 255
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_a_solution_is_deformed_and_coloured(cell, degree):
@@ -61,6 +60,7 @@ def test_a_solution_is_deformed_and_coloured(cell, degree):
     assert drawn(plot.solution(u))[0].sum() == pytest.approx(2.2)
 
 
+@pytest.mark.three_ranks
 def test_an_expression_colours_a_mesh_that_some_ranks_have_no_part_of():
     mesh = create("quadrilateral", n=1)
     u = function(mesh, ("P", 1), lambda x: x[0] * x[1])
@@ -137,3 +137,16 @@ def test_decay_falls_from_one_to_the_value_at_the_farthest_node():
     assert 0 < sizes[-1] < 1e-2
     distance = np.linalg.norm(x - x[phi.argmax()], axis=1)
     assert radii[-1] == pytest.approx(distance[phi > 0].max())
+
+
+def test_a_large_mesh_is_drawn_without_gaps(shared_tmp_path):
+    """Beyond 30,000 polygons, those of one colour are merged."""
+    E = function(create("triangle", 128), ("DG", 0), lambda x: 1 + (x[0] > 0.5))
+    plot.material(E, path=shared_tmp_path / "large.png")
+    picture = np.asarray(Image.open(shared_tmp_path / "large.png").convert("RGB"), dtype=int)
+    body = picture[:, : int(0.85 * picture.shape[1])]
+    soft, stiff = (
+        np.abs(body - colormaps["cividis"](v, bytes=True)[:3]).sum(axis=2) < 6 for v in (0.0, 1.0)
+    )
+    assert stiff.sum() / soft.sum() == pytest.approx(3, rel=0.03)
+    assert np.prod(np.ptp(np.argwhere(soft), axis=0) + 1) == pytest.approx(soft.sum(), rel=0.01)

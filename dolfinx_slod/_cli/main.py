@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import time
 import traceback
 from collections.abc import Sequence
 from importlib import resources
@@ -14,6 +15,9 @@ import dolfinx_slod as slod
 from dolfinx_slod._cli import limits
 from dolfinx_slod._cli.console import write
 from dolfinx_slod._cli.run import run
+
+# Seconds that a failed rank waits for the others to fail too.
+_PATIENCE = 10
 
 _RUN_HELP = f"""\
 examples:
@@ -83,34 +87,40 @@ def main(argv: Sequence[str] | None = None) -> int:
             write(template.read_text(encoding="utf-8"), sys.stdout)
         return 0
 
+    # Failing ranks meet here, apart from whatever the others may be waiting in.
+    meeting = comm.Dup()
     try:
         run(comm, args.case, args.set, output=args.output, dry=args.dry_run, quiet=args.quiet)
-    except slod.SLODError as error:
-        if comm.rank == 0:
-            _complain(args, str(error))
-        # The launcher may end rank 0 as soon as another rank has failed.
-        comm.barrier()
-        return 1
     except (Exception, KeyboardInterrupt) as error:
-        interrupted = isinstance(error, KeyboardInterrupt)
-        if not interrupted or comm.rank == 0:
-            _complain(args, _describe(error))
-        if comm.size > 1:  # The other ranks may know nothing of it, and wait for ever.
-            comm.Abort(1)
-        return 130 if interrupted else 1
+        _fail(meeting, args, error)
+        return 130 if isinstance(error, KeyboardInterrupt) else 1
+    finally:
+        meeting.Free()
     return 0
 
 
+def _fail(comm: MPI.Comm, args: argparse.Namespace, error: BaseException) -> None:
+    """Say it once if all ranks have failed. Otherwise say it here, and end the others."""
+    arrival, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
+    while not (together := arrival.Test()) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    if comm.rank == 0 or not together:
+        if args.traceback:
+            traceback.print_exception(error)
+        line = f"dolfinx-slod: error: {args.case}: {_describe(error)}"
+        write(" ".join(line.splitlines()) + "\n", sys.stderr)
+    if not together:
+        time.sleep(1)  # For the launcher to pass the line on.
+        comm.Abort(1)
+    # The launcher may end rank 0 as soon as another rank has left.
+    comm.barrier()
+
+
 def _describe(error: BaseException) -> str:
+    if isinstance(error, slod.SLODError):
+        return str(error)
     if isinstance(error, KeyboardInterrupt):
         return "interrupted"
     if isinstance(error, MemoryError):
         return "out of memory; use a smaller geometry, or more machines"
     return f"unexpected {type(error).__name__}: {error}; --traceback shows where"
-
-
-def _complain(args: argparse.Namespace, message: str) -> None:
-    if args.traceback:
-        traceback.print_exc()
-    line = " ".join(f"dolfinx-slod: error: {args.case}: {message}".splitlines())
-    write(line + "\n", sys.stderr)

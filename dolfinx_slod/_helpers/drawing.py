@@ -8,9 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.path import Path as Outline
 from numpy.typing import NDArray
 
 from dolfinx_slod._helpers.polygons import normals
+
+_MANY = 30_000
 
 # Rows: right, up and towards the eye. As in 2D, x runs to the right and y upwards.
 _EYE = np.array([0.5, 0.45, 1.0]) / np.linalg.norm([0.5, 0.45, 1.0])
@@ -48,7 +51,8 @@ def fill(
 ) -> None:
     """Fill each polygon with the colour of its value."""
     x, rgba = flatten(x, section), np.asarray(colors.to_rgba(values))
-    if x.shape[2] == 3:
+    plane = x.shape[2] == 2
+    if not plane:
         facing = normals(x) @ _EYE
         x = x @ _VIEW.T
         rgba[:, :3] *= 0.6 + 0.4 * np.clip(facing / _EYE[2], 0, 1)[:, None]
@@ -63,17 +67,36 @@ def fill(
         ax.set(xlabel=names[0] + where, ylabel=names[1])
         ax.ticklabel_format(scilimits=(-3, 4))
     # Smoothed edges would let the background shine through between the polygons.
-    ax.add_collection(
-        PolyCollection(x, facecolors=rgba, linewidths=0, antialiased=False, rasterized=True)  # type: ignore[arg-type]
-    )
+    shapes = PolyCollection([], linewidths=0, antialiased=False, rasterized=True)
+    if plane and len(x) > _MANY:
+        outlines, codes, rgba = _merged_by_colour(x, rgba)
+        shapes.set_verts_and_codes(outlines, codes)
+    else:
+        shapes.set_verts(x)  # type: ignore[arg-type]
+    shapes.set_facecolor(rgba)  # type: ignore[arg-type]
+    ax.add_collection(shapes, autolim=False)
+    ax.update_datalim([x.min(axis=(0, 1)), x.max(axis=(0, 1))])
     ax.margins(0.01)
     ax.autoscale_view()
     ax.set_aspect("equal")
 
 
+def _merged_by_colour(x: NDArray, rgba: NDArray) -> tuple[list, list, NDArray]:
+    """A few compound paths in place of many polygons, each of which costs a Python object."""
+    packed = np.ascontiguousarray(np.rint(255 * rgba), dtype=np.uint8).view(np.uint32).ravel()
+    order = np.argsort(packed, kind="stable")
+    # In batches, as the renderer limits the size of a path.
+    starts = np.union1d(np.flatnonzero(np.diff(packed[order])) + 1, range(0, len(x), _MANY // 10))
+    rings = np.concatenate([x, x[:, :1]], axis=1)[order]
+    ring = np.array([Outline.MOVETO, *[Outline.LINETO] * (x.shape[1] - 1), Outline.CLOSEPOLY])
+    batches = np.split(rings, starts[1:])
+    codes = [np.tile(ring, len(batch)) for batch in batches]
+    return [batch.reshape(-1, 2) for batch in batches], codes, rgba[order[starts]]
+
+
 def colorbar(ax: Axes, colors: ScalarMappable, label: str) -> None:
     """Add a colour bar: beside the axes, or below a slender body."""
-    location = "bottom" if ax.dataLim.width > 2.5 * ax.dataLim.height else "right"
+    location = "bottom" if ax.dataLim.width > 4 * ax.dataLim.height else "right"
     figure_of(ax).colorbar(colors, ax=ax, label=label, location=location, fraction=0.05, aspect=25)
 
 

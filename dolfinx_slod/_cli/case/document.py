@@ -43,6 +43,8 @@ def read_document(path: Path) -> dict[str, Any]:
 
 def _mend(line: str) -> str:
     """Put right what TOML forbids but can mean only one thing."""
+    if line.startswith("```"):  # Copied along from a web page.
+        return ""
     # A Windows path in double quotes, whose backslashes TOML would read as escapes.
     line = re.sub(
         r'(?i)^(\s*(?:\w+\.)?(?:image|mesh|facet_file|directory)\s*=\s*)"([^"]*)"',

@@ -60,6 +60,15 @@ def _read(paths: list[Path], geometry: Geometry) -> Raster:
     def check(shape: tuple[int, ...]) -> None:
         _window(shape, geometry)
 
+    def check_array(shape: tuple[int, ...]) -> None:
+        check(shape)
+        doubtful = len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) > 4
+        if doubtful and geometry.axes == "image" and geometry.crop.columns is None:
+            raise FileFault(
+                f"shape {shape} may be a colour image; save one label for each pixel, "
+                f"or for a thin volume set geometry.crop.columns = [0, {shape[2]}]"
+            )
+
     path = paths[0]
     with path.open("rb") as file:
         start = file.read(6)
@@ -69,9 +78,9 @@ def _read(paths: list[Path], geometry: Geometry) -> Raster:
         raise CaseError("geometry.array", f"{path} is not an .npz file")
     if len(paths) == 1:
         if start == b"\x93NUMPY" and not given(geometry.raw):
-            return Raster(arrays.read_npy(path, check))
+            return Raster(arrays.read_npy(path, check_array))
         if start.startswith(b"PK") and not given(geometry.raw):
-            return Raster(arrays.read_npz(path, geometry.array, check))
+            return Raster(arrays.read_npz(path, geometry.array, check_array))
         if geometry.raw.shape is not None:
             return Raster(arrays.read_raw(path, geometry.raw, check))
         if given(geometry.raw) or path.suffix.lower() in (".raw", ".bin", ".dat", ".vol"):

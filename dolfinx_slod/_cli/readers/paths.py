@@ -12,7 +12,7 @@ from dolfinx_slod._cli.errors import CaseError, suggest
 def locate(key: str, name: str, folder: Path) -> Path:
     """A path relative to the case file, also with backslashes or decomposed accents."""
     spellings = [name, name.replace("\\", "/")]
-    spellings += [unicodedata.normalize(form, spellings[1]) for form in ("NFC", "NFD")]
+    spellings += [unicodedata.normalize(form, spellings[1]) for form in ("NFC", "NFD", "NFKC")]
     paths = [folder / os.path.expanduser(spelling) for spelling in spellings]
     for path in paths:
         if os.path.exists(path):

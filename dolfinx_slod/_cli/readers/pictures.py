@@ -154,6 +154,8 @@ def _tiff_frames(path: Path, tiff: tifffile.TiffFile) -> list[_Frame]:
             raise FileFault(_LOSSY)
         if page.photometric not in (0, 1, 2, 3) or page.dtype is None:
             raise FileFault("only grey, palette and RGB images are read")
+        if page.photometric == 0 and page.bitspersample == 16:
+            raise FileFault("a 16-bit image in which zero is white; save it with zero as black")
         # ImageJ may write one header for a whole stack.
         whole = len(pages) == 1 and stacked
         shape = (stacked[0] if whole else page.imagedepth, page.imagelength, page.imagewidth)
@@ -215,11 +217,14 @@ def _raster(pixels: NDArray, bits: int, palette: NDArray | None) -> Raster:
     if pixels.shape[3] == 3 and np.any(pixels != values[..., None]):
         if pixels.dtype.kind != "u" or bits not in (8, 16):
             raise FileFault("colours must have 8 or 16 bits")
-        packed = np.zeros(values.shape, np.uint32)
+        packed = np.zeros(values.shape, f"u{bits // 2}")
         for channel in range(3):
-            packed = packed << 8 | pixels[..., channel] >> (bits - 8)
-        found = map(int, np.unique(packed))
-        return Raster(packed, {v: tuple(v.to_bytes(3)) for v in found}, stored=False)
+            packed = packed << bits | pixels[..., channel]
+        size = bits // 8
+        colours = {v: tuple(v.to_bytes(3 * size)[::size]) for v in np.unique(packed).tolist()}
+        if len(set(colours.values())) < len(colours):
+            raise FileFault("its colours differ only beyond 8 bits; save the labels as grey")
+        return Raster(packed, colours, stored=False)
     if values.dtype.kind != "u" or bits > 16:
         return Raster(values)
     levels = np.unique(values).tolist()
