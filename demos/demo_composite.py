@@ -68,7 +68,8 @@ assert error < 1e-3, error
 path = args.output / "composite.png"
 axes = Figure((15, 4.4), layout="constrained").subplots(1, 3)
 plot.material(E, label="Young's modulus (MPa)", ax=axes[0])
-plot.solution(uh, color=material.von_mises(uh), label="von Mises stress (MPa)", ax=axes[1])
+stress = ufl.min_value(material.von_mises(uh), 30)  # Where fibres touch, it is singular.
+plot.solution(uh, color=stress, label="von Mises stress (MPa), cut off at 30", ax=axes[1])
 plot.basis_function(W, W.function_indices(boxes * (boxes + 1) // 2)[0], ax=axes[2], path=path)
 
 if comm.rank == 0:

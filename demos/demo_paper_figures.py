@@ -22,7 +22,9 @@ from paper.tables import INDEPENDENT, PAPER, Point
 parser = argparse.ArgumentParser()
 parser.add_argument("--quick", action="store_true", help="a few points, on 64 × 64 cells")
 parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for the results")
-parser.add_argument("--max-oversampling", type=int, default=6, help="leave out larger patches")
+parser.add_argument(
+    "--max-oversampling", type=int, choices=range(2, 7), default=6, help="leave out larger patches"
+)
 args = parser.parse_args()
 comm = MPI.COMM_WORLD
 args.output.mkdir(parents=True, exist_ok=True)
@@ -73,6 +75,9 @@ if comm.rank == 0:
     say("\n" + "\n\n".join(sections) + f"\n\nThe figures and tables are in {args.output}.")
 
 # ## The verdict
+#
+# Expect errors well below the paper's for the smooth load, even with plain coarse FEM: there the
+# paper's values are about twice ours, while for the constant load they agree within 6 %.
 #
 # On any fine mesh, SLOD at m = 2 is far ahead of LOD. The tables' numbers apply only on theirs.
 
