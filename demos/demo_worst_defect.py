@@ -23,7 +23,7 @@ parser.add_argument("--output", type=Path, default=Path("out"), help="the folder
 args = parser.parse_args()
 comm = MPI.COMM_WORLD
 
-n, places, size = (32, 2, 3) if args.quick else (128, 8, 6)
+n, places, size = (32, 2, 3) if args.quick else (96, 6, 5)
 mesh = create_unit_square(comm, n, n, CellType.quadrilateral)
 V = fem.functionspace(mesh, ("Lagrange", 1, (2,)))
 labels = slod.random_inclusions((n, n), radius=n / 20, fraction=0.35, seed=5)
