@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags, exterior_facet_indices
 from numpy.typing import NDArray
+from ufl.algorithms.check_arities import ArityMismatch
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.geometry import num_owned_cells
@@ -19,10 +20,12 @@ def compile_form(form: ufl.Form, options: dict[str, Any]) -> fem.Form:
     try:
         # dolfinx writes into the dictionaries that it is given.
         return fem.form(form, **{key: dict(value) for key, value in options.items() if value})
-    except (ufl.algorithms.check_arities.ArityMismatch, ValueError, AssertionError) as error:
+    except (ArityMismatch, ValueError, AssertionError, RuntimeError) as error:
+        # The first rank compiles, so it alone knows the cause.
+        cause = form.ufl_domain().ufl_cargo().comm.bcast(f"{type(error).__name__}: {error}")
         raise SLODError(
-            f"A form cannot be compiled ({type(error).__name__}: {error}). It must be real, linear "
-            "in its trial and test functions, and use one set of tags for each kind of measure."
+            f"A form cannot be compiled ({cause}). It must be real, not complex, be linear in its "
+            "trial and test functions, and use one set of tags for each kind of measure."
         ) from error
 
 

@@ -113,9 +113,11 @@ def least_damped(
     diagonal: NDArray, above: NDArray, b: NDArray, bound: float
 ) -> tuple[NDArray, int]:
     """The solution with the least damping that keeps ‖x‖ ≤ bound, and the rank that it leaves."""
-    # This is within a factor of two of the largest singular value.
-    largest = max(np.abs(diagonal).max(), np.abs(above).max())
-    low, high, x = 1e-12 * largest, 10 * largest, np.empty(len(b))
+    # The Frobenius norm stands in for the largest singular value. It does not depend on the order
+    # of rows and columns, so neither does the search.
+    largest = np.sqrt(np.sum(diagonal**2) + np.sum(above**2))
+    low, high = 1e-12 * largest, max(10 * largest, np.sqrt(np.sum(b * b)) / (2 * bound))
+    x = np.empty(len(b))
     for _ in range(12):
         middle = np.sqrt(low * high)
         if damped_solve(diagonal, above, b, middle, x) > bound:

@@ -31,7 +31,6 @@ from dolfinx_slod._space.diagnostics import (
     diagnostics,
     extreme_eigenvalue,
 )
-from dolfinx_slod._space.galerkin import galerkin_matrix
 from dolfinx_slod._space.options import is_whole
 from dolfinx_slod._space.saving import save_system
 from dolfinx_slod._space.system import CoarseSystem
@@ -108,19 +107,13 @@ class CoarseSpace:
         self.check_current()
         check_form(form, 2, "The form", self.function_space)
         check_cellwise(form, "The form")
-        built, basis = self._system.construction, self._system.basis
+        built = self._system.construction
         elements = built.assembler.matrices(form, built.layout.fine_cells)
         require_finite(self.function_space, elements, "The form")
         arrived = built.layout.by_cell(built.layout.fine_cells, elements)
         with single_threaded():
-            return galerkin_matrix(
-                basis,
-                built.graph.owners,
-                ((cell.index, cell.assemble_matrix(own)) for cell, (own,) in arrived),
-                arrays=[f.values for f in basis.functions],
-                width=lambda t: built.cells[t].num_dofs,
-                symmetric=False,
-            )
+            matrices = ((cell.index, cell.assemble_matrix(own)) for cell, (own,) in arrived)
+            return self._system.assemble(matrices, symmetric=False)
 
     def prolong(self, x: PETSc.Vec | NDArray, u: fem.Function | None = None) -> fem.Function:
         """The function with the given coefficients.

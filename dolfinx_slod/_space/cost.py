@@ -30,7 +30,7 @@ class TooLargeError(SLODError):
 
 @dataclass(frozen=True)
 class Cost:
-    """A rough forecast, for the first patches if they are to grow, and with no repeated cells.
+    """A rough forecast of a build, which assumes that no cells repeat.
 
     Attributes:
         dim: The dimension of the space.
@@ -238,13 +238,16 @@ def estimate_cost(
 ) -> Cost:
     """Forecast the size, time and memory of :func:`create_coarse_space`, to a factor of a few.
 
-    With ``oversampling="auto"`` this is the cost of the first round, at two layers.
+    With ``oversampling="auto"`` it is assumed that patches grow to three layers.
     """
     options = Options(method, oversampling, degree)
     check_space(V)
     check_coarse_mesh(coarse, V.mesh)
     layout = Layout(V, coarse, np.ones(num_owned_dofs(V), dtype=bool))
-    model = forecast(layout, options, at_least=False)
-    solver = model.choose_solver("auto")
-    dim = round(model.functions * model.all_cells)
-    return Cost(dim, model.seconds(solver), model.ranks * model.bytes(solver))
+    seconds = memory = 0.0
+    for layers in (2, 3) if options.adaptive else (options.first_layers,):
+        model = forecast(layout, replace(options, oversampling=layers), at_least=False)
+        solver = model.choose_solver("auto")
+        seconds += model.seconds(solver)
+        memory += model.ranks * model.bytes(solver)
+    return Cost(round(model.functions * model.all_cells), seconds, memory)

@@ -48,7 +48,7 @@ def galerkin_matrix(
         pattern, values = _coupling(list(blocks.values()), firsts, sizes, basis.dim)
         row_starts = values.indptr[np.append(0, sizes.cumsum())].astype(np.int64)
         for index, matrix in cell_matrices:
-            if index in parts:
+            if index in parts and matrix.shape[0]:
                 n = matrix.shape[0]
                 functions = np.concatenate(
                     [array[:, at : at + n] for _, array, at in parts.pop(index)]

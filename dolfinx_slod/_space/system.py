@@ -1,6 +1,6 @@
 """A basis with its stiffness matrix, and the solvers that belong to the two."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 
 from mpi4py import MPI
@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import diags_array, sparray
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import any_rank
@@ -18,9 +19,7 @@ from dolfinx_slod._fine.two_level import TwoLevel
 from dolfinx_slod._space.basis import Basis
 from dolfinx_slod._space.construction import Construction
 from dolfinx_slod._space.galerkin import galerkin_matrix
-
-# A function is dropped if others match it to this squared distance, its own energy being 1.
-_REDUNDANT = 1e-11
+from dolfinx_slod._space.redundancy import independent_functions
 
 
 class FineParts:
@@ -60,9 +59,10 @@ class CoarseSystem:
         self.basis = Basis(layout, construction.cells, patches, self.complete)
         if self.basis.dim == 0:
             raise SLODError("Every dof has a Dirichlet condition, so there is nothing to solve.")
-        self.stiffness = self._stiffness()
         if any_rank(layout.comm, any(f.choice.dependent for f in self.complete)):
             self._drop_redundant_functions()
+        matrices = ((t, construction.problems[t].matrix) for t in layout.cells)
+        self.stiffness = self.assemble(matrices, symmetric=True)
         self.stiffness.setOption(PETSc.Mat.Option.SPD, True)
 
     @cached_property
@@ -80,44 +80,35 @@ class CoarseSystem:
         correct = partial(galerkin_solution, self.basis, solver)
         return TwoLevel(self.fine.operator, self.fine.smoother, correct)
 
-    def _stiffness(self) -> PETSc.Mat:
+    def assemble(
+        self, cell_matrices: Iterable[tuple[int, sparray]], *, symmetric: bool
+    ) -> PETSc.Mat:
+        """The coarse matrix of a form, given its matrix on each owned coarse cell."""
         built = self.construction
         return galerkin_matrix(
             self.basis,
             built.graph.owners,
-            ((t, built.problems[t].matrix) for t in built.layout.cells),
+            cell_matrices,
             arrays=[f.values for f in self.basis.functions],
             width=lambda t: built.cells[t].num_dofs,
-            symmetric=True,
+            symmetric=symmetric,
         )
 
     def _drop_redundant_functions(self) -> None:
-        """Make the basis independent, where neighbouring cells' companions are not."""
-        options = {
-            "mat_mumps_icntl_24": 1,  # Detect null pivots,
-            "mat_mumps_cntl_3": -_REDUNDANT,  # which are those under this size,
-            "mat_mumps_cntl_5": 1e30,  # and hold their unknowns at zero.
-            "mat_mumps_cntl_1": 0.1,
-            "mat_mumps_icntl_8": 0,
-            "mat_mumps_icntl_13": 1,
-            "mat_mumps_icntl_14": 200,
-        }
-        solver = CheckedSolver(self.stiffness, options, definite=False)
-        x, b = self.stiffness.createVecs()
-        x.array_w[:] = 1.5 + np.sin(np.arange(*x.owner_range))
-        self.stiffness.mult(x, b)
-        solver.ksp.solve(b, x)
-        solver.destroy()
-        keep = np.abs(self.basis.own_entries(x)) > 1e-20
-        if any_rank(self.basis.comm, not keep.all()):
-            marks = np.split(keep, np.cumsum(self.basis.counts))
-            functions = [
-                f if m.all() else f.select(m) for f, m in zip(self.complete, marks, strict=False)
-            ]
-            self.basis = Basis(
-                self.construction.layout, self.construction.cells, self.basis.patches, functions
+        built = self.construction
+        while True:
+            # In the energy, a slender or nearly loose part would pass for a dependence.
+            weights = ((t, diags_array(built.problems[t].matrix.diagonal())) for t in self.layers)
+            marks = self.basis.vector(self.basis.sizes[1])
+            marks.array_w[:] = independent_functions(self.assemble(weights, symmetric=True))
+            keep = self.basis.own_entries(marks) > 0
+            if not any_rank(self.basis.comm, not keep.all()):
+                return
+            parts = zip(
+                self.basis.functions, np.split(keep, self.basis.counts.cumsum()), strict=False
             )
-            self.stiffness = self._stiffness()
+            functions = [f if part.all() else f.select(part) for f, part in parts]
+            self.basis = Basis(built.layout, built.cells, self.basis.patches, functions)
 
 
 def coarse_solution(basis: Basis, solver: CheckedSolver, b: NDArray) -> PETSc.Vec:

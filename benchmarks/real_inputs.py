@@ -1,0 +1,57 @@
+"""The time, memory and error of one large run on real data.
+
+    mpirun -n 2 python benchmarks/real_inputs.py superalloy 512 64 --layers 3
+    mpirun -n 2 python benchmarks/real_inputs.py cast_iron 64 16 --no-direct
+
+The data is read from $DOLFINX_SLOD_SHARED/data.
+"""
+
+import argparse
+
+from threadpoolctl import threadpool_limits
+
+import dolfinx_slod as slod
+import speed_cases as cases
+
+
+def report(text):
+    if cases.COMM.rank == 0:
+        print(text, flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("problem", choices=["superalloy", "cast_iron"])
+    parser.add_argument("fine", type=int, help="fine cells per edge")
+    parser.add_argument("coarse", type=int, help="coarse cells per edge")
+    parser.add_argument("--layers", type=int, default=2)
+    parser.add_argument("--method", default="slod")
+    parser.add_argument("--no-direct", action="store_true", help="compare with GAMG, not MUMPS")
+    args = parser.parse_args()
+
+    make = getattr(cases, args.problem)
+    options = {"method": args.method, "oversampling": args.layers, "patch_solver": "condensed"}
+    cases.warm_up(make, **options)
+    problem = make(args.fine)
+    boxes = (args.coarse,) * problem.V.mesh.geometry.dim
+    seconds, solved = cases.timed(problem.multiscale, boxes, **options)
+    peaks = ", ".join(f"{peak:.2f}" for peak in cases.COMM.allgather(cases.peak_gib()))
+    report(f"{problem.unknowns} fine and {solved.coarse_space.dim} coarse unknowns")
+    report(f"forms to Galerkin solution: {seconds:.1f} s; peak memory by rank: {peaks} GiB")
+    solved.coarse_space.destroy()
+
+    name = "40 steps of CG with GAMG" if args.no_direct else "direct solve"
+    seconds, reference = (
+        cases.timed(problem.gamg, 40) if args.no_direct else cases.timed(problem.direct)
+    )
+    error = slod.error_norms(solved.u, reference, problem.a).relative_energy
+    report(f"{name}: {seconds:.1f} s; relative energy error against it: {error:.2e}")
+    if steps := problem.gamg_steps(reference, error):
+        report(f"GAMG to that error: {steps} steps, {cases.timed(problem.gamg, steps)[0]:.1f} s")
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
