@@ -25,7 +25,7 @@ def assert_equals(uh, formula, p):
     ("make_mesh", "boxes"),
     [
         pytest.param(lambda: box_mesh((28, 28)), (7, 7), id="quadrilaterals"),
-        pytest.param(lambda: plate_with_hole(28), 40, id="delaunay", marks=pytest.mark.three_ranks),
+        pytest.param(lambda: plate_with_hole(28), 40, id="delaunay"),
         pytest.param(lambda: box_mesh((12, 4, 4)), (6, 2, 2), id="hexahedra"),
     ],
 )

@@ -17,7 +17,6 @@ def dot(load, u):
     return MPI.COMM_WORLD.allreduce(load.array[:owned] @ u.x.array[:owned])
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize("length", [1.0, 1e-8])
 @pytest.mark.parametrize("simplex", [False, True])
 @pytest.mark.parametrize("point", [(0.31, 0.77), (0.5, 0.5), (1, 1), (0.5, 0.3, 0.9)])

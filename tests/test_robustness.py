@@ -295,7 +295,6 @@ def test_coarse_cells_with_no_interior_node_or_no_neighbour(boxes, patch_solver)
     assert_resolved(elasticity((12, 12), clamped=["xmin"]), boxes, patch_solver=patch_solver)
 
 
-@pytest.mark.three_ranks
 def test_tags_that_scatter_each_coarse_cell():
     p = square(clamped=["xmin"])
 
@@ -306,8 +305,11 @@ def test_tags_that_scatter_each_coarse_cell():
     assert_resolved(p, cell_tags(p.mesh, tag_at))
 
 
-@pytest.mark.three_ranks
-@pytest.mark.parametrize("shape", [(1, 1), (2, 1), (3, 3), (40, 40), (6, 6, 6)], ids=str)
+@pytest.mark.parametrize(
+    "shape",
+    [(1, 1), pytest.param((2, 1), marks=pytest.mark.three_ranks), (3, 3), (40, 40), (6, 6, 6)],
+    ids=str,
+)
 def test_a_problem_with_nothing_else_given(shape):
     p = elasticity(shape, clamped=["xmin"])
     with warnings.catch_warnings(action="error", category=slod.SLODWarning):
