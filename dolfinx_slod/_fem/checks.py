@@ -69,7 +69,7 @@ def check_form(
 ) -> fem.FunctionSpace:
     """Refuse all but a real UFL form of this rank on one space (``V``, if given); return it."""
     if not isinstance(form, ufl.Form):
-        hint = {fem.Form: " Pass it as it was before fem.form()."}.get(type(form), "")
+        hint = " Pass it as it was before fem.form()." if isinstance(form, fem.Form) else ""
         if isinstance(form, ufl.core.expr.Expr):
             hint = " Multiply it by a measure such as ufl.dx."
         elif isinstance(form, (list, tuple)):
@@ -126,7 +126,7 @@ def check_bcs(bcs: object, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     """The supports as a list, if they all act on ``V``."""
     if bcs is None:
         return []
-    given = list(bcs) if isinstance(bcs, Iterable) else [bcs]
+    given: list = list(bcs) if isinstance(bcs, Iterable) else [bcs]
     for bc in given:
         if not isinstance(bc, fem.DirichletBC):
             raise SLODError(f"bcs must be a list of DirichletBC, but has {type(bc).__name__}.")

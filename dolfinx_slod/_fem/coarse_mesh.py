@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import prod
 from numbers import Integral
+from typing import Any
 
 from mpi4py import MPI
 
@@ -153,9 +155,9 @@ def _box_numbers(box: BoundingBox, points: NDArray, boxes: tuple[int, ...]) -> N
     return box_coordinates(box, points.mean(axis=0), boxes) @ strides
 
 
-def _parse_counts(cells: object, dim: int, num_fine: int) -> tuple[int, ...] | int:
-    per_axis = isinstance(cells, Sequence) or np.ndim(cells) == 1  # type: ignore[arg-type]
-    given = list(cells) if per_axis else [cells]  # type: ignore[call-overload]
+def _parse_counts(cells: Any, dim: int, num_fine: int) -> tuple[int, ...] | int:
+    per_axis = isinstance(cells, Sequence) or np.ndim(cells) == 1
+    given = list(cells) if per_axis else [cells]
     if not all(isinstance(n, Integral) and not isinstance(n, bool) and int(n) >= 1 for n in given):
         raise SLODError(
             f"Cannot make a coarse mesh from {cells!r}. Give a positive whole number of boxes for "
@@ -163,7 +165,7 @@ def _parse_counts(cells: object, dim: int, num_fine: int) -> tuple[int, ...] | i
         )
     if per_axis and len(given) != dim:
         raise SLODError(f"The mesh has {dim} axes, but boxes are given for {len(given)}: {cells}.")
-    if np.prod(given, dtype=float) > num_fine:
+    if prod(map(int, given)) > num_fine:
         raise SLODError(
             f"The coarse mesh is finer than the fine one: {cells} coarse cells for {num_fine} "
             "fine cells. Use fewer; about 8 fine cells per coarse edge in 2D, and 4 in 3D."

@@ -4,6 +4,7 @@ import pickle
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -59,6 +60,11 @@ def any_rank(comm: MPI.Comm, condition: object) -> bool:
     return comm.allreduce(bool(condition), op=MPI.LOR)
 
 
+def count_before(comm: Any, count: int) -> int:
+    """The sum of ``count`` over the lower ranks."""
+    return comm.exscan(count) or 0
+
+
 def exchange[T](comm: MPI.Comm, outgoing: Mapping[int, T]) -> dict[int, T]:
     """Send ``outgoing[rank]`` to each rank named, and return what arrives, by source.
 
@@ -101,14 +107,14 @@ class Route:
     def __init__(self, comm: MPI.Comm, destinations: NDArray) -> None:
         self._comm = comm
         self._size = len(destinations)
-        self._rows: dict[int, NDArray | slice] = {
-            int(rank): np.flatnonzero(destinations == rank) for rank in np.unique(destinations)
-        }
-        counts = exchange(comm, {rank: np.size(rows) for rank, rows in self._rows.items()})
+        sizes = np.bincount(destinations)
+        ranks = sizes.nonzero()[0].tolist()
+        self._rows: dict[int, NDArray | slice] = dict.fromkeys(ranks, slice(None))
+        if len(ranks) > 1:
+            self._rows = {rank: np.flatnonzero(destinations == rank) for rank in ranks}
+        counts = exchange(comm, {rank: int(sizes[rank]) for rank in ranks})
         self._sources = list(counts)
         self._counts = np.array(list(counts.values()), dtype=np.int64)
-        if len(self._rows) == 1:
-            self._rows = dict.fromkeys(self._rows, slice(None))
 
     @property
     def sources(self) -> NDArray:
@@ -143,5 +149,5 @@ def prefix_sums(comm: MPI.Comm, keys: NDArray, counts: NDArray) -> tuple[NDArray
     _, first, inverse = np.unique(route.forward(keys), return_index=True, return_inverse=True)
     sizes = route.forward(counts)[first].astype(np.int64)
     total = int(sizes.sum())
-    before = np.cumsum(sizes) - sizes + (comm.exscan(total) or 0)
+    before = np.cumsum(sizes) - sizes + count_before(comm, total)
     return route.back(before[inverse]), comm.allreduce(total)

@@ -19,7 +19,8 @@ def compile_form(form: ufl.Form, options: dict[str, Any]) -> fem.Form:
     """``fem.form``, with UFL's complaints turned into ours."""
     try:
         # dolfinx writes into the dictionaries that it is given.
-        return fem.form(form, **{key: dict(value) for key, value in options.items() if value})
+        copies: dict[str, Any] = {key: dict(value) for key, value in options.items() if value}
+        return fem.form(form, **copies)
     except (ArityMismatch, ValueError, AssertionError, RuntimeError) as error:
         # The first rank compiles, so it alone knows the cause.
         cause = form.ufl_domain().ufl_cargo().comm.bcast(f"{type(error).__name__}: {error}")

@@ -36,10 +36,6 @@ def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
     return _communicators[-1]
 
 
-def owned(holder: object, obj: Any) -> Any:
-    return obj
-
-
 def even_share(comm: MPI.Comm, size: int) -> int:
     """This rank's share of ``size`` rows."""
     return size // comm.size + (comm.rank < size % comm.size)

@@ -54,7 +54,9 @@ def owned_entries(vector: Load, V: fem.FunctionSpace, name: str) -> NDArray:
         if space.mesh is not V.mesh or space.ufl_element() != V.ufl_element():
             raise SLODError(f"{name} is a Function of another space. Use the form's space.")
         vector = vector.x
-    array = vector.array_r if isinstance(vector, PETSc.Vec) else getattr(vector, "array", vector)
+    array: Any = (
+        vector.array_r if isinstance(vector, PETSc.Vec) else getattr(vector, "array", vector)
+    )
     if array.shape not in ((num_owned_dofs(V),), (num_local_dofs(V),)) or array.dtype != np.float64:
         raise SLODError(
             f"{name} does not fit the function space: it has another size, or is not of real "
@@ -83,7 +85,7 @@ class LoadSum:
         """The owned entries of the sum."""
         b = fem.create_vector(self._V)
         for form in self._forms:
-            fem.assemble_vector(b.array, form)
+            fem.assemble_vector(b.array, form)  # type: ignore[arg-type]
         b.scatter_reverse(la.InsertMode.add)
         total = b.array[: num_owned_dofs(self._V)].copy()
         for vector in self._vectors:

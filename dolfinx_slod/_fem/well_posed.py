@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.comm import Route, collective
+from dolfinx_slod._fem.comm import Route, collective, count_before
 from dolfinx_slod._fem.geometry import describe_point
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.vectors import with_ghosts
@@ -47,13 +47,8 @@ def check_elements(layout: Layout, elements: NDArray, fine_cells: NDArray) -> No
 
 def is_grounded(elements: NDArray) -> NDArray:
     """Whether each element resists a translation, as an elastic support does."""
-    bs = elements.shape[-1]
-    rows = (
-        elements.reshape(len(elements), -1)
-        if len(elements)
-        else np.zeros((0, np.prod(elements.shape[1:])))
-    )
-    width = elements.shape[1]
+    count, width, _, bs, _ = elements.shape
+    rows = elements.reshape(count, (width * bs) ** 2)
     trace = np.eye(bs).ravel()
     probes = np.column_stack([np.tile(trace, width**2), np.kron(np.eye(width).ravel(), trace)])
     translation, diagonal = (rows @ probes).T
@@ -76,7 +71,7 @@ def check_supports(layout: Layout, elements: NDArray) -> None:
     index_map, bs = V.dofmap.index_map, V.dofmap.index_map_bs
     nodes, x = V.dofmap.list[: len(elements)], layout.node_coordinates
     count, piece = _pieces(layout, nodes)
-    offset = comm.exscan(count) or 0
+    offset = count_before(comm, count)
 
     # The value of each piece's energy-free fields at its nodes on supports and on other pieces.
     keys = (

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from math import prod
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,12 +64,12 @@ class Cell:
     def assemble_matrix(self, elements: NDArray) -> csr_array:
         """Sum element matrices over this cell, on its free dofs."""
         return csr_array(
-            assemble_rows(elements, self.connectivity, self.free), shape=(self.num_dofs,) * 2
+            assemble_rows(elements, self.connectivity, self.free), (self.num_dofs,) * 2
         )
 
     def assemble_vectors(self, elements: NDArray) -> NDArray:
         """Sum values indexed [element, node, ...] into values indexed [node, ...]."""
-        width = int(np.prod(elements.shape[2:]))
+        width = prod(elements.shape[2:])
         places = self.connectivity[:, :, None] * width + np.arange(width)
         sums = np.bincount(places.ravel(), elements.ravel(), len(self.nodes) * width)
         return sums.reshape(len(self.nodes), *elements.shape[2:])

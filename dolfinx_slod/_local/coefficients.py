@@ -16,6 +16,11 @@ from dolfinx_slod._local.factors import inverse_cholesky
 from dolfinx_slod._local.truncation import truncated_corrections
 
 _ENRICHED_BOUND = 0.7
+# The enriched companions have unit norm, so D is a pure number. Inverting D + I asks a function to
+# match e + c only as far as that is cheap. The ideal space is the same, but companions that are
+# nearly dependent no longer force large, slowly decaying functions.
+_RELAXATION = 1.0
+_NEARLY_DEPENDENT = 1e-7
 # Eigenvalues of D, scaled to a unit diagonal, that count as zero.
 _DEPENDENT = 1e-13
 
@@ -44,7 +49,7 @@ class Choice:
         traction: The norm that the method minimises, of each function's traction.
         max_coefficient: ‖c‖∞.
         rank: The number of singular values kept, or left undamped.
-        dependent: Whether the patch's companions are linearly dependent.
+        dependent: Whether the patch's companions are linearly dependent, or nearly so.
     """
 
     coefficients: NDArray
@@ -56,25 +61,30 @@ class Choice:
 
 def choose_functions(responses: Responses, own: slice, method: str, delta: float) -> Choice:
     """Choose a function for each of the companions ``own``."""
-    inverse, dependent = _pseudo_inverse(responses.energies)
-    tractions, scale = responses.tractions, np.ones(len(inverse))
+    D, tractions = responses.energies, responses.tractions
     if method == "enriched":
+        identity = np.eye(len(D))
+        inverse, _ = _pseudo_inverse(D + _RELAXATION * identity)
+        dependent = lapack.dpotrf(D - _NEARLY_DEPENDENT * identity)[1] != 0
+        loads = inverse * _inverse_root(inverse.diagonal())
         tractions = tractions / np.sqrt(responses.rim_diagonal)[:, None]
-        scale = _inverse_root(inverse.diagonal())
-    loads = inverse * scale
+    else:
+        loads, dependent = _pseudo_inverse(D)
     Q = _compressed_product(tractions, loads)
 
     count = own.stop - own.start
     if method == "lod" or not (Q[:, : own.start].any() or Q[:, own.stop :].any()):
-        corrections, rank = np.zeros((count, len(inverse))), np.zeros(count, dtype=np.int64)
+        corrections, rank = np.zeros((count, len(D))), np.zeros(count, dtype=np.int64)
     elif method == "slod":
         corrections, rank = truncated_corrections(Q, range(own.start, own.stop), delta)
     else:
         corrections, rank = _damped_corrections(Q, own)
 
-    weights = corrections + np.eye(count, len(inverse), own.start)
+    weights = corrections + np.eye(count, len(D), own.start)
     coefficients = weights @ loads.T
-    unit = _inverse_root(np.sum(coefficients * weights * scale, axis=1))
+    # What the companions measure of each function. In the paper's methods that is prescribed.
+    averages = coefficients @ D if method == "enriched" else weights
+    unit = _inverse_root((coefficients * averages).sum(axis=1))
     return Choice(
         coefficients=coefficients * unit[:, None],
         traction=np.linalg.norm(weights @ Q.T, axis=1) * unit,
@@ -85,21 +95,22 @@ def choose_functions(responses: Responses, own: slice, method: str, delta: float
 
 
 def _inverse_root(values: NDArray) -> NDArray:
-    return 1 / np.sqrt(np.where(values > 0, values, np.inf))
+    return np.where(values > 0, values, np.inf) ** -0.5
 
 
 def _pseudo_inverse(D: NDArray) -> tuple[NDArray, bool]:
     """The inverse of D, or its pseudo-inverse; and whether it is singular."""
+    root = inverse_cholesky(D)
+    # The trace of the inverse, at a unit diagonal, bounds the smallest eigenvalue.
+    if root is not None:
+        inverse = root.T @ root
+        if inverse.diagonal() @ D.diagonal() * len(D) * _DEPENDENT < 1:
+            return inverse, False
     scale = _inverse_root(D.diagonal())
-    scaled = scale[:, None] * (D + D.T) * (scale / 2)
-    root = inverse_cholesky(scaled)
-    dependent = False
-    if root is None or np.abs(root).max() ** 2 * _DEPENDENT * len(D) > 1:
-        values, vectors = np.linalg.eigh(scaled)
-        keep = values > _DEPENDENT * values[-1]
-        root, dependent = (vectors[:, keep] / np.sqrt(values[keep])).T, not keep.all()
-    root = root * scale
-    return root.T @ root, dependent
+    values, vectors = np.linalg.eigh(scale[:, None] * D * scale)
+    keep = values > _DEPENDENT * values[-1]
+    root = scale[:, None] * vectors[:, keep] / np.sqrt(values[keep])
+    return root @ root.T, not keep.all()
 
 
 def _compressed_product(tall: NDArray, square: NDArray) -> NDArray:

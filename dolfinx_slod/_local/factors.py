@@ -1,8 +1,6 @@
 """Cholesky factorisations of the small matrices of one coarse cell or block."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +8,9 @@ from scipy.linalg import lapack
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
-from threadpoolctl import ThreadpoolController
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._local.kernels import band_solve, lower_band
+from dolfinx_slod._local.kernels import band_solve, kernel, lower_band
 
 # A pivot this far below its diagonal entry is round-off.
 _SMALLEST_PIVOT = 1e-14
@@ -32,22 +29,17 @@ def singular_error() -> SLODError:
     )
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def single_threaded() -> AbstractContextManager:
-    """Hold BLAS to one thread: more slow down small blocks, and compete with other ranks."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-def inverse_cholesky(matrix: NDArray, smallest_pivot: float = _SMALLEST_PIVOT) -> NDArray | None:
+def inverse_cholesky(matrix: NDArray) -> NDArray | None:
     """L⁻¹ for ``matrix`` = L Lᵀ, or None if it is not safely positive definite."""
     factor, info = lapack.dpotrf(matrix.T, lower=True)
-    if info or (factor.diagonal() ** 2 < smallest_pivot * matrix.diagonal()).any():
+    if info or _has_tiny_pivot(factor.diagonal(), matrix.diagonal()):
         return None
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+
+
+@kernel
+def _has_tiny_pivot(roots: NDArray, diagonal: NDArray) -> bool:
+    return (roots * roots < _SMALLEST_PIVOT * diagonal).any()
 
 
 def factorize(matrix: csr_array, dofs: NDArray, scratch: NDArray | None = None) -> Solve:
@@ -74,7 +66,7 @@ def factorize(matrix: csr_array, dofs: NDArray, scratch: NDArray | None = None) 
             return _sparse_factor(part)
     diagonal = band[:, 0].copy()
     factor, info = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
-    if info or (factor[0] ** 2 < _SMALLEST_PIVOT * diagonal).any():
+    if info or _has_tiny_pivot(factor[0], diagonal):
         raise singular_error()
 
     def solve(b: NDArray) -> NDArray:

@@ -103,7 +103,9 @@ class Plan:
                     numbers[sharers] = len(sizes)
                     self._sharers[len(sizes)] = frozenset(position.get(i, -1) for i in sharers)
                     sizes.append(size)
-            self._cell_segments.append([DIAGONAL, 1 + k, *map(numbers.get, cell.interfaces)])
+            self._cell_segments.append(
+                [DIAGONAL, 1 + k, *map(numbers.__getitem__, cell.interfaces)]
+            )
         self._sizes = np.array(sizes)
 
     def _block(self, cells: tuple[int, ...]) -> Block:

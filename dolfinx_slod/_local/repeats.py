@@ -1,7 +1,9 @@
 """Recognising equal coarse cells and patches, so that each is computed and stored once."""
 
 from collections.abc import Hashable, Mapping
+from math import floor
 from weakref import WeakValueDictionary
+from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +11,7 @@ from scipy.sparse import csr_array
 
 from dolfinx_slod._local.cell import Cell, CellProblem, generic_vectors
 from dolfinx_slod._local.factors import row_indices
+from dolfinx_slod._local.kernels import kernel
 from dolfinx_slod._local.patches import PatchCells
 
 # Rounding the coordinates makes equal cells differ by about 1e-16 times the fine cells per edge.
@@ -17,14 +20,29 @@ _ROUND_OFF = 2e-12
 
 def fingerprint(matrix: csr_array) -> NDArray:
     """Two numbers of order one that move with any relative change in the matrix."""
-    size = matrix.shape[0]
-    if size == 0:
-        return np.zeros(2)
-    diagonal = matrix.diagonal()
-    probe = generic_vectors(size, 2)
-    left, right = probe.T / np.sqrt(diagonal)
-    scale = np.log(diagonal) @ (1.5 + probe[:, 0])
-    return np.array([scale / size, left @ (matrix @ right) / np.sqrt(size)])
+    return _fingerprint(
+        matrix.indptr, matrix.indices, matrix.data, generic_vectors(matrix.shape[0], 2)
+    )
+
+
+@kernel
+def _fingerprint(indptr: NDArray, indices: NDArray, data: NDArray, probe: NDArray) -> NDArray:
+    """A weighted mean of the diagonal's logarithm, and a probe of the matrix at a unit diagonal."""
+    size = len(probe)
+    left, right, result = np.empty(size), np.empty(size), np.zeros(2)
+    for i in range(size):
+        for entry in range(indptr[i], indptr[i + 1]):
+            if indices[entry] == i:
+                left[i], right[i] = (
+                    probe[i, 0] / data[entry] ** 0.5,
+                    probe[i, 1] / data[entry] ** 0.5,
+                )
+                result[0] += np.log(data[entry]) * (1.5 + probe[i, 0]) / size
+    for i in range(size):
+        for entry in range(indptr[i], indptr[i + 1]):
+            result[1] += left[i] * data[entry] * right[indices[entry]]
+    result[1] /= max(size, 1) ** 0.5
+    return result
 
 
 class Catalogue:
@@ -38,9 +56,9 @@ class Catalogue:
         self, matrix: csr_array, sizes: tuple[int, ...], sources: NDArray
     ) -> tuple[Hashable, CellProblem | None]:
         """The problem that equals this one to round-off, or else a key to :meth:`add` it under."""
-        summary = np.append(fingerprint(matrix), generic_vectors(len(sources), 1).T @ sources)
+        summary = [*fingerprint(matrix), *(generic_vectors(len(sources), 1)[:, 0] @ sources)]
         # The offset keeps round numbers away from the steps of the rounding.
-        key = (sizes, np.floor(summary * 1e8 + 0.318).tobytes(), 0)
+        key = (sizes, tuple(floor(number * 1e8 + 0.318) for number in summary), 0)
         while (known := self._problems.get(key)) is not None:
             if _equal(known, matrix, sources):
                 return key, known
@@ -50,7 +68,7 @@ class Catalogue:
     def add(self, key: Hashable, problem: CellProblem) -> CellProblem:
         """Remember a new problem, and let it share its sparsity pattern."""
         indices = problem.matrix.indices
-        pattern = self._patterns.setdefault(hash(indices.tobytes()), indices)
+        pattern = self._patterns.setdefault(crc32(indices.data), indices)
         if np.array_equal(pattern, indices):
             problem.matrix.indices = pattern
         self._problems[key] = problem

@@ -22,17 +22,48 @@ def truncated_corrections(Q: NDArray, columns: range, delta: float) -> tuple[NDA
     Returns:
         Each c as a row, and the number of singular values kept.
     """
-    _, found, Vt, info = lapack.dgesdd(Q)
+    if (corrections := _untruncated(Q, columns)) is not None and np.abs(corrections).max() <= delta:
+        return corrections, np.full(len(columns), len(Q) - 1)
+    _, values, Vt, info = lapack.dgesdd(Q)
     if info:
-        _, found, Vt = svd(Q, lapack_driver="gesvd")
-    values = np.zeros(len(Vt))
-    values[: len(found)] = found / found[0]
-    corrections, ranks = np.zeros((len(columns), len(Vt))), np.zeros(len(columns), dtype=np.int64)
-    for k, column in enumerate(columns):
-        candidates = _partial_sums(values, Vt[:, column].copy()) @ Vt
-        candidates[:, column] = 0.0
-        ranks[k] = (np.abs(candidates).max(axis=1) <= delta).nonzero()[0][-1]
-        corrections[k] = candidates[ranks[k]]
+        _, values, Vt = svd(Q, lapack_driver="gesvd")
+    return _truncate(values, np.ascontiguousarray(Vt), columns.start, len(columns), delta)
+
+
+def _untruncated(Q: NDArray, columns: range) -> NDArray | None:
+    """The plain least-squares solutions, if no singular value can be under the cutoff."""
+    if Q.shape[0] != Q.shape[1]:
+        return None
+    factors, pivots, info = lapack.dgetrf(Q)
+    inverse = lapack.dgetri(factors, pivots)[0]
+    if info or not np.linalg.norm(Q) * np.linalg.norm(inverse) * _SINGULAR_VALUE_CUTOFF < 1:
+        return None
+    # The minimiser is column o of (QᵀQ)⁻¹, scaled to one at o. The last step is a true solve,
+    # as a product with the inverse would leave too much round-off in the traction.
+    solutions = lapack.dgetrs(factors, pivots, inverse[columns].T)[0].T
+    each = np.arange(len(columns))
+    solutions /= solutions[each, columns][:, None]
+    solutions[each, columns] = 0.0
+    return solutions
+
+
+@kernel
+def _truncate(
+    found: NDArray, Vt: NDArray, first: int, count: int, delta: float
+) -> tuple[NDArray, NDArray]:
+    n = len(Vt)
+    values = np.zeros(n)
+    for j in range(len(found)):
+        values[j] = found[j] / found[0]
+    corrections, ranks = np.zeros((count, n)), np.zeros(count, dtype=np.int64)
+    for k in range(count):
+        candidates = _partial_sums(values, Vt[:, first + k].copy()) @ Vt
+        for rank in range(len(candidates) - 1, 0, -1):
+            candidates[rank, first + k] = 0.0
+            if np.abs(candidates[rank]).max() <= delta:
+                corrections[k] += candidates[rank]
+                ranks[k] = rank
+                break
     return corrections, ranks
 
 

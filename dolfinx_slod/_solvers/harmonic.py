@@ -8,7 +8,7 @@ import ufl
 from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
-from dolfinx_slod._local.factors import single_threaded
+from dolfinx_slod._local.runtime import single_threaded
 from dolfinx_slod._solvers.arrays import destroying, dot, multiply, solve
 from dolfinx_slod._solvers.clients import RICHER_SPACE, check_tolerance, require_fixed_supports
 from dolfinx_slod._solvers.complement import Complement, amplification

@@ -34,7 +34,7 @@ from dolfinx_slod._fem.vectors import (
 )
 from dolfinx_slod._fine.two_level import BETTER_SPACE, TwoLevel
 from dolfinx_slod._local.cell import generic_vectors
-from dolfinx_slod._local.factors import single_threaded
+from dolfinx_slod._local.runtime import single_threaded
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.create import create_coarse_space
 from dolfinx_slod._space.options import is_whole

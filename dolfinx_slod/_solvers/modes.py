@@ -1,7 +1,7 @@
 """Vibration modes in a coarse space."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral
 
 from petsc4py import PETSc
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
 from dolfinx_slod._fem.petsc import CheckedSolver
-from dolfinx_slod._local.factors import single_threaded
+from dolfinx_slod._local.runtime import single_threaded
 from dolfinx_slod._solvers.arrays import destroying, probe_weights
 from dolfinx_slod._solvers.clients import RICHER_SPACE, check_tolerance
 from dolfinx_slod._solvers.complement import Complement, amplification
@@ -68,7 +68,7 @@ def eigenmodes(
 
 
 def frequency_errors(
-    W: CoarseSpace, mass: ufl.Form, eigenvalues: Sequence[float], modes: Sequence[fem.Function]
+    W: CoarseSpace, mass: ufl.Form, eigenvalues: Iterable[float], modes: Sequence[fem.Function]
 ) -> NDArray[np.float64]:
     """Estimate the relative error, against the fine mesh, of each frequency of :func:`eigenmodes`.
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._errors import SLODError, SLODWarning
 from dolfinx_slod._fem.comm import any_rank, collective
-from dolfinx_slod._local.factors import single_threaded
+from dolfinx_slod._local.runtime import single_threaded
 from dolfinx_slod._solvers.arrays import destroying, dot, multiply, solve
 from dolfinx_slod._solvers.clients import (
     check_tolerance,

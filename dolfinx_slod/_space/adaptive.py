@@ -32,7 +32,8 @@ def build_system(construction: Construction) -> CoarseSystem:
         error, shares = _measure(system, cases, goal)
         if error <= goal:
             return system
-        if all_grew and error > 0.9 * previous and (options.method != "enriched" or error < 1e-7):
+        # On a slender body the error can stay near one for a few rounds before it falls.
+        if all_grew and error > 0.9 * previous and (options.method != "enriched" or error < 0.1):
             return _settle(system, error, "larger patches do not help")
         # A patch with no traction has no rim, and cannot grow.
         grow = np.array([f.choice.traction.any() for f in system.basis.functions], dtype=bool)

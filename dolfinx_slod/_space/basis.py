@@ -1,6 +1,7 @@
 """The basis: a dense block for each patch, kept on the rank that computed it."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 
 from petsc4py import PETSc
 
@@ -97,6 +98,21 @@ class Basis:
         self.mult(None, x, self._fine)
         return self._fine.array_r.copy()
 
+    def prolong_many(self, own: NDArray) -> Iterator[NDArray]:
+        """P x for each row of :meth:`own_entries`, in one pass over the basis."""
+        on_cell = defaultdict(list)
+        for values, starts, sizes, rows in self._blocks:
+            ends = sizes.cumsum().tolist()
+            for start, size, end in zip(starts.tolist(), sizes.tolist(), ends, strict=True):
+                on_cell[start, size].append((own[:, rows], values[:, end - size : end]))
+        fine = np.zeros((len(own), len(self._dofs)))
+        for (start, size), pairs in on_cell.items():
+            weights, parts = zip(*pairs, strict=True)
+            fine[:, start : start + size] = np.concatenate(weights, axis=1) @ np.concatenate(parts)
+        for row in fine:
+            self._reached.write(row * self._shares, self._fine)
+            yield self._fine.array_r.copy()
+
     def own_entries(self, x: PETSc.Vec) -> NDArray:
         """The entries of a coarse vector for the functions of this rank's patches."""
         return self._own.read(x).copy()
@@ -115,7 +131,7 @@ class Basis:
         indices, data, lengths = [row_of[:0]], [np.zeros(0)], np.zeros(1 + self.counts.sum(), int)
         for values, starts, sizes, rows in self._blocks:
             places = ranges(starts, sizes)
-            keep = np.flatnonzero(marked[places])
+            keep = marked[places].nonzero()[0]
             # Every cell that has a dof holds the same value, and on the rim that is zero.
             keep = keep[np.unique(row_of[places[keep]], return_index=True)[1]]
             keep = keep[values[:, keep].any(axis=0)]

@@ -23,7 +23,7 @@ from dolfinx_slod._fem.vectors import (
     require_finite,
     set_owned,
 )
-from dolfinx_slod._local.factors import single_threaded
+from dolfinx_slod._local.runtime import building, single_threaded
 from dolfinx_slod._space.adaptive import build_system
 from dolfinx_slod._space.diagnostics import (
     Diagnostics,
@@ -57,6 +57,7 @@ class CoarseSpace:
         self.function_space, self.coarse_mesh = built.layout.V, built.layout.coarse
         self.revision = 0
         self._comm = built.layout.comm
+        self._live: CoarseSystem | None
         self._adopt(system)
 
     @property
@@ -198,7 +199,7 @@ class CoarseSpace:
             The number of patch problems solved.
         """
         self._refuse_moved_mesh()
-        with single_threaded():
+        with building():
             built = self._system.construction.updated(self._system.basis.patches)
             if built is None:
                 return 0
@@ -228,7 +229,7 @@ class CoarseSpace:
         return self._system.solver
 
     def _adopt(self, system: CoarseSystem) -> None:
-        self._live: CoarseSystem | None = system
+        self._live = system
         system.construction.forget_larger_than(system.basis.patches)
         basis = system.basis
         sizes = [(size, PETSc.DECIDE) for size in basis.sizes]

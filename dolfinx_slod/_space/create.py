@@ -14,7 +14,7 @@ from dolfinx_slod._fem.elements import ElementAssembler
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.petsc import lasting_comm
 from dolfinx_slod._fem.vectors import Load, check_loads, free_dofs, owned_entries
-from dolfinx_slod._local.factors import single_threaded
+from dolfinx_slod._local.runtime import building
 from dolfinx_slod._space.adaptive import build_system
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.construction import Construction
@@ -82,7 +82,7 @@ def create_coarse_space(
     given = check_loads(loads, V, "An entry of loads")
     compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
 
-    with single_threaded():
+    with building():
         layout = Layout(V, coarse, free_dofs(V, supports))
         forecast(layout, options, at_least=True).require_memory(patch_solver)
         if method != "enriched" and not options.adaptive:
@@ -117,7 +117,7 @@ def load_coarse_space(
     """
     V, supports = _check_problem(a, bcs)
     compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-    with single_threaded():
+    with building():
         return CoarseSpace(load_system(path, a, V, supports, compiler))
 
 

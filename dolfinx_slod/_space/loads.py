@@ -80,7 +80,7 @@ def _split(layout: Layout, elements: NDArray) -> NDArray:
     require_finite(layout.V, elements, "A load")
     own = layout.sum_in_slots(elements)
     total, gross = (layout.to_slots(layout.from_slots(part)) for part in (own, np.abs(own)))
-    sizes = np.linalg.norm(elements.reshape(len(elements), np.prod(elements.shape[1:])), axis=1)
+    sizes = np.linalg.norm(elements, axis=(1, 2))
     scale = layout.sum_in_slots(np.broadcast_to(sizes[:, None, None], elements.shape))
     real = np.abs(total) > _CANCELLED * layout.to_slots(layout.from_slots(scale))
     return np.divide(np.abs(own), gross, out=np.zeros_like(own), where=real) * total

@@ -15,7 +15,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.comm import collective
+from dolfinx_slod._fem.comm import collective, count_before
 from dolfinx_slod._local.cell import Cell
 from dolfinx_slod._local.repeats import fingerprint
 from dolfinx_slod._space.container import HEADER_BYTES, seal
@@ -137,7 +137,7 @@ def _share(system: CoarseSystem) -> list[tuple[int, NDArray]]:
             fingerprint(problem.matrix),
             *map(pool.add, matrices),
         )
-    before, cells_before = (layout.comm.exscan(n) or 0 for n in (pool.size, len(layout.names)))
+    before, cells_before = (count_before(layout.comm, n) for n in (pool.size, len(layout.names)))
     for name in MATRICES:
         records[name][:, 0] += before
 

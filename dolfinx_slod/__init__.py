@@ -1,0 +1,77 @@
+"""Super-localized orthogonal decomposition (SLOD) coarse spaces for FEniCSx.
+
+The names in ``__all__``, and the module :mod:`dolfinx_slod.plot`, are the public API.
+"""
+
+from dolfinx_slod._fem import compat as _compat
+
+_compat.require_dolfinx()
+
+from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning, StaleSpaceError
+from dolfinx_slod._fem.coarse_mesh import CoarseMesh, create_coarse_mesh
+from dolfinx_slod._helpers.coarse_fem import coarse_fem_solution
+from dolfinx_slod._helpers.comparison import error_norms, fine_solution
+from dolfinx_slod._helpers.effective import (
+    EffectiveTensor,
+    effective_conductivity,
+    effective_stiffness,
+)
+from dolfinx_slod._helpers.fields import cell_average
+from dolfinx_slod._helpers.forms import diffusion_form, eigenstrain_load, elasticity_form, mass_form
+from dolfinx_slod._helpers.images import image_coefficient
+from dolfinx_slod._helpers.materials import AnisotropicMaterial, IsotropicMaterial
+from dolfinx_slod._helpers.microstructures import paper_lame, paper_smooth_load, random_inclusions
+from dolfinx_slod._helpers.point_functionals import PointFunctionals
+from dolfinx_slod._helpers.point_load import point_load
+from dolfinx_slod._helpers.thermoelasticity import ThermoelasticProblem
+from dolfinx_slod._solvers.harmonic import harmonic_response
+from dolfinx_slod._solvers.linear_problem import LinearProblem
+from dolfinx_slod._solvers.load_cases import LoadCases
+from dolfinx_slod._solvers.modes import eigenmodes, frequency_errors
+from dolfinx_slod._solvers.preconditioner import Preconditioner
+from dolfinx_slod._solvers.transient import transient_response
+from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.cost import estimate_cost
+from dolfinx_slod._space.create import create_coarse_space, load_coarse_space
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AnisotropicMaterial",
+    "CoarseMesh",
+    "CoarseSpace",
+    "ConvergenceError",
+    "EffectiveTensor",
+    "IsotropicMaterial",
+    "LinearProblem",
+    "LoadCases",
+    "PointFunctionals",
+    "Preconditioner",
+    "SLODError",
+    "SLODWarning",
+    "StaleSpaceError",
+    "ThermoelasticProblem",
+    "cell_average",
+    "coarse_fem_solution",
+    "create_coarse_mesh",
+    "create_coarse_space",
+    "diffusion_form",
+    "effective_conductivity",
+    "effective_stiffness",
+    "eigenmodes",
+    "eigenstrain_load",
+    "elasticity_form",
+    "error_norms",
+    "estimate_cost",
+    "fine_solution",
+    "frequency_errors",
+    "harmonic_response",
+    "image_coefficient",
+    "load_coarse_space",
+    "mass_form",
+    "paper_lame",
+    "paper_smooth_load",
+    "point_load",
+    "random_inclusions",
+    "transient_response",
+]
