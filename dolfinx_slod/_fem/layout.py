@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, box_coordinates, coarse_cell_owners
 from dolfinx_slod._fem.comm import Route
 from dolfinx_slod._fem.geometry import BoundingBox, cell_points
-from dolfinx_slod._fem.vectors import node_coordinates
+from dolfinx_slod._fem.vectors import global_numbers, node_coordinates
 from dolfinx_slod._local.cell import Cell, scramble
 
 
@@ -137,7 +137,7 @@ class Layout:
     def _create_cells(self) -> None:
         index_map, bs = self.V.dofmap.index_map, self.V.dofmap.index_map_bs
         num_nodes = index_map.size_global
-        numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        numbers = global_numbers(index_map)
         route, labels, order = self._route(self.fine_cells)
         labels = labels[order]
         element_nodes = route.forward(numbers[self.V.dofmap.list[: len(self.names)]])[order]

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
@@ -27,6 +28,11 @@ def num_owned_dofs(V: fem.FunctionSpace) -> int:
 def num_local_dofs(V: fem.FunctionSpace) -> int:
     """The number of owned and ghost dofs."""
     return num_owned_dofs(V) + V.dofmap.index_map.num_ghosts * V.dofmap.index_map_bs
+
+
+def global_numbers(index_map: IndexMap) -> NDArray:
+    """The global number of each owned and ghost index."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
 def check_loads(loads: object, V: fem.FunctionSpace, name: str) -> list[Load]:

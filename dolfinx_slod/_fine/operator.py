@@ -13,6 +13,7 @@ from scipy.sparse import bsr_array
 from dolfinx_slod._fem.elements import compile_form
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.petsc import lasting_comm, summed_matrix
+from dolfinx_slod._fem.vectors import global_numbers
 from dolfinx_slod._local.cell import scramble, uniform
 
 # The energy of a rigid motion comes out as round-off of up to this size, relative to its terms.
@@ -33,7 +34,7 @@ class FineOperator:
         A = fem.assemble_matrix(compile_form(a, options))
         A.scatter_reverse()
         row_map, column_map, bs = A.index_map(0), A.index_map(1), A.block_size[0]
-        numbers = np.concatenate([np.arange(*column_map.local_range), column_map.ghosts])
+        numbers = global_numbers(column_map)
         indptr = A.indptr[: row_map.size_local + 1]
         blocks = A.data.reshape(-1, bs, bs)[: indptr[-1]]
         shape = (len(self.free), row_map.size_global * bs)

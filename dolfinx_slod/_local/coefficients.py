@@ -13,7 +13,7 @@ from scipy.linalg import blas, lapack
 
 from dolfinx_slod._local.bidiagonal import Bidiagonal, least_damped
 from dolfinx_slod._local.factors import inverse_cholesky
-from dolfinx_slod._local.truncation import truncated_corrections
+from dolfinx_slod._local.truncation import truncated_corrections, untruncated_corrections
 
 _ENRICHED_BOUND = 0.7
 # The enriched companions have unit norm, so D is a pure number. Inverting D + I asks a function to
@@ -70,13 +70,19 @@ def choose_functions(responses: Responses, own: slice, method: str, delta: float
         tractions = tractions / np.sqrt(responses.rim_diagonal)[:, None]
     else:
         loads, dependent = _pseudo_inverse(D)
-    Q = _compressed_product(tractions, loads)
+    # Unlike the normal equations, a QR factorisation keeps the small singular values.
+    R = _triangular_factor(tractions) if len(tractions) > len(D) else None
+    Q = tractions @ loads if R is None else blas.dtrmm(1.0, R, loads)
 
     count = own.stop - own.start
     if method == "lod" or not (Q[:, : own.start].any() or Q[:, own.stop :].any()):
         corrections, rank = np.zeros((count, len(D))), np.zeros(count, dtype=np.int64)
     elif method == "slod":
-        corrections, rank = truncated_corrections(Q, range(own.start, own.stop), delta)
+        whole = None if R is None or dependent else untruncated_corrections(Q, R, D, own, delta)
+        if whole is None:
+            corrections, rank = truncated_corrections(Q, range(own.start, own.stop), delta)
+        else:
+            corrections, rank = whole, np.full(count, len(D) - 1)
     else:
         corrections, rank = _damped_corrections(Q, own)
 
@@ -113,13 +119,11 @@ def _pseudo_inverse(D: NDArray) -> tuple[NDArray, bool]:
     return root @ root.T, not keep.all()
 
 
-def _compressed_product(tall: NDArray, square: NDArray) -> NDArray:
-    """R @ square, for tall = Q R. Unlike the normal equations, it keeps small singular values."""
-    rows, columns = tall.shape
-    if rows <= columns:
-        return tall @ square
+def _triangular_factor(tall: NDArray) -> NDArray:
+    """R of a QR factorisation, in the upper triangle of a square matrix."""
+    columns = tall.shape[1]
     packed = lapack.dgeqrt(min(columns, 16 if columns < 200 else 64), tall)[0]
-    return blas.dtrmm(1.0, packed[:columns], square)
+    return np.asfortranarray(packed[:columns])
 
 
 def _damped_corrections(Q: NDArray, own: slice) -> tuple[NDArray, NDArray]:

@@ -111,25 +111,42 @@ class _Condensation:
         self, choices: Mapping[PatchCells, Choice]
     ) -> Iterator[tuple[int, list[PatchCells], NDArray]]:
         """Yield each cell, the patches that have it, and the values of their functions on it."""
-        users: dict[Block, list[PatchCells]] = {block: [] for block in self._plan.blocks}
-        inherited: dict[Block, list[NDArray]] = {block: [] for block in self._plan.blocks}
-        for block in reversed(self._plan.blocks):
-            patches, parts = users.pop(block) + block.patches, inherited.pop(block)
-            for patch in block.patches:
-                coefficients = choices[patch].coefficients
-                parts.append(np.zeros((len(coefficients), block.shape[1])))
-                parts[-1][:, 1 : 1 + coefficients.shape[1]] = coefficients
-            outer = np.concatenate(parts)
-            inner = outer @ self._extensions.pop(block)
+        blocks = self._plan.blocks[::-1]
+        users = {block: list(block.patches) for block in blocks}
+        counts = {block: sum(len(choices[p].rank) for p in block.patches) for block in blocks}
+        for block in blocks:
+            for child in block.children:
+                counts[child] += counts[block]
+
+        # A block's front has a row for each function, on the dofs it eliminates and its columns.
+        fronts: dict[Block, NDArray] = {}
+        filled = dict.fromkeys(blocks, 0)
+
+        def front_of(block: Block) -> NDArray:
+            if block not in fronts:
+                size, row = self._extensions[block].shape[1], 0
+                fronts[block] = front = np.empty((counts[block], size + block.shape[1]))
+                for patch in block.patches:
+                    weights = choices[patch].coefficients
+                    front[row : row + len(weights)] = 0.0
+                    front[row : row + len(weights), size + 1 :][:, : weights.shape[1]] = weights
+                    row += len(weights)
+                filled[block] = row
+            return fronts[block]
+
+        for block in blocks:
+            front, extension = front_of(block), self._extensions.pop(block)
+            size, patches = extension.shape[1], users.pop(block)
+            del fronts[block]
+            np.matmul(front[:, size:], extension, out=front[:, :size])
             if not block.children:
-                values = np.concatenate([inner, outer[:, 1 + block.sizes[1] :]], axis=1)
+                skip = size + 1 + block.sizes[1]
+                values = np.concatenate([front[:, :size], front[:, skip:]], axis=1)
                 yield self._plan.cells[block.cells[0]].index, patches, values
-                continue
-            front = np.concatenate([inner, outer], axis=1)
             for child, starts in zip(block.children, block.starts, strict=True):
-                values = np.empty((len(front), child.shape[1]))
-                gather_segments(values, front, starts, child.sizes)
-                inherited[child].append(values)
+                rows = front_of(child)[filled[child] :][: len(front)]
+                gather_segments(rows, rows.shape[1] - child.shape[1], front, starts, child.sizes)
+                filled[child] += len(front)
                 users[child] += patches
 
 

@@ -52,10 +52,12 @@ def add_segments(
 
 
 @kernel
-def gather_segments(target: NDArray, source: NDArray, starts: NDArray, sizes: NDArray) -> None:
-    """Fill ``target`` with column segments of ``source``; those past its end count as zero."""
+def gather_segments(
+    target: NDArray, first_column: int, source: NDArray, starts: NDArray, sizes: NDArray
+) -> None:
+    """Fill ``target`` from a column on with segments of ``source``; past its end they are zero."""
     for i in range(target.shape[0]):
-        into, out_of = target[i], source[i]
+        into, out_of = target[i, first_column:], source[i]
         column = np.uint64(0)
         for k in range(len(starts)):
             if column == len(into):
@@ -223,20 +225,34 @@ def band_solve(factor: NDArray, x: NDArray) -> None:
     LAPACK takes the right-hand sides one at a time. Taking them together is several times faster.
     """
     n, band = factor.shape
+    entries = factor.ravel()
     for j in range(n):
-        pivot = x[j]
-        pivot *= 1.0 / factor[j, 0]
-        for i in range(1, min(band, n - j)):
-            row, entry = x[j + i], factor[j, i]
-            for k in range(len(row)):
-                row[k] -= entry * pivot[k]
+        _substitute(x, j, -1, min(band - 1, j), entries, j * band, 1 - band)
     for j in range(n - 1, -1, -1):
-        pivot = x[j]
-        for i in range(1, min(band, n - j)):
-            row, entry = x[j + i], factor[j, i]
-            for k in range(len(row)):
-                pivot[k] -= entry * row[k]
-        pivot *= 1.0 / factor[j, 0]
+        _substitute(x, j, 1, min(band, n - j) - 1, entries, j * band, 1)
+
+
+@kernel
+def _substitute(
+    x: NDArray, j: int, side: int, count: int, entries: NDArray, pivot: int, stride: int
+) -> None:
+    """Solve for row j from the ``count`` rows on one side of it, four of them in each pass."""
+    row, i = x[j], 1
+    while i + 3 <= count:
+        at, other = pivot + i * stride, j + i * side
+        a, b = entries[at], entries[at + stride]
+        c, d = entries[at + 2 * stride], entries[at + 3 * stride]
+        p, q, r, s = x[other], x[other + side], x[other + 2 * side], x[other + 3 * side]
+        for k in range(len(row)):
+            row[k] -= a * p[k] + b * q[k] + c * r[k] + d * s[k]
+        i += 4
+    for rest in range(i, count + 1):
+        a, p = entries[pivot + rest * stride], x[j + rest * side]
+        for k in range(len(row)):
+            row[k] -= a * p[k]
+    a = 1.0 / entries[pivot]
+    for k in range(len(row)):
+        row[k] *= a
 
 
 SOUND, NOT_FINITE, UNSYMMETRIC, NEGATIVE, VOID, INDEFINITE = range(6)

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._local.cell import Cell, CellProblem
+from dolfinx_slod._local.kernels import kernel
 from dolfinx_slod._local.patches import PatchCells
 
 #: A segment of size one, whose column sums the cells' diagonals. Its row is zero.
@@ -69,7 +70,7 @@ class Plan:
         self._number_segments(position)
 
         members = [tuple(position[index] for index in patch.cells) for patch in patches]
-        self._bisect = _Bisection(np.array([cell.site for cell in self.cells]), members)
+        self._bisect = _Bisection(np.array([cell.site for cell in self.cells]))
         self._blocks: dict[tuple[int, ...], Block] = {}
         for patch, block_cells in zip(patches, members, strict=True):
             self._block(block_cells).patches.append(patch)
@@ -114,7 +115,7 @@ class Plan:
         if len(cells) == 1:
             block = Block(cells, (), set(self._cell_segments[cells[0]]), set())
         else:
-            left, right = (self._block(half) for half in self._bisect(cells))
+            left, right = map(self._block, self._bisect(cells))
             left.parents += 1
             right.parents += 1
             inside = set(cells)
@@ -141,36 +142,44 @@ class Plan:
                 order = self._cell_segments[block.cells[0]]
                 live = len(order)
             front, inner = np.array(order), len(block.inner)
-            sizes = self._sizes[front]
-            ends = sizes.cumsum()
-            start_of[front] = ends - sizes
+            sizes, block.eliminated, block.shape = _place(front, self._sizes, inner, live, start_of)
             block.starts = [start_of[child.segments] for child in block.children]
-            block.segments, block.sizes = front[inner:], sizes[inner:]
-            block.eliminated = skip = int(ends[inner - 1]) if inner else 0
-            block.shape = (int(ends[-1]) - skip, int(ends[inner + live - 1]) - skip)
+            block.segments, block.sizes = front[inner:], sizes
+
+
+@kernel
+def _place(
+    front: NDArray, sizes: NDArray, inner: int, live: int, start_of: NDArray
+) -> tuple[NDArray, int, tuple[int, int]]:
+    """Record where each segment starts; return the outer sizes, the inner size, and the shape."""
+    ends = np.zeros(len(front) + 1, dtype=np.int64)
+    for k, segment in enumerate(front):
+        start_of[segment], ends[k + 1] = ends[k], ends[k] + sizes[segment]
+    skip = ends[inner]
+    return sizes[front[inner:]], skip, (ends[-1] - skip, ends[inner + live] - skip)
 
 
 class _Bisection:
     """Splits a set of cells in two, the same way wherever it turns up."""
 
-    def __init__(self, sites: NDArray, patches: Sequence[tuple[int, ...]]) -> None:
+    def __init__(self, sites: NDArray) -> None:
         self._sites = sites
         rounded = np.rint((sites - sites.min(axis=0)) / (np.ptp(sites).item() or 1.0) * 1e7)
         ranks = np.array([np.unique(axis, return_inverse=True)[1] for axis in rounded.T])
         on_lattice = np.prod(ranks.max(axis=1) + 1.0) <= 3 * len(sites)
         self._lattice = ranks.tolist() if on_lattice else []
-        self._period = int(np.ptp(ranks[:, max(patches, key=len)], axis=1).max()) + 1
 
     def __call__(self, cells: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        # On a lattice, cut where the index is a multiple of the patch width. Each side then
-        # grows from that cut one slab at a time, and every stage serves another patch.
+        # On a lattice, peel off the thinnest slab that leaves the rest aligned to a power of two.
+        # Five slabs become one and four, and two neighbouring patches share the four.
         for ranks in self._lattice:
-            along = list(map(ranks.__getitem__, cells))
+            along = [ranks[k] for k in cells]
             low, high = min(along), max(along)
             if low < high:
-                cut = high - high % self._period
-                if cut <= low:
-                    cut = high if cut == low else low + 1
+                step = 1
+                while (low | high + 1) & step == 0 and 2 * step <= high - low:
+                    step *= 2
+                cut = low + step if low & step else high + 1 - step
                 left = [k for k in cells if ranks[k] < cut]
                 return tuple(left), tuple([k for k in cells if ranks[k] >= cut])
         if len(cells) == 2:

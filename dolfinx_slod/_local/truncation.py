@@ -8,7 +8,7 @@ The right singular vector of a root is V y / ‖y‖, with yⱼ = vⱼ / (σⱼ�
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack, svd
+from scipy.linalg import blas, lapack, svd
 
 from dolfinx_slod._local.kernels import kernel
 
@@ -22,29 +22,32 @@ def truncated_corrections(Q: NDArray, columns: range, delta: float) -> tuple[NDA
     Returns:
         Each c as a row, and the number of singular values kept.
     """
-    if (corrections := _untruncated(Q, columns)) is not None and np.abs(corrections).max() <= delta:
-        return corrections, np.full(len(columns), len(Q) - 1)
     _, values, Vt, info = lapack.dgesdd(Q)
     if info:
         _, values, Vt = svd(Q, lapack_driver="gesvd")
     return _truncate(values, np.ascontiguousarray(Vt), columns.start, len(columns), delta)
 
 
-def _untruncated(Q: NDArray, columns: range) -> NDArray | None:
-    """The plain least-squares solutions, if no singular value can be under the cutoff."""
-    if Q.shape[0] != Q.shape[1]:
+def untruncated_corrections(
+    Q: NDArray, R: NDArray, D: NDArray, own: slice, delta: float
+) -> NDArray | None:
+    """What :func:`truncated_corrections` gives for Q = R D⁻¹ if it keeps everything; else None.
+
+    That is so for about half of all patches at two layers, and then no SVD is needed.
+    """
+    triangle, info = lapack.dtrtri(R)
+    inverse = blas.dtrmm(1.0, triangle, D, side=True)
+    if (
+        info
+        or not np.vdot(Q.T, Q.T) * np.vdot(inverse.T, inverse.T) * _SINGULAR_VALUE_CUTOFF**2 < 1
+    ):
         return None
-    factors, pivots, info = lapack.dgetrf(Q)
-    inverse = lapack.dgetri(factors, pivots)[0]
-    if info or not np.linalg.norm(Q) * np.linalg.norm(inverse) * _SINGULAR_VALUE_CUTOFF < 1:
-        return None
-    # The minimiser is column o of (QᵀQ)⁻¹, scaled to one at o. The last step is a true solve,
-    # as a product with the inverse would leave too much round-off in the traction.
-    solutions = lapack.dgetrs(factors, pivots, inverse[columns].T)[0].T
-    each = np.arange(len(columns))
-    solutions /= solutions[each, columns][:, None]
-    solutions[each, columns] = 0.0
-    return solutions
+    # The minimiser is column o of (QᵀQ)⁻¹, scaled to one at o. The last step is a true solve, as
+    # a product with the inverse would leave too much round-off in the traction.
+    solutions = lapack.dtrtrs(R, inverse[own].T)[0].T @ D
+    solutions /= solutions[:, own].diagonal().copy()[:, None]
+    np.fill_diagonal(solutions[:, own], 0.0)
+    return solutions if np.abs(solutions).max() <= delta else None
 
 
 @kernel

@@ -27,15 +27,19 @@ def create_problem(
         companions: Those of a saved space, which then are not computed again.
     """
     matrix = cell.assemble_matrix(elements)
-    count, bs = cell.free.shape
-    polynomials = (moments[:, None, :, None] * np.eye(bs)[:, None, :]).reshape(count, bs, -1)
+    nodes, components = cell.free.nonzero()
+    bs = cell.free.shape[1]
+    polynomials = np.zeros((len(nodes), moments.shape[1] * bs))
+    polynomials.reshape(-1, moments.shape[1], bs)[np.arange(len(nodes)), :, components] = moments[
+        nodes
+    ]
     if loads is None:
         # The paper constrains averages over cells, not integrals.
-        sources = polynomials[cell.free] / moments.sum()
+        sources = polynomials / moments.sum()
         sources = polynomials = sources[:, sources.any(axis=0)]
     else:
         forces, prescribed = loads
-        polynomials = _unit_columns(polynomials[cell.free])
+        polynomials = _unit_columns(polynomials)
         columns = [polynomials, _unit_columns(forces[cell.free])]
         if prescribed.any():
             lifted = np.einsum("eijkl,ejln->eikn", elements, prescribed[cell.connectivity])

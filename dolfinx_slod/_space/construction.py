@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._fem.changes import Snapshot
 from dolfinx_slod._fem.comm import any_rank, collective
+from dolfinx_slod._fem.element_checks import check_elements, is_grounded
 from dolfinx_slod._fem.elements import ElementAssembler
 from dolfinx_slod._fem.halo import CoarseGraph
 from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.mechanisms import check_supports
 from dolfinx_slod._fem.submesh import solve_on_submeshes
-from dolfinx_slod._fem.well_posed import check_elements, check_supports, is_grounded
 from dolfinx_slod._local.cell import CellProblem
 from dolfinx_slod._local.coefficients import Choice, Responses, choose_functions
 from dolfinx_slod._local.condensation import solve_condensed

@@ -1,0 +1,167 @@
+"""Refusing a body, or a loose or hinged piece of it, that can move without energy.
+
+Patches cannot see this, as their rims hold them. On a *piece*, a set of cells joined by facets,
+such a motion is affine. So we find each piece's affine fields without energy, and ask if some
+choice of them is continuous and vanishes on the supports. Each rank makes its own pieces, and
+only a few numbers for each are brought together.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array, csr_array, identity
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.comm import Route, collective, count_before
+from dolfinx_slod._fem.geometry import describe_point
+from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.vectors import global_numbers, with_ghosts
+from dolfinx_slod._local.cell import generic_vectors
+
+_CHUNK = 4096
+# Energies and penalties this small, relative to their terms, are round-off.
+_NO_ENERGY, _NO_PENALTY = 1e-15, 1e-14
+
+
+def check_supports(layout: Layout, elements: NDArray) -> None:
+    """Refuse a mechanism, given the element matrices of all owned fine cells."""
+    pieces = _Pieces(layout)
+    # Leaving cells out can only add motions, so a sample is enough to clear most bodies.
+    for stride in (61, 1):
+        if (centre := pieces.find_mechanism(pieces.free_motions(elements, stride))) is None:
+            return
+    raise SLODError(
+        f"The body, or a loose piece of it, can move freely (around {describe_point(centre)}), "
+        "so the form is singular. Add supports that stop every rigid translation and "
+        "rotation, or remove or attach the loose piece."
+    )
+
+
+class _Pieces:
+    """This rank's pieces, and their *contacts*: the nodes on a support or on another piece."""
+
+    def __init__(self, layout: Layout) -> None:
+        V, self._comm, self._x = layout.V, layout.comm, layout.node_coordinates
+        index_map = V.dofmap.index_map
+        self._nodes = V.dofmap.list[: len(layout.names)]
+        self._count, self._piece = _facet_components(layout)
+        self._fixed = with_ghosts(V, layout.free).reshape(-1, V.dofmap.index_map_bs) == 0
+
+        if self._count > 1:
+            pairs = np.unique(self._piece[:, None].astype(np.int64) * len(self._x) + self._nodes)
+        else:
+            pairs = np.flatnonzero(np.bincount(self._nodes.ravel()))
+        pieces, nodes = np.divmod(pairs, max(len(self._x), 1))
+        starts = np.searchsorted(pieces, np.arange(self._count))
+        low, high = (end.reduceat(self._x[nodes], starts) for end in (np.minimum, np.maximum))
+        self._centres, self._sizes = (low + high) / 2, (high - low).max(axis=1)
+
+        owners = np.append(np.full(index_map.size_local, self._comm.rank), index_map.owners)[nodes]
+        numbers, route = global_numbers(index_map)[nodes], Route(self._comm, owners)
+        arrived = route.forward(numbers) - index_map.local_range[0]
+        contact = route.back(np.bincount(arrived)[arrived] > 1) | self._fixed[nodes].any(axis=1)
+        self._contacts = pieces[contact], nodes[contact]
+        self._to_owners = route = Route(self._comm, owners[contact])
+        self._arrived_nodes = route.forward(numbers[contact]) - index_map.local_range[0]
+        self._arrived_pieces = route.forward(
+            pieces[contact] + count_before(self._comm, self._count)
+        )
+
+    def free_motions(self, elements: NDArray, stride: int) -> NDArray:
+        """Each piece's affine fields without energy on every ``stride``-th cell, as columns."""
+        width = (1 + self._x.shape[1]) * elements.shape[-1]
+        energy, noise = np.zeros((self._count, width * width)), np.zeros(self._count)
+        for start in range(0, len(elements), _CHUNK * stride):
+            chunk = slice(start, start + _CHUNK * stride, stride)
+            piece = self._piece[chunk]
+            fields = self._affine(piece[:, None], self._nodes[chunk])
+            each = np.arange(len(piece))
+            members = csr_array((np.ones(len(piece)), (piece, each)), (self._count, len(piece)))
+            energy += members @ _affine_energies(elements[chunk], fields)
+            noise += members @ np.einsum("eiikk->e", elements[chunk])
+        values, fields = np.linalg.eigh(energy.reshape(self._count, width, width))
+        return fields * (values <= _NO_ENERGY * noise[:, None])[:, None, :]
+
+    def find_mechanism(self, motions: NDArray) -> NDArray | None:
+        """The centre of a piece that these motions can move, if there is one. Collective."""
+        (pieces, nodes), bs, width = self._contacts, self._fixed.shape[1], motions.shape[1]
+        shapes = motions.reshape(self._count, width // bs, bs, width)[pieces]
+        samples = self._to_owners.forward(
+            np.einsum("np,npkm->nkm", self._affine(pieces, nodes), shapes)
+        )
+        penalty = _penalty(self._arrived_nodes, self._arrived_pieces, samples, self._fixed)
+        gathered, centre = self._comm.gather((penalty, self._centres, motions.any(axis=1))), None
+        with collective(self._comm):
+            if gathered is not None:
+                centre = _null_motion(*zip(*gathered, strict=True))
+        return self._comm.bcast(centre)
+
+    def _affine(self, pieces: NDArray, nodes: NDArray) -> NDArray:
+        scaled = (self._x[nodes] - self._centres[pieces]) / self._sizes[pieces][..., None]
+        return np.concatenate([np.ones((*nodes.shape, 1)), scaled], axis=-1)
+
+
+def _facet_components(layout: Layout) -> tuple[int, NDArray]:
+    """Label the owned cells by the facet-connected piece that they are in."""
+    topology, count = layout.V.mesh.topology, len(layout.names)
+    topology.create_connectivity(topology.dim, topology.dim - 1)
+    facets = topology.connectivity(topology.dim, topology.dim - 1)
+    if count == 0:
+        return 0, np.zeros(0, dtype=np.int32)
+    offsets = facets.offsets[: count + 1]
+    links = facets.array[: offsets[-1]]
+    some_cell = np.empty(links.max() + 1, dtype=np.int32)
+    some_cell[links] = np.repeat(np.arange(count, dtype=np.int32), np.diff(offsets))
+    graph = csr_array((np.ones(len(links)), some_cell[links], offsets), (count, count))
+    return connected_components(graph, directed=False)
+
+
+def _affine_energies(elements: NDArray, affine: NDArray) -> NDArray:
+    """Each element's energy matrix for affine fields."""
+    count, width, _, bs, _ = elements.shape
+    left = affine.transpose(0, 2, 1)
+    half = (left @ elements.reshape(count, width, -1)).reshape(count, -1, width, bs * bs)
+    energies = (left[:, None] @ half).reshape(count, len(left[0]), -1, bs, bs)
+    return energies.transpose(0, 1, 3, 2, 4).reshape(count, -1)
+
+
+def _penalty(
+    nodes: NDArray, pieces: NDArray, samples: NDArray, fixed: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The quadratic form, as entries, that sums squared values on supports and jumps elsewhere."""
+    count, bs, width = samples.shape
+    present, local = np.unique(pieces, return_inverse=True)
+    first, group = np.unique(nodes, return_index=True, return_inverse=True)[1:]
+    rows = np.repeat(np.arange(count * bs), width)
+    columns = np.broadcast_to(local[:, None, None] * width + np.arange(width), samples.shape)
+    values = csr_array(
+        (samples.ravel(), (rows, columns.ravel())), (count * bs, len(present) * width)
+    )
+    reference = values[(first[group][:, None] * bs + np.arange(bs)).ravel()]
+    gaps = values - reference.multiply(~fixed[nodes].reshape(-1, 1))
+    form = coo_array(gaps.T @ gaps)
+    numbers = (present[:, None] * width + np.arange(width)).ravel()
+    return form.data, numbers[form.row], numbers[form.col]
+
+
+def _null_motion(penalties: tuple, centres: tuple, movable: tuple) -> NDArray | None:
+    """Where the motion with no penalty is largest, found by inverse iteration."""
+    data, rows, columns = (np.concatenate(part) for part in zip(*penalties, strict=True))
+    moves = np.concatenate(movable)
+    unknowns = np.flatnonzero(moves)
+    if len(unknowns) == 0:
+        return None
+    form = csr_array((data, (rows, columns)), (moves.size,) * 2)[unknowns][:, unknowns]
+    # One scale for each piece, so that a motion that meets only round-off stays small.
+    pieces = unknowns // moves.shape[1]
+    scale = 1 / np.sqrt(np.maximum(np.bincount(pieces, form.diagonal()), 1.0))[pieces]
+    form = csr_array(form.multiply(scale[:, None]).multiply(scale))
+    solve = splu((form + _NO_PENALTY * identity(len(scale))).tocsc()).solve
+    motion = generic_vectors(len(scale), 1)[:, 0]
+    for _ in range(3):
+        motion = solve(motion)
+        motion /= np.linalg.norm(motion)
+    if motion @ (form @ motion) > _NO_PENALTY:
+        return None
+    return np.concatenate(centres)[pieces[np.abs(motion).argmax()]]
