@@ -183,11 +183,9 @@ def test_a_short_cache_changes_nothing():
 
 def test_auto_grows_some_patches_and_meets_its_tolerance():
     problem = elasticity((48, 48), clamped=["xmin"])
-    W = problem.space((12, 12), loads=[problem.L], tolerance=1e-3)
-    assert problem.error(problem.galerkin(W)) < 1e-3
-    inner = {len(W.patch(12 * j + i).coarse_cells) for j in (3, 8) for i in (3, 5, 8)}
-    assert W.oversampling == 3
-    assert inner <= {25, 49}
+    W = problem.space((12, 12), loads=[problem.L], tolerance=3e-4)
+    assert problem.error(problem.galerkin(W)) < 3e-4
+    assert set().union(*COMM.allgather(set(W._system.layers.values()))) == {2, 3}
     tighter = problem.space((12, 12), loads=[problem.L], tolerance=1e-6)
     assert problem.error(problem.galerkin(tighter)) < 1e-6
 

@@ -7,6 +7,7 @@ from scipy.sparse import csr_array, diags_array, eye_array, kron
 from dolfinx_slod import SLODError
 from dolfinx_slod._local import factors
 from dolfinx_slod._local.bidiagonal import Bidiagonal, least_damped
+from dolfinx_slod._local.sparse import SparseMatrix
 from dolfinx_slod._local.truncation import truncated_corrections
 
 pytestmark = pytest.mark.serial
@@ -61,6 +62,10 @@ def test_damping_is_the_least_that_keeps_the_bound(shape, seed):
     assert rank == np.sum(np.linalg.svd(A, compute_uv=False) ** 2 > square)
 
 
+def factorize(A, dofs):
+    return factors.factorize(SparseMatrix(A.indptr, A.indices, A.data, A.diagonal()), dofs)
+
+
 def laplacian(n):
     line = diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
     return csr_array(kron(line, eye_array(n)) + kron(eye_array(n), line))
@@ -75,10 +80,10 @@ def test_factorize_solves_on_a_subset_in_any_order(path, columns, monkeypatch):
         monkeypatch.setattr(factors, "_LARGEST_BAND", 10.0)
     b = rng.normal(size=(300, *columns))
     expected = np.linalg.solve(A.toarray()[np.ix_(dofs, dofs)], b)
-    np.testing.assert_allclose(factors.factorize(A, dofs)(b), expected, atol=1e-11)
+    np.testing.assert_allclose(factorize(A, dofs)(b), expected, atol=1e-11)
 
 
 def test_factorize_refuses_a_singular_matrix():
     A = laplacian(5)
     with pytest.raises(SLODError, match="singular"):
-        factors.factorize(csr_array(A - diags_array(A.sum(axis=1))), np.arange(25))
+        factorize(csr_array(A - diags_array(A.sum(axis=1))), np.arange(25))

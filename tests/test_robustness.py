@@ -295,6 +295,12 @@ def test_coarse_cells_with_no_interior_node_or_no_neighbour(boxes, patch_solver)
     assert_resolved(elasticity((12, 12), clamped=["xmin"]), boxes, patch_solver=patch_solver)
 
 
+def test_tiny_coarse_cells_of_a_nearly_incompressible_composite():
+    image = np.where(np.random.default_rng(0).random((8, 8)) > 0.6, 1e4, 1.0)
+    p = elasticity((24, 24), image=image, nu=0.49, clamped=["xmin"])
+    assert p.error(p.galerkin(p.space((12, 12), loads=[p.L]))) < 1e-3
+
+
 def test_tags_that_scatter_each_coarse_cell():
     p = square(clamped=["xmin"])
 

@@ -8,19 +8,29 @@ from numpy.typing import NDArray
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.geometry import describe_point
 from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._local import kernels
+from dolfinx_slod._local import definiteness
 
 _FAULTS = {
-    kernels.NOT_FINITE: "The stiffness is NaN or infinite in {where}. Check the coefficients "
-    "there (is ν = 0.5?), and that the cells are not flat.",
-    kernels.UNSYMMETRIC: "The form is not symmetric, in {where}. Only symmetric positive definite "
-    "forms are supported: remove convection or other unsymmetric terms.",
-    kernels.NEGATIVE: "The stiffness is negative in {where}, so the form is indefinite. Check the "
-    "sign of the coefficients there. The form must be positive definite.",
-    kernels.VOID: "The stiffness is zero in {where}. Give voids a small stiffness instead, such as "
-    "1e-6 of the solid's, or remove them from the mesh; and check that dx(tag) covers every cell.",
-    kernels.INDEFINITE: "The form is indefinite: some deformation has negative stiffness in "
-    "{where}. It must be positive definite: check that -1 < ν < 0.5, and the sign of each term.",
+    definiteness.NOT_FINITE: (
+        "The stiffness is NaN or infinite in {where}. Check the coefficients there (is ν = 0.5?), "
+        "and that the cells are not flat."
+    ),
+    definiteness.UNSYMMETRIC: (
+        "The form is not symmetric, in {where}. Only symmetric positive definite forms are "
+        "supported: remove convection or other unsymmetric terms."
+    ),
+    definiteness.NEGATIVE: (
+        "The stiffness is negative in {where}, so the form is indefinite. Check the sign of the "
+        "coefficients there. The form must be positive definite."
+    ),
+    definiteness.VOID: (
+        "The stiffness is zero in {where}. Give voids a small stiffness instead, such as 1e-6 of "
+        "the solid's, or remove them from the mesh; and check that dx(tag) covers every cell."
+    ),
+    definiteness.INDEFINITE: (
+        "The form is indefinite: some deformation has negative stiffness in {where}. It must be "
+        "positive definite: check that -1 < ν < 0.5, and the sign of each term."
+    ),
 }
 _ROUND_OFF = 1e-10
 
@@ -28,7 +38,7 @@ _ROUND_OFF = 1e-10
 def check_elements(layout: Layout, elements: NDArray, fine_cells: NDArray) -> None:
     """Refuse element matrices that are not symmetric and positive semidefinite."""
     comm = layout.comm
-    verdicts = kernels.classify_elements(elements, _ROUND_OFF)
+    verdicts = definiteness.classify_elements(elements, _ROUND_OFF)
     counts = comm.allreduce(np.bincount(verdicts, minlength=1 + len(_FAULTS)))
     for verdict, message in _FAULTS.items():
         if counts[verdict]:

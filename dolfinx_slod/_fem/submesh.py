@@ -142,7 +142,7 @@ def _respond(
     cells: Sequence[Cell], problems: Sequence[CellProblem], dofs: NDArray, size: int
 ) -> tuple[Responses, NDArray]:
     """B and D, and X on all dofs of the submesh."""
-    blocks = coo_array(block_diag([problem.matrix for problem in problems]))
+    blocks = coo_array(block_diag([problem.matrix.to_scipy() for problem in problems]))
     A = csr_array((blocks.data, (dofs[blocks.row], dofs[blocks.col])), (size, size))
     blocks = coo_array(block_diag([coo_array(problem.companions) for problem in problems]))
     G = csr_array((blocks.data, (dofs[blocks.row], blocks.col)), (size, blocks.shape[1]))

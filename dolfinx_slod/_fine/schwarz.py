@@ -11,6 +11,7 @@ from dolfinx_slod._fem.comm import collective
 from dolfinx_slod._fem.petsc import Selection
 from dolfinx_slod._fine.operator import FineOperator, fine_vector
 from dolfinx_slod._local.factors import Solve, factorize
+from dolfinx_slod._local.sparse import SparseMatrix
 
 # Steps in the matrix graph, by dimension; the solves are held fixed one layer further out. In 3D
 # a second step costs much, and makes so many subdomains overlap that CG gets slower.
@@ -36,6 +37,7 @@ class Schwarz:
         self._selection, self._vector = Selection(A.createVecLeft(), dofs), A.createVecLeft()
         indptr, indices, entries = A.createSubMatrices(region)[0].getValuesCSR()
         matrix = csr_array((entries, indices, indptr), (len(dofs),) * 2)
+        local = SparseMatrix(indptr, indices, entries, matrix.diagonal())
 
         bs = layout.V.dofmap.index_map_bs
         keys = np.repeat(layout.box.sort_keys(layout.node_coordinates), bs)[: len(operator.free)]
@@ -50,7 +52,7 @@ class Schwarz:
                     inside = inside[keys[inside] >= 0]
                 # Sorting by position keeps the band narrow.
                 inside = inside[np.argsort(keys[inside], kind="stable")].astype(np.int64)
-                self._solves.append((inside, factorize(matrix, inside, scratch)))
+                self._solves.append((inside, factorize(local, inside, scratch)))
 
     def apply(self, residual: NDArray) -> NDArray:
         """The sum of the subdomains' responses."""

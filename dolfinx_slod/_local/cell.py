@@ -6,9 +6,8 @@ from math import prod
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
-from dolfinx_slod._local.kernels import assemble_rows
+from dolfinx_slod._local.sparse import SparseMatrix
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -61,11 +60,9 @@ class Cell:
         """For each free dof, one over the number of coarse cells that have it."""
         return np.repeat([1.0, *(1 / len(cells) for cells in self.interfaces)], self.sizes)
 
-    def assemble_matrix(self, elements: NDArray) -> csr_array:
+    def assemble_matrix(self, elements: NDArray) -> SparseMatrix:
         """Sum element matrices over this cell, on its free dofs."""
-        return csr_array(
-            assemble_rows(elements, self.connectivity, self.free), (self.num_dofs,) * 2
-        )
+        return SparseMatrix.assemble(elements, self.connectivity, self.free)
 
     def assemble_vectors(self, elements: NDArray) -> NDArray:
         """Sum values indexed [element, node, ...] into values indexed [node, ...]."""
@@ -86,7 +83,7 @@ class CellProblem:
         companions: The companions' load vectors, as columns.
     """
 
-    matrix: csr_array
+    matrix: SparseMatrix
     sizes: tuple[int, ...]
     sources: NDArray
     companions: NDArray

@@ -15,7 +15,8 @@ from dolfinx_slod._local.bidiagonal import Bidiagonal, least_damped
 from dolfinx_slod._local.factors import inverse_cholesky
 from dolfinx_slod._local.truncation import truncated_corrections, untruncated_corrections
 
-_ENRICHED_BOUND = 0.7
+# On ‖c‖₂. Less gives up accuracy; more lets the basis become unstable at high contrast.
+_ENRICHED_BOUND = 0.6
 # The enriched companions have unit norm, so D is a pure number. Inverting D + I asks a function to
 # match e + c only as far as that is cheap. The ideal space is the same, but companions that are
 # nearly dependent no longer force large, slowly decaying functions.

@@ -7,10 +7,10 @@ held in that scaling, where the matrix has a unit diagonal and the norm is Eucli
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigh, lapack
-from scipy.sparse import csr_array
 
 from dolfinx_slod._local.cell import Cell, generic_vectors
-from dolfinx_slod._local.factors import factorize, row_indices
+from dolfinx_slod._local.factors import factorize
+from dolfinx_slod._local.sparse import SparseMatrix
 
 # A motion is cheap if its eigenvalue is under this, times the squared nodes per edge.
 _CHEAP = 0.5
@@ -19,12 +19,12 @@ _KEEP_POLYNOMIAL, _KEEP_MOTION, _KEEP_LOAD = 1e-8, 0.3, 1e-6
 
 
 def enriched_companions(
-    cell: Cell, matrix: csr_array, polynomials: NDArray, loads: NDArray
+    cell: Cell, matrix: SparseMatrix, polynomials: NDArray, loads: NDArray
 ) -> NDArray:
     """Load vectors, orthonormal in the weight 1/w, that span what the cell must respond to."""
     if cell.num_dofs == 0:
         return np.zeros((0, 0))
-    root = np.sqrt(matrix.diagonal())[:, None]
+    root = np.sqrt(matrix.diagonal)[:, None]
     basis = _extend(polynomials[:, :0], polynomials / root, _KEEP_POLYNOMIAL)
     basis = np.hstack([basis, _new_directions(basis, _cheap_motions(cell, matrix, root[:, 0]))])
     return root * _extend(basis, loads / root, _KEEP_LOAD)
@@ -33,12 +33,11 @@ def enriched_companions(
 def _extend(basis: NDArray, candidates: NDArray, keep: float) -> NDArray:
     """Gram-Schmidt, twice, dropping the candidates that add next to nothing."""
     for vector in candidates.T:
-        size = np.linalg.norm(vector)
+        square = vector @ vector
         for _ in range(2):
             vector = vector - basis @ (vector @ basis)
-        remainder = np.linalg.norm(vector)
-        if remainder > keep * size:
-            basis = np.column_stack([basis, vector / remainder])
+        if (remainder := vector @ vector) > keep**2 * square:
+            basis = np.concatenate([basis, vector[:, None] / remainder**0.5], axis=1)
     return basis
 
 
@@ -57,22 +56,22 @@ def _new_directions(basis: NDArray, motions: NDArray) -> NDArray:
     return np.where(sign @ rest < 0, -rest, rest)
 
 
-def _cheap_motions(cell: Cell, matrix: csr_array, root: NDArray) -> NDArray:
+def _cheap_motions(cell: Cell, matrix: SparseMatrix, root: NDArray) -> NDArray:
     """The eigenvectors of the scaled matrix under the threshold, by subspace iteration."""
-    size, dim = matrix.shape[0], cell.coordinates.shape[1]
+    size, dim = len(matrix), cell.coordinates.shape[1]
     threshold = _CHEAP / max(len(cell.nodes) ** (1 / dim) - 1, 1) ** 2
-    order = np.argsort(np.broadcast_to(cell.node_keys[:, None], cell.free.shape)[cell.free])
-    rows, columns = row_indices(matrix), matrix.indices
+    order = cell.node_keys[cell.free.nonzero()[0]].argsort(kind="stable")
+    rows, columns = matrix.rows, matrix.indices
     entries = matrix.data / (root[rows] * root[columns])
 
-    shift, count, solve = 0.2 * threshold, 16 if dim < 3 else 32, None
+    shift, count, solve = 0.2 * threshold, 12 if dim < 3 else 24, None
     while 4 * count < size:
         if solve is None:
             shifted = entries + shift * (rows == columns)
-            solve = factorize(csr_array((shifted, columns, matrix.indptr), matrix.shape), order)
-        vectors = generic_vectors(size, count).copy()
-        for _ in range(2):
-            vectors = _orthonormal(solve(solve(vectors)))
+            solve = factorize(
+                SparseMatrix(matrix.indptr, columns, shifted, np.full(size, 1 + shift)), order
+            )
+        vectors = _orthonormal(solve(solve(solve(generic_vectors(size, count).copy()))))
         images = solve(vectors.copy())
         inverses, directions = np.linalg.eigh(vectors.T @ images)
         values = 1 / inverses - shift

@@ -14,7 +14,7 @@ from scipy.linalg import blas
 from dolfinx_slod._local.cell import Cell, CellProblem
 from dolfinx_slod._local.coefficients import Choice, Responses
 from dolfinx_slod._local.factors import factorize, inverse_cholesky, singular_error
-from dolfinx_slod._local.kernels import add_segments, gather_segments, subtract_product
+from dolfinx_slod._local.kernels import add_segments, gather_segments
 from dolfinx_slod._local.patches import Chooser, PatchCells, PatchFunctions
 from dolfinx_slod._local.plan import Block, Plan
 
@@ -159,19 +159,15 @@ def _condense_cell(problem: CellProblem) -> tuple[NDArray, NDArray]:
     fields = np.zeros((len(G), width))
     np.fill_diagonal(fields[interior:, first:], 1.0)
     if interior:
-        forces = np.zeros((interior, width))
+        forces = -matrix.times(fields, range(interior), interior)
         forces[:, 1:first] = G[:interior]
-        subtract_product(forces, matrix.indptr, matrix.indices, matrix.data, fields, 0, interior)
         fields[:interior] = factorize(matrix, np.arange(interior))(forces)
 
     complement = np.zeros((width, width))
-    complement[first:, 1:first] = G[interior:]
-    subtract_product(
-        complement[first:], matrix.indptr, matrix.indices, matrix.data, fields, interior, 0
-    )
-    complement[1:first] = G.T @ fields
-    np.negative(complement, out=complement)
-    complement[first:, 0] = matrix.diagonal()[interior:]
+    complement[1:first] = -G.T @ fields
+    complement[first:] = matrix.times(fields, range(interior, len(G)))
+    complement[first:, 1:first] -= G[interior:]
+    complement[first:, 0] = matrix.diagonal[interior:]
     return complement, fields[:interior].T
 
 

@@ -10,7 +10,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._local.kernels import band_solve, kernel, lower_band
+from dolfinx_slod._local.band import band_solve, lower_band
+from dolfinx_slod._local.kernels import kernel
+from dolfinx_slod._local.sparse import SparseMatrix
 
 # A pivot this far below its diagonal entry is round-off.
 _SMALLEST_PIVOT = 1e-14
@@ -42,7 +44,7 @@ def _has_tiny_pivot(roots: NDArray, diagonal: NDArray) -> bool:
     return (roots * roots < _SMALLEST_PIVOT * diagonal).any()
 
 
-def factorize(matrix: csr_array, dofs: NDArray, scratch: NDArray | None = None) -> Solve:
+def factorize(matrix: SparseMatrix, dofs: NDArray, scratch: NDArray | None = None) -> Solve:
     """Factorise the rows and columns ``dofs`` of a sparse symmetric matrix, as a band.
 
     Args:
@@ -53,11 +55,11 @@ def factorize(matrix: csr_array, dofs: NDArray, scratch: NDArray | None = None) 
     Returns:
         The solver, for vectors or matrices on ``dofs``. It may overwrite its argument.
     """
-    scratch = np.full(matrix.shape[1], -1) if scratch is None else scratch
-    arrays = (matrix.indptr, matrix.indices, matrix.data)
+    scratch = np.full(len(matrix), -1) if scratch is None else scratch
+    arrays = matrix.arrays
     band, order = lower_band(*arrays, dofs, scratch, _SMALL_BAND), None
     if len(band) == 0:
-        part = _submatrix(matrix, dofs, scratch)
+        part = _submatrix(matrix.to_scipy(), dofs, scratch)
         candidate = reverse_cuthill_mckee(part, symmetric_mode=True).astype(np.int64)
         if lower_band(*arrays, dofs[candidate], scratch, 0.0).shape[1] < band.shape[1]:
             order, place, dofs = candidate, np.argsort(candidate), dofs[candidate]
@@ -96,8 +98,3 @@ def _sparse_factor(matrix: csr_array) -> Solve:
         return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
     except RuntimeError as error:
         raise singular_error() from error
-
-
-def row_indices(matrix: csr_array) -> NDArray:
-    """The row of each stored entry."""
-    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))

@@ -7,42 +7,22 @@ from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from dolfinx_slod._local.cell import Cell, CellProblem, generic_vectors
-from dolfinx_slod._local.factors import row_indices
-from dolfinx_slod._local.kernels import kernel
 from dolfinx_slod._local.patches import PatchCells
+from dolfinx_slod._local.sparse import SparseMatrix
 
 # Rounding the coordinates makes equal cells differ by about 1e-16 times the fine cells per edge.
 _ROUND_OFF = 2e-12
 
 
-def fingerprint(matrix: csr_array) -> NDArray:
+def fingerprint(matrix: SparseMatrix) -> NDArray:
     """Two numbers of order one that move with any relative change in the matrix."""
-    return _fingerprint(
-        matrix.indptr, matrix.indices, matrix.data, generic_vectors(matrix.shape[0], 2)
-    )
-
-
-@kernel
-def _fingerprint(indptr: NDArray, indices: NDArray, data: NDArray, probe: NDArray) -> NDArray:
-    """A weighted mean of the diagonal's logarithm, and a probe of the matrix at a unit diagonal."""
-    size = len(probe)
-    left, right, result = np.empty(size), np.empty(size), np.zeros(2)
-    for i in range(size):
-        for entry in range(indptr[i], indptr[i + 1]):
-            if indices[entry] == i:
-                left[i], right[i] = (
-                    probe[i, 0] / data[entry] ** 0.5,
-                    probe[i, 1] / data[entry] ** 0.5,
-                )
-                result[0] += np.log(data[entry]) * (1.5 + probe[i, 0]) / size
-    for i in range(size):
-        for entry in range(indptr[i], indptr[i + 1]):
-            result[1] += left[i] * data[entry] * right[indices[entry]]
-    result[1] /= max(size, 1) ** 0.5
-    return result
+    size = max(len(matrix), 1)
+    probe = generic_vectors(len(matrix), 2)
+    left, right = probe.T / np.sqrt(matrix.diagonal)
+    scale = np.log(matrix.diagonal) @ (1.5 + probe[:, 0])
+    return np.array([scale / size, left @ matrix.times(right[:, None])[:, 0] / size**0.5])
 
 
 class Catalogue:
@@ -53,7 +33,7 @@ class Catalogue:
         self._patterns: WeakValueDictionary[int, NDArray] = WeakValueDictionary()
 
     def find(
-        self, matrix: csr_array, sizes: tuple[int, ...], sources: NDArray
+        self, matrix: SparseMatrix, sizes: tuple[int, ...], sources: NDArray
     ) -> tuple[Hashable, CellProblem | None]:
         """The problem that equals this one to round-off, or else a key to :meth:`add` it under."""
         summary = [*fingerprint(matrix), *(generic_vectors(len(sources), 1)[:, 0] @ sources)]
@@ -82,7 +62,7 @@ class Catalogue:
         return known if known.num_companions == problem.num_companions else problem
 
 
-def _equal(known: CellProblem, matrix: csr_array, sources: NDArray) -> bool:
+def _equal(known: CellProblem, matrix: SparseMatrix, sources: NDArray) -> bool:
     other = known.matrix
     if not (
         np.array_equal(other.indptr, matrix.indptr)
@@ -90,8 +70,8 @@ def _equal(known: CellProblem, matrix: csr_array, sources: NDArray) -> bool:
     ):
         return False
     # Measured entry by entry, so that a stiff phase cannot hide a change in a soft one.
-    root = np.sqrt(matrix.diagonal())
-    allowed = _ROUND_OFF * root[row_indices(matrix)] * root[matrix.indices]
+    root = np.sqrt(matrix.diagonal)
+    allowed = _ROUND_OFF * root[matrix.rows] * root[matrix.indices]
     if (np.abs(other.data - matrix.data) > allowed).any():
         return False
     gap = np.linalg.norm((known.sources - sources) / root[:, None], axis=0)

@@ -7,9 +7,9 @@ from slepc4py import SLEPc
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import eye_array
 
 from dolfinx_slod._errors import ConvergenceError
+from dolfinx_slod._local.sparse import SparseMatrix
 from dolfinx_slod._space.galerkin import galerkin_matrix
 from dolfinx_slod._space.system import CoarseSystem
 
@@ -45,11 +45,11 @@ def companion_gram(system: CoarseSystem) -> PETSc.Mat:
     """The Gram matrix of the loads whose responses the basis functions are."""
     built = system.construction
 
-    def gram(index: int) -> NDArray:
+    def gram(index: int) -> SparseMatrix:
         # The paper's companions are indicator functions over their cell's volume.
         volume = built.integrals[built.layout.slots[index]].sum()
         square = 1.0 if built.options.method == "enriched" else 1 / volume
-        return square * eye_array(built.problems[index].num_companions)
+        return SparseMatrix.from_diagonal(np.full(built.problems[index].num_companions, square))
 
     return galerkin_matrix(
         system.basis,

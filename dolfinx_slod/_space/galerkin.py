@@ -7,18 +7,19 @@ from petsc4py import PETSc
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array, sparray
+from scipy.sparse import csr_array
 
 from dolfinx_slod._fem.comm import collective, exchange
 from dolfinx_slod._fem.petsc import summed_matrix
 from dolfinx_slod._local.kernels import add_to_block_rows
+from dolfinx_slod._local.sparse import SparseMatrix
 from dolfinx_slod._space.basis import Basis, ranges
 
 
 def galerkin_matrix(
     basis: Basis,
     owners: Mapping[int, int],
-    cell_matrices: Iterable[tuple[int, sparray]],
+    cell_matrices: Iterable[tuple[int, SparseMatrix]],
     *,
     arrays: Sequence[NDArray],
     width: Callable[[int], int],
@@ -48,12 +49,12 @@ def galerkin_matrix(
         pattern, values = _coupling(list(blocks.values()), firsts, sizes, basis.dim)
         row_starts = values.indptr[np.append(0, sizes.cumsum())].astype(np.int64)
         for index, matrix in cell_matrices:
-            if index in parts and matrix.shape[0]:
-                n = matrix.shape[0]
+            if index in parts and len(matrix):
+                n = len(matrix)
                 functions = np.concatenate(
                     [array[:, at : at + n] for _, array, at in parts.pop(index)]
                 )
-                product = functions @ (matrix @ functions.T)
+                product = functions @ matrix.times(functions.T)
                 if symmetric:
                     product = (product + product.T) / 2
                 add_to_block_rows(values.data, product, blocks[index], sizes, pattern, row_starts)

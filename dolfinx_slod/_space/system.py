@@ -8,7 +8,6 @@ from petsc4py import PETSc
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import diags_array, sparray
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import any_rank
@@ -16,6 +15,7 @@ from dolfinx_slod._fem.petsc import CheckedSolver
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.schwarz import Schwarz
 from dolfinx_slod._fine.two_level import TwoLevel
+from dolfinx_slod._local.sparse import SparseMatrix
 from dolfinx_slod._space.basis import Basis
 from dolfinx_slod._space.construction import Construction
 from dolfinx_slod._space.galerkin import galerkin_matrix
@@ -81,7 +81,7 @@ class CoarseSystem:
         return TwoLevel(self.fine.operator, self.fine.smoother, correct)
 
     def assemble(
-        self, cell_matrices: Iterable[tuple[int, sparray]], *, symmetric: bool
+        self, cell_matrices: Iterable[tuple[int, SparseMatrix]], *, symmetric: bool
     ) -> PETSc.Mat:
         """The coarse matrix of a form, given its matrix on each owned coarse cell."""
         built = self.construction
@@ -98,7 +98,10 @@ class CoarseSystem:
         built = self.construction
         while True:
             # In the energy, a slender or nearly loose part would pass for a dependence.
-            weights = ((t, diags_array(built.problems[t].matrix.diagonal())) for t in self.layers)
+            weights = (
+                (t, SparseMatrix.from_diagonal(built.problems[t].matrix.diagonal))
+                for t in self.layers
+            )
             marks = self.basis.vector(self.basis.sizes[1])
             marks.array_w[:] = independent_functions(self.assemble(weights, symmetric=True))
             keep = self.basis.own_entries(marks) > 0
