@@ -8,6 +8,8 @@ PYTEST := "$(BIN)/python" -m pytest -q $(PYTEST_ARGS)
 
 export PYTHONPATH := $(CURDIR)$(if $(PYTHONPATH),:$(PYTHONPATH))
 export OMP_NUM_THREADS ?= 1
+# Without this, MPICH spins while it waits, which starves a third rank on two cores.
+export MPIR_CVAR_CH4_PROGRESS_THROTTLE ?= 1
 # Open MPI 4 and 5 refuse three ranks on two cores unless told otherwise.
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe

@@ -1,5 +1,6 @@
 """Talking between ranks: sparse exchange, and errors that every rank raises alike."""
 
+import os
 import pickle
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -94,6 +95,9 @@ def exchange[T](comm: MPI.Comm, outgoing: Mapping[int, T]) -> dict[int, T]:
             parts.setdefault(status.source, []).append(buffer)
         elif barrier is None and MPI.Request.Testall(sends):
             barrier = private.Ibarrier()
+        else:
+            # With more ranks than cores, the one we wait for may need this core.
+            os.sched_yield()
     private.Free()
     while parts:
         rank, chunks = parts.popitem()

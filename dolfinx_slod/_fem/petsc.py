@@ -154,6 +154,8 @@ class CheckedSolver:
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve A x = b."""
+        # With ksp_error_if_not_converged PETSc raises, where we want to explain.
+        self.ksp.setErrorIfNotConverged(False)
         self.ksp.solve(b, x)
         reason = self.ksp.getConvergedReason()
         self._A.mult(x, self._residual)

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from petsc4py import PETSc
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -66,10 +64,3 @@ class FineOperator:
         names = self.layout.box.hashes(self.layout.node_coordinates[: index_map.size_local])
         noise = uniform(scramble((names[:, None] ^ np.arange(bs)).ravel()))
         return np.sqrt(3 * self.diagonal) * noise * self.free
-
-
-def fine_vector(matrix: PETSc.Mat, values: NDArray) -> PETSc.Vec:
-    """A new vector with these owned entries, which fits the rows of ``matrix``."""
-    vector = matrix.createVecLeft()
-    vector.array_w[:] = values
-    return vector

@@ -5,11 +5,10 @@ from petsc4py import PETSc
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from dolfinx_slod._fem.comm import collective
 from dolfinx_slod._fem.petsc import Selection
-from dolfinx_slod._fine.operator import FineOperator, fine_vector
+from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._local.factors import Solve, factorize
 from dolfinx_slod._local.sparse import SparseMatrix
 
@@ -23,36 +22,44 @@ class Schwarz:
 
     PETSc's PCASM does the same, but sets up each subdomain in time proportional to the whole
     matrix, which is too slow for thousands of them.
+
+    Attributes:
+        ceiling: No eigenvalue of the smoother times the matrix is larger: the most subdomains
+            that reach one fine cell.
     """
 
     def __init__(self, operator: FineOperator) -> None:
         A, layout = operator.matrix, operator.layout
         overlap = _OVERLAP[layout.V.mesh.topology.dim]
-        seeds = [cell.dofs for cell in layout.cells.values()]
-        own = np.unique(np.concatenate([np.zeros(0, dtype=int), *seeds]))
-        region = PETSc.IS().createGeneral(own.astype(PETSc.IntType), comm=MPI.COMM_SELF)
-        A.increaseOverlap(region, overlap)
+        seeds = [cell.dofs.astype(PETSc.IntType) for cell in layout.cells.values()]
+        joined = np.concatenate([np.zeros(0, dtype=PETSc.IntType), *seeds])
+        region = PETSc.IS().createGeneral(np.unique(joined), comm=MPI.COMM_SELF)
+        A.increaseOverlap(region, overlap + 1)
         region.sort()
         dofs = region.getIndices()
         self._selection, self._vector = Selection(A.createVecLeft(), dofs), A.createVecLeft()
-        indptr, indices, entries = A.createSubMatrices(region)[0].getValuesCSR()
-        matrix = csr_array((entries, indices, indptr), (len(dofs),) * 2)
-        local = SparseMatrix(indptr, indices, entries, matrix.diagonal())
+        part = A.createSubMatrices(region)[0]
+        matrix = SparseMatrix(*part.getValuesCSR(), part.getDiagonal().array_r.copy())
+        part.destroy()
 
         bs = layout.V.dofmap.index_map_bs
         keys = np.repeat(layout.box.sort_keys(layout.node_coordinates), bs)[: len(operator.free)]
-        keys = self._selection.read(fine_vector(A, np.where(operator.free, keys, -1)))
+        self._vector.array_w[:] = np.where(operator.free, keys, -1)
+        keys = self._selection.read(self._vector).copy()
         self._solves: list[tuple[NDArray, Solve]] = []
+        reached, scratch = np.zeros(len(dofs)), np.full(len(dofs), -1)
         with collective(layout.comm):
-            scratch = np.full(len(dofs), -1)
             for seed in filter(len, seeds):
-                inside = np.searchsorted(dofs, seed.astype(dofs.dtype))
+                inside = dofs.searchsorted(seed)
                 for _ in range(overlap):
-                    inside = np.unique(matrix[inside].indices)
+                    inside = matrix.neighbours(inside, scratch)
                     inside = inside[keys[inside] >= 0]
+                reached[matrix.neighbours(inside, scratch)] += 1
                 # Sorting by position keeps the band narrow.
-                inside = inside[np.argsort(keys[inside], kind="stable")].astype(np.int64)
-                self._solves.append((inside, factorize(local, inside, scratch)))
+                inside = inside[keys[inside].argsort(kind="stable")]
+                self._solves.append((inside, factorize(matrix, inside, scratch)))
+        self._selection.write(reached, self._vector)
+        self.ceiling: float = self._vector.max()[1]
 
     def apply(self, residual: NDArray) -> NDArray:
         """The sum of the subdomains' responses."""

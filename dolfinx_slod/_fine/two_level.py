@@ -16,9 +16,11 @@ BETTER_SPACE = (
 )
 # A Ritz value lies above the eigenvalue that it approaches.
 _MARGIN = 0.5
-# A rough load puts at least about 1 of (r, z) in each mode; none can hide under this.
-_NOTHING_HIDDEN = 1e-2
+# A rough load puts about 3 / ceiling of (r, z), or more, in each mode. None hides under 1 % of it.
+_NOTHING_HIDDEN = 3e-2
 _RESTARTS = 2
+# The smoother is tuned to the top four fifths of its spectrum. Above 1, it is positive definite.
+_SPAN = 1.2
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class TwoLevel:
     def precondition(self, residual: NDArray) -> NDArray:
         """Apply the preconditioner, which is symmetric and positive definite on the free dofs."""
         z = self._correct(residual)
-        z += self._smoother.apply(residual - self.fine.apply(z))
+        z += self._smooth(residual - self.fine.apply(z))
         return z + self._correct(residual - self.fine.apply(z))
 
     def estimate(self, b: NDArray, u: NDArray, max_steps: int) -> Estimate:
@@ -103,6 +105,12 @@ class TwoLevel:
             f"{_ratio(bound, norm):.0e}. Use a larger rtol."
         )
 
+    def _smooth(self, residual: NDArray) -> NDArray:
+        """Two Chebyshev steps, which halve the CG steps and so the coarse corrections."""
+        span = _SPAN * self._smoother.ceiling
+        once = self._smoother.apply(residual)
+        return 4 / span * (once - self._smoother.apply(self.fine.apply(once)) / span)
+
     def _bound(self, cg: ConjugateGradients, max_steps: int) -> float:
         if cg.rho == 0:
             return 0.0
@@ -118,7 +126,7 @@ class TwoLevel:
         """
         load = self.fine.rough_load()
         cg = ConjugateGradients(self.fine, self.precondition, load, np.zeros_like(load))
-        while cg.rho > _NOTHING_HIDDEN:
+        while cg.rho > _NOTHING_HIDDEN / self._smoother.ceiling:
             if cg.steps == max_steps:
                 raise ConvergenceError(
                     f"The coarse space misses so much that {max_steps} CG steps cannot bound the "

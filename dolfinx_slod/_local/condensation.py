@@ -19,7 +19,7 @@ from dolfinx_slod._local.patches import Chooser, PatchCells, PatchFunctions
 from dolfinx_slod._local.plan import Block, Plan
 
 # Larger tiles share little more, and fall out of the processor's cache.
-_LARGEST_TILE = 256
+_LARGEST_TILE = 160
 
 
 def solve_condensed(

@@ -49,10 +49,27 @@ class SparseMatrix:
         """The same matrix, on the same arrays."""
         return csr_array(self.arrays[::-1], (len(self),) * 2)
 
+    def neighbours(self, rows: NDArray, scratch: NDArray) -> NDArray:
+        """The columns that these rows have entries in. ``scratch`` holds -1 for each column."""
+        return _neighbours(self.indptr, self.indices, rows, scratch)
+
     def times(self, x: NDArray, rows: range | None = None, first_column: int = 0) -> NDArray:
         """The product with a dense matrix, of these rows and the columns from the first on."""
         start, stop = (0, len(self)) if rows is None else (rows.start, rows.stop)
         return _product(*self.arrays, np.ascontiguousarray(x), start, stop, first_column)
+
+
+@kernel
+def _neighbours(indptr: NDArray, indices: NDArray, rows: NDArray, scratch: NDArray) -> NDArray:
+    found = []
+    for row in rows:
+        for entry in range(indptr[row], indptr[row + 1]):
+            if scratch[indices[entry]] < 0:
+                scratch[indices[entry]] = 0
+                found.append(np.int64(indices[entry]))
+    for column in found:
+        scratch[column] = -1
+    return np.array(found)
 
 
 @kernel

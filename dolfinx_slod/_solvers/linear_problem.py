@@ -40,7 +40,7 @@ from dolfinx_slod._space.create import create_coarse_space
 from dolfinx_slod._space.options import is_whole
 from dolfinx_slod._space.system import galerkin_solution
 
-_MANY_ITERATIONS = 40
+_MANY_ITERATIONS = 25
 # For a single solve, a few CG steps cost less than larger patches.
 _OWN_SPACE_TOLERANCE = 3e-2
 
