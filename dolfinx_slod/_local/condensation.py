@@ -34,17 +34,18 @@ def solve_condensed(
 
     A short budget makes tiles smaller, down to one patch, and so only repeats some work.
     """
-    tiles, largest = [list(patches)] if patches else [], _LARGEST_TILE
+    tiles = [list(patches)] if patches else []
     while tiles:
         tile = tiles.pop()
         sites = np.array([cells[patch.centre].site for patch in tile])
-        if len(tile) <= largest:
+        if len(tile) <= _LARGEST_TILE:
             plan = Plan([tile[k] for k in np.lexsort(sites.T)], cells, problems)
             if len(tile) == 1 or plan.peak_bytes() <= cache_bytes:
                 yield from _Condensation(plan).solve(problems, choose)
                 continue
-        # The first axis is the one along which most is shared, so it is cut last.
-        extents = np.ptp(sites, axis=0) * np.r_[0.6, np.ones(sites.shape[1] - 1)]
+        # Most is shared along the first axis, so it is cut late; the later, if memory is short.
+        extents = np.ptp(sites, axis=0)
+        extents[0] *= 0.6 if len(tile) > _LARGEST_TILE else 0.1
         order = np.lexsort((*sites.T, sites[:, extents.argmax()]))
         tiles += [[tile[k] for k in half] for half in np.array_split(order, 2)]
 

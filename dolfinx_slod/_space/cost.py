@@ -174,15 +174,17 @@ class CostModel:
             each += distinct * (0.01 + 5e-6 * size + (factor + 4 * fill * companions) / _SPARSE)
         return self.to_solve * each + self.cells * (5e-4 + 1e-8 * self.element_bytes)
 
+    def fits(self, asked: str) -> bool:
+        """Whether there is enough memory."""
+        return self.bytes(self.choose_solver(asked)) <= self.available
+
     def require_memory(self, asked: str) -> None:
         """Refuse a build that cannot fit, and say what would."""
-        solver = self.choose_solver(asked)
-        needed = self.bytes(solver)
-        if needed <= self.available:
+        if self.fits(asked):
             return
-        remedies = []
+        needed, remedies = self.bytes(self.choose_solver(asked)), []
         for layers in range(self.layers - 1, 1, -1):
-            if self._with_layers(layers).bytes(solver) <= self.available:
+            if self._with_layers(layers).fits(asked):
                 remedies.append(f"oversampling={layers} would fit")
                 break
         room = self.available - (needed - self._stored_bytes())

@@ -84,7 +84,9 @@ def create_coarse_space(
 
     with building():
         layout = Layout(V, coarse, free_dofs(V, supports))
-        forecast(layout, options, at_least=True).require_memory(patch_solver)
+        # Only a build that cannot fit is refused now, but advice is for the likely size.
+        if not forecast(layout, options, at_least=True).fits(patch_solver):
+            forecast(layout, options, at_least=False).require_memory(patch_solver)
         if method != "enriched" and not options.adaptive:
             given = []
         cell_loads = CellLoads.create(layout, given, values, compiler)
