@@ -29,8 +29,9 @@ def check_supports(layout: Layout, elements: NDArray) -> None:
     pieces = _Pieces(layout)
     # Leaving cells out can only add motions, so a sample is enough to clear most bodies.
     for stride in (61, 1):
-        if (centre := pieces.find_mechanism(pieces.free_motions(elements, stride))) is None:
+        if (found := pieces.find_mechanism(pieces.free_motions(elements, stride))) is None:
             return
+        centre = found
     raise SLODError(
         f"The body, or a loose piece of it, can move freely (around {describe_point(centre)}), "
         "so the form is singular. Add supports that stop every rigid translation and "

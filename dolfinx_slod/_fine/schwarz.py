@@ -39,7 +39,8 @@ class Schwarz:
         dofs = region.getIndices()
         self._selection, self._vector = Selection(A.createVecLeft(), dofs), A.createVecLeft()
         part = A.createSubMatrices(region)[0]
-        matrix = SparseMatrix(*part.getValuesCSR(), part.getDiagonal().array_r.copy())
+        indptr, indices, entries = part.getValuesCSR()
+        matrix = SparseMatrix(indptr, indices, entries, part.getDiagonal().array_r.copy())
         part.destroy()
 
         bs = layout.V.dofmap.index_map_bs

@@ -1,7 +1,7 @@
 """Vibration modes in a coarse space."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from numbers import Integral
 
 from petsc4py import PETSc
@@ -68,7 +68,7 @@ def eigenmodes(
 
 
 def frequency_errors(
-    W: CoarseSpace, mass: ufl.Form, eigenvalues: Iterable[float], modes: Sequence[fem.Function]
+    W: CoarseSpace, mass: ufl.Form, eigenvalues: Collection[float], modes: Sequence[fem.Function]
 ) -> NDArray[np.float64]:
     """Estimate the relative error, against the fine mesh, of each frequency of :func:`eigenmodes`.
 
