@@ -32,6 +32,32 @@ class Complement:
         )
         return missed, estimate.norm
 
+    def solve_quickly(self, load: NDArray) -> tuple[NDArray, float]:
+        """Like :meth:`solve`, by deflated CG until it stalls, with no bound on what is left.
+
+        It can overlook a motion that is cheap and that the space misses, so it needs
+        :meth:`slowest_motions` beside it.
+        """
+        A = self.stiffness
+        residual = (load - A.apply(self._galerkin(load))) * A.free
+        missed, direction = np.zeros((2, len(load)))
+        energy, rho = 0.0, np.inf
+        for _ in range(_MAX_STEPS):
+            z = self._system.fine.smoother.apply(residual)
+            z -= self._galerkin(A.apply(z))
+            before, rho = rho, A.dot(residual, z)
+            if rho <= 0:
+                break
+            direction = z + rho / before * direction
+            image = A.apply(direction) * A.free
+            step = rho / A.dot(direction, image)
+            missed += step * direction
+            residual -= step * image
+            energy += step * rho
+            if step * rho < 2 * _STALLED * energy:
+                break
+        return missed, float(np.sqrt(energy))
+
     def slowest_motions(self, mass: FineOperator) -> tuple[float, NDArray]:
         """The angular frequency ``c`` of the slowest motion that the space misses.
 

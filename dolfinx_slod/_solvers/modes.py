@@ -1,7 +1,7 @@
 """Vibration modes in a coarse space."""
 
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from numbers import Integral
 
 from petsc4py import PETSc
@@ -81,15 +81,13 @@ def frequency_errors(
     with single_threaded(), destroying(Mass(W, mass)) as M:
         cutoff, _ = complement.slowest_motions(M.fine)
         pairs = zip(eigenvalues, modes, strict=True)
-        return np.array([_error(complement, M, cutoff, value, mode) for value, mode in pairs])
+        return np.array([_error(complement.solve, M, cutoff, value, mode) for value, mode in pairs])
 
 
-def _error(
-    complement: Complement, M: Mass, cutoff: float, value: float, mode: fem.Function
-) -> float:
+def _error(solve: Callable, M: Mass, cutoff: float, value: float, mode: fem.Function) -> float:
     """Half the squared error of the static response to the mode's own inertia forces."""
     shape = mode.x.array[: len(M.fine.free)]
-    _, missed = complement.solve(value * M.fine.apply(shape))
+    _, missed = solve(value * M.fine.apply(shape))
     return missed**2 / (2 * value) * amplification(np.sqrt(value), cutoff)
 
 
@@ -109,13 +107,13 @@ def _find_fault(
     # unlike. Where they are alike, they lie along the slowest of the missed motions.
     shapes = np.array([mode.x.array[: len(M.fine.free)] for mode in modes])
     weights = probe_weights(len(modes)) * np.sqrt(values)
-    missed, _ = complement.solve(M.fine.apply(weights @ shapes))
+    missed, _ = complement.solve_quickly(M.fine.apply(weights @ shapes))
     products = M.fine.comm.allreduce(np.vstack([M.fine.apply(missed), slow_inertia]) @ shapes.T)
     squares = values * np.maximum(np.abs(products[0] / weights), np.sum(products[1:] ** 2, axis=0))
     guesses = squares / 2 * [amplification(omega, cutoff) for omega in np.sqrt(values)]
     for i in np.argsort(-guesses)[:_SUSPECTS]:
         if guesses[i] > tolerance / 2:
-            error = _error(complement, M, cutoff, values[i], modes[i])
+            error = _error(complement.solve_quickly, M, cutoff, values[i], modes[i])
             if error > tolerance:
                 return (
                     f"The frequency of mode {i} (counted from 0) is too high by about "

@@ -1,6 +1,6 @@
 """Coarse matrices as sums over coarse cells, Σ Φₖ Aₖ Φₖᵀ, with no global fine matrix."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from petsc4py import PETSc
@@ -14,6 +14,9 @@ from dolfinx_slod._fem.petsc import summed_matrix
 from dolfinx_slod._local.kernels import add_to_block_rows
 from dolfinx_slod._local.sparse import SparseMatrix
 from dolfinx_slod._space.basis import Basis, ranges
+
+#: A patch on one cell: its first function, its array, and the column where the cell starts.
+type Part = tuple[int, NDArray, int]
 
 
 def galerkin_matrix(
@@ -48,23 +51,38 @@ def galerkin_matrix(
         }
         pattern, values = _coupling(list(blocks.values()), firsts, sizes, basis.dim)
         row_starts = values.indptr[np.append(0, sizes.cumsum())].astype(np.int64)
+        # In a lattice, many cells have the same matrix and the same parts of the same functions.
+        kinds = {t: _kind(on_cell) for t, on_cell in parts.items()}
+        repeats = Counter(kinds.values())
+        known: dict[bytes, tuple[SparseMatrix, NDArray]] = {}
         for index, matrix in cell_matrices:
             if index in parts and len(matrix):
-                n = len(matrix)
-                functions = np.concatenate(
-                    [array[:, at : at + n] for _, array, at in parts.pop(index)]
-                )
-                product = functions @ matrix.times(functions.T)
-                if symmetric:
-                    product = (product + product.T) / 2
+                last, product = known.get(kinds[index], (None, None))
+                if product is None or last is not matrix:
+                    product = _cell_product(matrix, parts[index], symmetric)
+                repeats[kinds[index]] -= 1
+                known[kinds[index]] = matrix, product
+                if not repeats[kinds[index]]:
+                    del known[kinds[index]]
                 add_to_block_rows(values.data, product, blocks[index], sizes, pattern, row_starts)
     return summed_matrix(basis.comm, ranges(firsts, sizes), values, (basis.sizes[1],) * 2)
 
 
+def _kind(parts: Sequence[Part]) -> bytes:
+    return np.array([id(part[1]) for part in parts] + [part[2] for part in parts]).tobytes()
+
+
+def _cell_product(matrix: SparseMatrix, parts: Sequence[Part], symmetric: bool) -> NDArray:
+    size = len(matrix)
+    functions = np.concatenate([array[:, at : at + size] for _, array, at in parts])
+    product = functions @ matrix.times(functions.T)
+    return (product + product.T) / 2 if symmetric else product
+
+
 def _parts_on_own_cells(
     basis: Basis, owners: Mapping[int, int], arrays: Sequence[NDArray], width: Callable[[int], int]
-) -> dict[int, list[tuple[int, NDArray, int]]]:
-    """For each owned cell: each patch's first function, its array, and the cell's column in it."""
+) -> dict[int, list[Part]]:
+    """The parts of every rank's patches on each owned cell, in the order of their functions."""
     widths = {index: width(index) for index in set().union(*(p.cells for p in basis.patches))}
     parts, outgoing, me = defaultdict(list), defaultdict(list), basis.comm.rank
     for patch, array, first in zip(basis.patches, arrays, basis.first.tolist(), strict=True):
