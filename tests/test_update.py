@@ -39,6 +39,18 @@ def test_an_update_rebuilds_the_patches_around_a_defect(method):
     assert_same_space(problem, W, problem.space((8, 8), **options))
 
 
+@pytest.mark.three_ranks
+def test_a_series_of_small_updates_equals_a_new_build():
+    image = random_image((48, 48), 10)
+    problem, options = diffusion((48, 48), image=image), {"method": "slod", "oversampling": 2}
+    W = problem.space((16, 16), **options)
+    for i, j in [(23, 24), (0, 0), (25, 23), (40, 7)]:
+        image[i, j] *= 100
+        set_image(problem, image)
+        assert 0 < W.update() <= 25
+    assert_same_space(problem, W, problem.space((16, 16), **options))
+
+
 def test_an_update_follows_loads_and_supports_and_grows_patches_anew():
     image = random_image((32, 32), 1e3)
     problem = elasticity((32, 32), image=image, clamped=["xmin"])

@@ -40,13 +40,21 @@ class CoarseGraph:
 
     def fetch[T](self, wanted: Iterable[int], held: Mapping[int, T]) -> dict[int, T]:
         """What the owners of the ``wanted`` cells hold for them, if anything. Collective."""
-        requests: dict[int, list[int]] = defaultdict(list)
-        for index in wanted:
-            requests[self.owners[index]].append(index)
-        asked = exchange(self._comm, requests)
+        asked = self._tell_owners(wanted)
         replies = {rank: {t: held[t] for t in cells if t in held} for rank, cells in asked.items()}
         answers = exchange(self._comm, replies).values()
         return {index: item for answer in answers for index, item in answer.items()}
+
+    def share(self, marked: Iterable[int], among: Iterable[int]) -> set[int]:
+        """Those of the cells ``among`` that any rank has marked. Collective."""
+        own = {t: True for cells in self._tell_owners(marked).values() for t in cells}
+        return set(self.fetch(among, own))
+
+    def _tell_owners(self, cells: Iterable[int]) -> dict[int, list[int]]:
+        requests: dict[int, list[int]] = defaultdict(list)
+        for index in cells:
+            requests[self.owners[index]].append(index)
+        return exchange(self._comm, requests)
 
     def _learn(self, neighbours: Mapping[int, dict[int, int]]) -> None:
         self._neighbours.update(neighbours)

@@ -5,6 +5,7 @@ eliminated. Blocks of cells merge in pairs until a whole patch is left, whose Sc
 holds B and -D. One sweep back down then recovers the functions of all patches together.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -19,7 +20,10 @@ from dolfinx_slod._local.patches import Chooser, PatchCells, PatchFunctions
 from dolfinx_slod._local.plan import Block, Plan
 
 # Larger tiles share little more, and fall out of the processor's cache.
-_LARGEST_TILE = 160
+_LARGEST_TILE = 100
+
+#: The Schur complement of a cell, and its extension to the interior.
+type Leaf = tuple[NDArray, NDArray]
 
 
 def solve_condensed(
@@ -35,13 +39,20 @@ def solve_condensed(
     A short budget makes tiles smaller, down to one patch, and so only repeats some work.
     """
     tiles = [list(patches)] if patches else []
+    uses = Counter(problems[index] for patch in patches for index in patch.cells)
+    leaves: dict[CellProblem, Leaf] = {}
     while tiles:
         tile = tiles.pop()
         sites = np.array([cells[patch.centre].site for patch in tile])
         if len(tile) <= _LARGEST_TILE:
             plan = Plan([tile[k] for k in np.lexsort(sites.T)], cells, problems)
             if len(tile) == 1 or plan.peak_bytes() <= cache_bytes:
-                yield from _Condensation(plan).solve(problems, choose)
+                yield from _Condensation(plan, leaves).solve(problems, choose)
+                # Cells on the edge of the tile are kept for the next ones, as far as there is room.
+                uses.subtract(Counter(problems[index] for patch in tile for index in patch.cells))
+                wanted = [(key, leaf) for key, leaf in reversed(leaves.items()) if uses[key]]
+                held = np.cumsum([sum(array.nbytes for array in leaf) for _, leaf in wanted])
+                leaves = dict(wanted[: held.searchsorted(cache_bytes / 32)][::-1])
                 continue
         # Most is shared along the first axis, so it is cut late; the later, if memory is short.
         extents = np.ptp(sites, axis=0)
@@ -53,9 +64,9 @@ def solve_condensed(
 class _Condensation:
     """One run of a plan."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, leaves: dict[CellProblem, Leaf]) -> None:
         self._plan = plan
-        self._leaves: dict[CellProblem, tuple[NDArray, NDArray]] = {}
+        self._leaves = leaves
         # Maps the values on a block's live segments to those on the dofs that it eliminated.
         self._extensions: dict[Block, NDArray] = {}
 
@@ -63,7 +74,6 @@ class _Condensation:
         self, problems: Mapping[int, CellProblem], choose: Chooser
     ) -> Iterator[tuple[PatchCells, PatchFunctions]]:
         choices = self._sweep_up(choose)
-        self._leaves.clear()
         functions, columns = {}, {}
         for patch, choice in choices.items():
             ends = np.cumsum([len(problems[index].companions) for index in patch.cells])
@@ -102,7 +112,7 @@ class _Condensation:
                     del complements[child]
         return choices
 
-    def _leaf(self, block: Block) -> tuple[NDArray, NDArray]:
+    def _leaf(self, block: Block) -> Leaf:
         problem = self._plan.problems[block.cells[0]]
         if problem not in self._leaves:
             self._leaves[problem] = _condense_cell(problem)
@@ -151,7 +161,7 @@ class _Condensation:
                 users[child] += patches
 
 
-def _condense_cell(problem: CellProblem) -> tuple[NDArray, NDArray]:
+def _condense_cell(problem: CellProblem) -> Leaf:
     """The Schur complement of a cell, and its extension, on [diagonal, companions, interfaces]."""
     matrix, G = problem.matrix, problem.companions
     interior, first = problem.sizes[0], 1 + problem.num_companions

@@ -19,33 +19,38 @@ _ACCEPT, _LEAVE = 0.7, 0.3
 _MAX_STEPS = 300
 
 
-def build_system(construction: Construction) -> CoarseSystem:
-    """The coarse system, with patches of the given size or as large as the loads need."""
+def build_system(construction: Construction, previous: CoarseSystem | None = None) -> CoarseSystem:
+    """The coarse system, with patches of the given size or as large as the loads need.
+
+    ``previous`` is the system before an update, from which the coarse matrix may be amended.
+    """
     options, layout, fine = construction.options, construction.layout, FineParts(construction)
-    system = CoarseSystem(construction, dict.fromkeys(layout.cells, options.first_layers), fine)
+    system = CoarseSystem(
+        construction, dict.fromkeys(layout.cells, options.first_layers), fine, previous
+    )
     if not options.adaptive:
         return system
 
     cases = _cases(construction)
-    goal, previous, all_grew = _ACCEPT * options.tolerance, np.inf, False
+    goal, last_error, all_grew = _ACCEPT * options.tolerance, np.inf, False
     while True:
         error, shares = _measure(system, cases, goal)
         if error <= goal:
             return system
         # On a slender body the error can stay near one for a few rounds before it falls.
-        if all_grew and error > 0.9 * previous and (options.method != "enriched" or error < 0.1):
+        if all_grew and error > 0.9 * last_error and (options.method != "enriched" or error < 0.1):
             return _settle(system, error, "larger patches do not help")
         # A patch with no traction has no rim, and cannot grow.
         grow = np.array([f.choice.traction.any() for f in system.basis.functions], dtype=bool)
         if not any_rank(layout.comm, grow.any()):
             return _settle(system, error, "the patches cover the whole body")
-        all_grew = not error < 0.5 * previous
+        all_grew = not error < 0.5 * last_error
         if not all_grew:
             worst = _worst(layout.comm, shares, (_LEAVE * options.tolerance) ** 2)
             grow &= worst if any_rank(layout.comm, (grow & worst).any()) else True
         layers = {t: m + int(g) for (t, m), g in zip(system.layers.items(), grow, strict=True)}
         try:
-            system, previous = CoarseSystem(construction, layers, fine), error
+            system, last_error = CoarseSystem(construction, layers, fine), error
         except TooLargeError:
             return _settle(system, error, "larger patches would not fit in memory")
 

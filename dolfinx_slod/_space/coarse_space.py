@@ -203,7 +203,7 @@ class CoarseSpace:
             built = self._system.construction.updated(self._system.basis.patches)
             if built is None:
                 return 0
-            self._adopt(build_system(built))
+            self._adopt(build_system(built, self._system))
         self.revision += 1
         return self._comm.allreduce(built.patches_solved)
 

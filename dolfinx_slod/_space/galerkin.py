@@ -1,7 +1,8 @@
 """Coarse matrices as sums over coarse cells, Σ Φₖ Aₖ Φₖᵀ, with no global fine matrix."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from functools import cache
 
 from petsc4py import PETSc
 
@@ -27,6 +28,7 @@ def galerkin_matrix(
     arrays: Sequence[NDArray],
     width: Callable[[int], int],
     symmetric: bool,
+    only: Set[int] | None = None,
 ) -> PETSc.Mat:
     """Assemble a coarse matrix.
 
@@ -37,8 +39,9 @@ def galerkin_matrix(
         arrays: For each own patch, a row for each function with its cells' parts side by side.
         width: The length of a cell's part.
         symmetric: Whether to remove the round-off by which the result is unsymmetric.
+        only: Sum over these cells alone. It names all of them that own patches reach.
     """
-    parts = _parts_on_own_cells(basis, owners, arrays, width)
+    parts = _parts_on_own_cells(basis, owners, arrays, width, only)
     with collective(basis.comm):
         sizes_by_first = {
             first: len(array) for on_cell in parts.values() for first, array, _ in on_cell
@@ -80,19 +83,26 @@ def _cell_product(matrix: SparseMatrix, parts: Sequence[Part], symmetric: bool) 
 
 
 def _parts_on_own_cells(
-    basis: Basis, owners: Mapping[int, int], arrays: Sequence[NDArray], width: Callable[[int], int]
+    basis: Basis,
+    owners: Mapping[int, int],
+    arrays: Sequence[NDArray],
+    width: Callable[[int], int],
+    only: Set[int] | None,
 ) -> dict[int, list[Part]]:
     """The parts of every rank's patches on each owned cell, in the order of their functions."""
-    widths = {index: width(index) for index in set().union(*(p.cells for p in basis.patches))}
-    parts, outgoing, me = defaultdict(list), defaultdict(list), basis.comm.rank
+    width, parts, outgoing, me = cache(width), defaultdict(list), defaultdict(list), basis.comm.rank
     for patch, array, first in zip(basis.patches, arrays, basis.first.tolist(), strict=True):
-        at = 0
-        for index in patch.cells if len(array) else ():
+        if len(array) == 0 or (only is not None and only.isdisjoint(patch.cells)):
+            continue
+        end = 0
+        for index in patch.cells:
+            at, end = end, end + width(index)
+            if only is not None and index not in only:
+                continue
             if owners[index] == me:
                 parts[index].append((first, array, at))
             else:
-                outgoing[owners[index]].append((index, first, array[:, at : at + widths[index]]))
-            at += widths[index]
+                outgoing[owners[index]].append((index, first, array[:, at:end]))
     for message in exchange(basis.comm, outgoing).values():
         for index, first, array in message:
             parts[index].append((first, array, 0))

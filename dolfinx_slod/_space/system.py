@@ -1,6 +1,6 @@
 """A basis with its stiffness matrix, and the solvers that belong to the two."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from functools import cached_property, partial
 
 from mpi4py import MPI
@@ -49,7 +49,11 @@ class CoarseSystem:
     """
 
     def __init__(
-        self, construction: Construction, layers: Mapping[int, int], fine: FineParts
+        self,
+        construction: Construction,
+        layers: Mapping[int, int],
+        fine: FineParts,
+        previous: "CoarseSystem | None" = None,
     ) -> None:
         self.construction, self.layers, self.fine = construction, layers, fine
         layout = construction.layout
@@ -61,8 +65,7 @@ class CoarseSystem:
             raise SLODError("Every dof has a Dirichlet condition, so there is nothing to solve.")
         if any_rank(layout.comm, any(f.choice.dependent for f in self.complete)):
             self._drop_redundant_functions()
-        matrices = ((t, construction.problems[t].matrix) for t in layout.cells)
-        self.stiffness = self.assemble(matrices, symmetric=True)
+        self.stiffness = self._stiffness() if previous is None else self._amended(previous)
         self.stiffness.setOption(PETSc.Mat.Option.SPD, True)
 
     @cached_property
@@ -81,7 +84,11 @@ class CoarseSystem:
         return TwoLevel(self.fine.operator, self.fine.smoother, correct)
 
     def assemble(
-        self, cell_matrices: Iterable[tuple[int, SparseMatrix]], *, symmetric: bool
+        self,
+        cell_matrices: Iterable[tuple[int, SparseMatrix]],
+        *,
+        symmetric: bool,
+        only: Set[int] | None = None,
     ) -> PETSc.Mat:
         """The coarse matrix of a form, given its matrix on each owned coarse cell."""
         built = self.construction
@@ -92,7 +99,33 @@ class CoarseSystem:
             arrays=[f.values for f in self.basis.functions],
             width=lambda t: built.cells[t].num_dofs,
             symmetric=symmetric,
+            only=only,
         )
+
+    def _stiffness(self, only: Set[int] | None = None) -> PETSc.Mat:
+        matrices = ((t, self.construction.problems[t].matrix) for t in self.layers)
+        return self.assemble(matrices, symmetric=True, only=only)
+
+    def _amended(self, previous: "CoarseSystem") -> PETSc.Mat:
+        """The stiffness matrix, from that before an update if its pattern is still right."""
+        old, new, graph = previous.basis, self.basis, self.construction.graph
+        same = previous.layers == self.layers and np.array_equal(old.counts, new.counts)
+        pairs = zip(new.patches, old.functions, new.functions, strict=True)
+        rebuilt = [patch for patch, before, now in pairs if before is not now]
+        if (
+            any_rank(new.comm, not same)
+            or 8 * new.comm.allreduce(len(rebuilt)) > self.construction.layout.coarse.num_cells
+        ):
+            return self._stiffness()
+        touched = graph.share(
+            set().union(*(patch.cells for patch in rebuilt)), self.construction.cells
+        )
+        stiffness = previous.stiffness.copy()
+        for sign, system in ((-1.0, previous), (1.0, self)):
+            stiffness.axpy(
+                sign, system._stiffness(touched), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+            )
+        return stiffness
 
     def _drop_redundant_functions(self) -> None:
         built = self.construction
