@@ -63,10 +63,8 @@ def _cases(construction: Construction) -> list[tuple[NDArray, NDArray]]:
         return any_rank(layout.comm, vector.any())
 
     forces, values = construction.loads.vectors(layout)
-    forces, values = (
-        list(filter(nonzero, forces)),
-        [construction.split_offset(v)[1] for v in values],
-    )
+    forces = list(filter(nonzero, forces))
+    values = [construction.split_offset(v)[1] for v in values]
     cases = [(b, zero) for b in forces] + [(zero, u) for u in filter(nonzero, values)]
     if nonzero(values[0]):
         cases += [(b, values[0]) for b in forces]

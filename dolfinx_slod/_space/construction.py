@@ -52,13 +52,11 @@ class Construction:
         options: Options,
         compiler: dict[str, Any],
     ) -> None:
-        self.a, self.bcs, self.layout, self.options, self.compiler = (
-            a,
-            bcs,
-            layout,
-            options,
-            compiler,
-        )
+        self.a = a
+        self.bcs = bcs
+        self.layout = layout
+        self.options = options
+        self.compiler = compiler
         self.loads = loads
         self._load_snapshot = Snapshot(layout.V.mesh, list(loads.forms.values()))
         self.assembler = ElementAssembler(layout.V, compiler)

@@ -118,12 +118,10 @@ def load_system(
 
 def _coarse_mesh(file: _File, mesh: Mesh) -> CoarseMesh | None:
     """Match the fine cells to the saved ones by their midpoints; None if they differ."""
-    comm, box, count, description = (
-        mesh.comm,
-        BoundingBox.of(mesh),
-        len(file.names),
-        file.description,
-    )
+    comm = mesh.comm
+    box = BoundingBox.of(mesh)
+    count = len(file.names)
+    description = file.description
     if (
         description["cell_type"] != mesh.topology.cell_name()
         or count != mesh.topology.index_map(mesh.topology.dim).size_global
