@@ -14,20 +14,24 @@ import speed_cases as cases
 from dolfinx_slod._fem.comm import traffic
 from dolfinx_slod._local import condensation
 
-work = Counter()
-run_plan = condensation._Condensation.solve
+work = Counter(cells=0, flops=0)
+run_plan, condense_cell = condensation._Condensation.solve, condensation._condense_cell
 
 
 def counting(self, *arguments):
     for block in self._plan.blocks:
         (rows, columns), size = block.shape, block.eliminated
-        work["cells"] += not block.children
         work["flops"] += 2 * size * columns * (rows + size) + 2 * size**3 // 3
     return run_plan(self, *arguments)
 
 
+def counting_cells(problem):
+    work["cells"] += 1
+    return condense_cell(problem)
+
+
 def main(n=512):
-    condensation._Condensation.solve = counting
+    condensation._Condensation.solve, condensation._condense_cell = counting, counting_cells
     comm, problem = cases.COMM, cases.random_material(n)
     W = problem.multiscale((n // 8, n // 8), method="slod", oversampling=2).coarse_space
     built, index_map = W._system.construction, problem.V.dofmap.index_map
