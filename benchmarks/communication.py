@@ -15,14 +15,12 @@ from dolfinx_slod._fem.comm import traffic
 from dolfinx_slod._local import condensation
 
 work = Counter(cells=0, flops=0)
-run_plan, condense_cell = condensation._Condensation.solve, condensation._condense_cell
+merge, condense_cell = condensation.merge, condensation._condense_cell
 
 
-def counting(self, *arguments):
-    for block in self._plan.blocks:
-        (rows, columns), size = block.shape, block.eliminated
-        work["flops"] += 2 * size * columns * (rows + size) + 2 * size**3 // 3
-    return run_plan(self, *arguments)
+def counting(halves, moves, size, rows, columns):
+    work["flops"] += size * columns * (2 * rows - columns + 2 * size) + 2 * size**3 // 3
+    return merge(halves, moves, size, rows, columns)
 
 
 def counting_cells(problem):
@@ -31,7 +29,7 @@ def counting_cells(problem):
 
 
 def main(n=512):
-    condensation._Condensation.solve, condensation._condense_cell = counting, counting_cells
+    condensation.merge, condensation._condense_cell = counting, counting_cells
     comm, problem = cases.COMM, cases.random_material(n)
     W = problem.multiscale((n // 8, n // 8), method="slod", oversampling=2).coarse_space
     built, index_map = W._system.construction, problem.V.dofmap.index_map

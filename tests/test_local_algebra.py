@@ -6,7 +6,7 @@ from scipy.sparse import csr_array, diags_array, eye_array, kron
 
 from dolfinx_slod import SLODError
 from dolfinx_slod._local import factors
-from dolfinx_slod._local.bidiagonal import Bidiagonal, least_damped
+from dolfinx_slod._local.damping import damped_corrections
 from dolfinx_slod._local.sparse import SparseMatrix
 from dolfinx_slod._local.truncation import truncated_corrections
 
@@ -50,16 +50,17 @@ def test_truncation_with_repeated_singular_values_and_uncoupled_columns():
 @pytest.mark.parametrize("shape", SHAPES)
 def test_damping_is_the_least_that_keeps_the_bound(shape, seed):
     A = graded_matrix(shape, seed)
-    b = A @ np.random.default_rng(seed).normal(size=shape[1]) * 5
-    B = Bidiagonal(A)
-    y, rank = least_damped(B.diagonal, B.above, B.down(b[None])[0], 0.1)
-    x = B.up(y[None])[0]
-    assert 0.098 < np.linalg.norm(x) <= 0.1
-    # Tikhonov's solutions are those where the gradient of the misfit is a multiple of x.
-    gradient = A.T @ (b - A @ x)
-    square = gradient @ x / (x @ x)
-    np.testing.assert_allclose(gradient, square * x, atol=1e-10 * square)
-    assert rank == np.sum(np.linalg.svd(A, compute_uv=False) ** 2 > square)
+    loads = 5 * A @ np.random.default_rng(seed).normal(size=(shape[1], 3))
+    Q = np.hstack([A[:, :2], -loads, A[:, 2:]])
+    corrections, ranks = damped_corrections(Q, slice(2, 5), 0.1)
+    assert not corrections[:, 2:5].any()
+    for x, b, rank in zip(np.delete(corrections, [2, 3, 4], axis=1), loads.T, ranks, strict=True):
+        assert 0.098 < np.linalg.norm(x) <= 0.1
+        # Tikhonov's solutions are those where the gradient of the misfit is a multiple of x.
+        gradient = A.T @ (b - A @ x)
+        square = gradient @ x / (x @ x)
+        np.testing.assert_allclose(gradient, square * x, atol=1e-10 * square)
+        assert rank == np.sum(np.linalg.svd(A, compute_uv=False) ** 2 > square)
 
 
 def factorize(A, dofs):

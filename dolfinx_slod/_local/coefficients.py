@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import blas, lapack
 
-from dolfinx_slod._local.bidiagonal import Bidiagonal, least_damped
-from dolfinx_slod._local.factors import inverse_cholesky
+from dolfinx_slod._local.damping import damped_corrections
+from dolfinx_slod._local.factors import invert_cholesky
 from dolfinx_slod._local.truncation import truncated_corrections, untruncated_corrections
 
 # On ‖c‖₂. Less gives up accuracy; more lets the basis become unstable at high contrast.
@@ -85,7 +85,7 @@ def choose_functions(responses: Responses, own: slice, method: str, delta: float
         else:
             corrections, rank = whole, np.full(count, len(D) - 1)
     else:
-        corrections, rank = _damped_corrections(Q, own)
+        corrections, rank = damped_corrections(Q, own, _ENRICHED_BOUND)
 
     weights = corrections + np.eye(count, len(D), own.start)
     coefficients = weights @ loads.T
@@ -107,10 +107,10 @@ def _inverse_root(values: NDArray) -> NDArray:
 
 def _pseudo_inverse(D: NDArray) -> tuple[NDArray, bool]:
     """The inverse of D, or its pseudo-inverse; and whether it is singular."""
-    root = inverse_cholesky(D)
+    root = D.copy()
     # The trace of the inverse, at a unit diagonal, bounds the smallest eigenvalue.
-    if root is not None:
-        inverse = root.T @ root
+    if invert_cholesky(root):
+        inverse = root @ root.T
         if inverse.diagonal() @ D.diagonal() * len(D) * _DEPENDENT < 1:
             return inverse, False
     scale = _inverse_root(D.diagonal())
@@ -123,17 +123,5 @@ def _pseudo_inverse(D: NDArray) -> tuple[NDArray, bool]:
 def _triangular_factor(tall: NDArray) -> NDArray:
     """R of a QR factorisation, in the upper triangle of a square matrix."""
     columns = tall.shape[1]
-    packed = lapack.dgeqrt(min(columns, 16 if columns < 200 else 64), tall)[0]
+    packed = lapack.dgeqrt(min(columns, 8 if columns < 200 else 32), tall)[0]
     return np.asfortranarray(packed[:columns])
-
-
-def _damped_corrections(Q: NDArray, own: slice) -> tuple[NDArray, NDArray]:
-    """Tikhonov's solution over the other cells' columns, with the least damping that bounds it."""
-    rest = np.r_[: own.start, own.stop : Q.shape[1]]
-    corrections = np.zeros((own.stop - own.start, Q.shape[1]))
-    B = Bidiagonal(Q[:, rest])
-    solutions = [
-        least_damped(B.diagonal, B.above, b, _ENRICHED_BOUND) for b in B.down(-Q[:, own].T)
-    ]
-    corrections[:, rest] = B.up(np.array([x for x, _ in solutions]))
-    return corrections, np.array([rank for _, rank in solutions])

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._local.band import band_solve, lower_band
 from dolfinx_slod._local.kernels import kernel
+from dolfinx_slod._local.routines import dpotrf, dtrtri
 from dolfinx_slod._local.sparse import SparseMatrix
 
 # A pivot this far below its diagonal entry is round-off.
@@ -31,12 +32,21 @@ def singular_error() -> SLODError:
     )
 
 
-def inverse_cholesky(matrix: NDArray) -> NDArray | None:
-    """L⁻¹ for ``matrix`` = L Lᵀ, or None if it is not safely positive definite."""
-    factor, info = lapack.dpotrf(matrix.T, lower=True)
-    if info or _has_tiny_pivot(factor.diagonal(), matrix.diagonal()):
-        return None
-    return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+@kernel
+def invert_cholesky(matrix: NDArray) -> bool:
+    """Overwrite L Lᵀ with L⁻ᵀ, if it is safely positive definite."""
+    size = len(matrix)
+    diagonal = np.empty(size)
+    for i in range(size):
+        diagonal[i] = matrix[i, i]
+    if dpotrf("L", size, matrix):
+        return False
+    for i in range(size):
+        if matrix[i, i] ** 2 < _SMALLEST_PIVOT * diagonal[i]:
+            return False
+        for j in range(i):
+            matrix[i, j] = 0.0
+    return dtrtri("LN", size, matrix) == 0
 
 
 @kernel

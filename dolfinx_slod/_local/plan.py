@@ -1,61 +1,36 @@
-"""The plan of a condensation: which blocks of coarse cells to merge, and what each must keep.
+"""The plan of a condensation: which blocks of coarse cells to merge, and in what order.
 
 Every patch is bisected down to single cells, in such a way that neighbouring patches meet the
-same blocks. A block's Schur complement lives on *segments*: the companions of one cell, or the
-dofs of one interface. It has rows for all of them, but columns only for those that are *live*:
-the companions, and the interfaces that some patch will eliminate later. The rest lie on the rim
-of every patch that uses the block, where all functions vanish.
+same blocks.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._local.cell import Cell, CellProblem
-from dolfinx_slod._local.kernels import kernel
+from dolfinx_slod._local.fronts import analyse
 from dolfinx_slod._local.patches import PatchCells
-
-#: A segment of size one, whose column sums the cells' diagonals. Its row is zero.
-DIAGONAL = 0
-
-
-@dataclass(eq=False, slots=True)
-class Block:
-    """A set of coarse cells, with its interior eliminated.
-
-    Attributes:
-        cells: Positions in :attr:`Plan.cells`.
-        children: The two halves, or none for a single cell.
-        outer: The segments that remain.
-        inner: The segments that merging the halves eliminates.
-        live: Those of ``outer`` that need columns.
-        patches: The patches that consist of exactly this block.
-        parents: The number of blocks that merge this one.
-        segments: ``outer`` in matrix order: diagonal, companions, live interfaces, the rest.
-        sizes: Of ``segments``.
-        starts: For each child, where its segments stand after ``inner`` and ``segments``.
-        eliminated: The number of dofs in ``inner``.
-        shape: Of the Schur complement.
-    """
-
-    cells: tuple[int, ...]
-    children: tuple["Block", ...]
-    outer: set[int]
-    inner: set[int]
-    live: set[int] = field(default_factory=set)
-    patches: list[PatchCells] = field(default_factory=list)
-    parents: int = 0
-    segments: NDArray = field(init=False)
-    sizes: NDArray = field(init=False)
-    starts: list[NDArray] = field(init=False)
-    eliminated: int = field(init=False)
-    shape: tuple[int, int] = field(init=False)
 
 
 class Plan:
-    """The blocks of a group of patches, each after its children."""
+    """The blocks of a group of patches, each numbered after its halves.
+
+    A block is a set of cells with its interior eliminated. The first column of its Schur
+    complement sums the cells' diagonals, and the first row is zero. Then come the companions,
+    cell by cell, and then the interfaces.
+
+    Attributes:
+        cells: Those of all the patches.
+        problems: Of each cell.
+        children: The two halves of each block; for a single cell, -1 and its place in ``cells``.
+        patches: For some blocks, the patches that consist of exactly that block.
+        shapes: The eliminated dofs of each block, and the rows and columns of its complement.
+        moves: For each block, where its two halves stand in its front.
+        last_use: The last block that merges each, or else that block itself.
+    """
 
     def __init__(
         self,
@@ -63,100 +38,59 @@ class Plan:
         cells: Mapping[int, Cell],
         problems: Mapping[int, CellProblem],
     ) -> None:
-        used = {index for patch in patches for index in patch.cells}
+        used = set().union(*(patch.cells for patch in patches))
         self.cells = sorted((cells[index] for index in used), key=lambda cell: cell.key)
         self.problems = [problems[cell.index] for cell in self.cells]
-        position = {cell.index: k for k, cell in enumerate(self.cells)}
-        self._number_segments(position)
+        position = {cell.index: k for k, cell in enumerate(self.cells)}.__getitem__
 
-        members = [tuple(position[index] for index in patch.cells) for patch in patches]
         self._bisect = _Bisection(np.array([cell.site for cell in self.cells]))
-        self._blocks: dict[tuple[int, ...], Block] = {}
-        for patch, block_cells in zip(patches, members, strict=True):
-            self._block(block_cells).patches.append(patch)
-        self.blocks = list(self._blocks.values())
-        self._mark_live_segments()
-        self._lay_out()
+        self._numbers: dict[tuple[int, ...], int] = {}
+        self.children: list[tuple[int, int]] = []
+        self.patches: dict[int, list[PatchCells]] = {}
+        for patch in patches:
+            block = self._block(tuple(map(position, patch.cells)))
+            self.patches.setdefault(block, []).append(patch)
+
+        children = np.array(self.children)
+        self.shapes, moves, bounds = analyse(children, *self._segments())
+        halves = [moves[start:stop] for start, stop in pairwise(bounds.tolist())]
+        self.moves = list(zip(halves[::2], halves[1::2], strict=True))
+        merged = np.flatnonzero(children[:, 0] >= 0)
+        self.last_use = np.arange(len(children))
+        np.maximum.at(self.last_use, children[merged], merged[:, None])
 
     def peak_bytes(self) -> int:
         """The most memory that the Schur complements and the stored factors take at once."""
         factors = {problem: problem.sizes[0] * sum(problem.sizes[1:]) for problem in self.problems}
-        held = peak = sum(factors.values())
-        waiting = {block: block.parents for block in self.blocks}
-        for block in self.blocks:
-            rows, columns = block.shape
-            held += (rows + block.eliminated) * columns
-            peak = max(peak, held + (rows + 2 * block.eliminated) * block.eliminated)
-            for child in block.children:
-                waiting[child] -= 1
-            held -= sum(b.shape[0] * b.shape[1] for b in (block, *block.children) if not waiting[b])
-        return 8 * peak
+        eliminated, rows, columns = self.shapes.T
+        freed = np.bincount(self.last_use, rows * columns, len(rows))
+        held = np.cumsum((rows + eliminated) * columns - freed) + freed
+        return 8 * int(sum(factors.values()) + max(held + (rows + eliminated) * eliminated))
 
-    def _number_segments(self, position: Mapping[int, int]) -> None:
-        sizes = [1, *(problem.num_companions for problem in self.problems)]
-        self._first_interface = len(sizes)
-        self._sharers: dict[int, frozenset[int]] = {}
-        self._cell_segments = []
-        numbers: dict[tuple[int, ...], int] = {}
-        for k, cell in enumerate(self.cells):
-            for sharers, size in zip(cell.interfaces, cell.sizes[1:], strict=True):
-                if sharers not in numbers:
-                    numbers[sharers] = len(sizes)
-                    self._sharers[len(sizes)] = frozenset(position.get(i, -1) for i in sharers)
-                    sizes.append(size)
-            self._cell_segments.append(
-                [DIAGONAL, 1 + k, *map(numbers.__getitem__, cell.interfaces)]
-            )
-        self._sizes = np.array(sizes)
-
-    def _block(self, cells: tuple[int, ...]) -> Block:
-        if cells in self._blocks:
-            return self._blocks[cells]
-        if len(cells) == 1:
-            block = Block(cells, (), set(self._cell_segments[cells[0]]), set())
-        else:
-            left, right = map(self._block, self._bisect(cells))
-            left.parents += 1
-            right.parents += 1
-            inside = set(cells)
-            shared = (left.outer & right.outer) - {DIAGONAL}
-            inner = {segment for segment in shared if self._sharers[segment] <= inside}
-            block = Block(cells, (left, right), (left.outer | right.outer) - inner, inner)
-        self._blocks[cells] = block
-        return block
-
-    def _mark_live_segments(self) -> None:
-        for block in reversed(self.blocks):
-            block.live.update([DIAGONAL, *[1 + k for k in block.cells]])
-            needed = block.live | block.inner
-            for child in block.children:
-                child.live |= needed & child.outer
-
-    def _lay_out(self) -> None:
-        start_of = np.zeros(len(self._sizes), dtype=np.int64)
-        for block in self.blocks:
-            if block.children:
-                order = sorted(block.inner) + sorted(block.live) + sorted(block.outer - block.live)
-                live = len(block.live)
+    def _block(self, cells: tuple[int, ...]) -> int:
+        if (number := self._numbers.get(cells)) is None:
+            if len(cells) == 1:
+                self.children.append((-1, cells[0]))
             else:
-                order = self._cell_segments[block.cells[0]]
-                live = len(order)
-            front, inner = np.array(order), len(block.inner)
-            sizes, block.eliminated, block.shape = _place(front, self._sizes, inner, live, start_of)
-            block.starts = [start_of[child.segments] for child in block.children]
-            block.segments, block.sizes = front[inner:], sizes
+                left, right = self._bisect(cells)
+                self.children.append((self._block(left), self._block(right)))
+            number = self._numbers[cells] = len(self._numbers)
+        return number
 
-
-@kernel
-def _place(
-    front: NDArray, sizes: NDArray, inner: int, live: int, start_of: NDArray
-) -> tuple[NDArray, int, tuple[int, int]]:
-    """Record where each segment starts; return the outer sizes, the inner size, and the shape."""
-    ends = np.zeros(len(front) + 1, dtype=np.int64)
-    for k, segment in enumerate(front):
-        start_of[segment], ends[k + 1] = ends[k], ends[k] + sizes[segment]
-    skip = ends[inner]
-    return sizes[front[inner:]], skip, (ends[-1] - skip, ends[inner + live] - skip)
+    def _segments(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """The arguments of :func:`analyse`, with the diagonal as segment zero."""
+        first = 1 + len(self.cells)
+        numbers: dict[tuple[int, ...], int] = {}
+        segments, lengths, bounds = [], [], [0]
+        for k, (cell, problem) in enumerate(zip(self.cells, self.problems, strict=True)):
+            segments += [0, 1 + k]
+            segments += [numbers.setdefault(key, first + len(numbers)) for key in cell.interfaces]
+            lengths += [1, problem.num_companions, *cell.sizes[1:]]
+            bounds.append(len(segments))
+        sizes = np.zeros(first + len(numbers), dtype=np.int64)
+        sizes[segments] = lengths
+        sharers = [0] * first + [len(key) for key in numbers]
+        return np.array(segments), np.array(bounds), sizes, np.array(sharers)
 
 
 class _Bisection:
