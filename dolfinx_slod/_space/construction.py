@@ -30,6 +30,7 @@ from dolfinx_slod._space.cost import CostModel
 from dolfinx_slod._space.loads import CellLoads
 from dolfinx_slod._space.options import Options
 from dolfinx_slod._space.progress import progress_bar
+from dolfinx_slod._space.sharing import Share
 
 
 class Construction:
@@ -40,7 +41,7 @@ class Construction:
         problems: The problem on each of those.
         integrals: Of each shape function, over each slot's coarse cell.
         solved: The functions of own patches, by centre and number of cells.
-        patches_solved: How many patch problems this rank has computed, repeats counted once.
+        patches_solved: How many of its patches this rank has had solved, repeats counted once.
     """
 
     def __init__(
@@ -151,20 +152,14 @@ class Construction:
                 else:
                     equal.setdefault(key, []).append(patch)
 
-        keys = {group[0]: key for key, group in equal.items()}
-        solver = self._patch_solver(list(keys), patches, layers)
-        with collective(self.layout.comm), progress_bar(self.layout.comm, len(keys)) as bar:
-
-            def choose(patch: PatchCells, responses: Responses) -> Choice:
-                bar.update()
-                own = patch.own_companions(self.problems)
-                return choose_functions(responses, own, self.options.method, self.options.delta)
-
-            for patch, functions in solver(list(keys), self.cells, self.problems, choose):
-                self.solved.update({twin.name: functions for twin in equal[keys[patch]]})
-                if keys[patch] is not patch:
-                    self._repeats[keys[patch]] = functions
-        self.patches_solved += len(keys)
+        new = [group[0] for group in equal.values()]
+        solved = self._solve(new, self._patch_solver(new, patches, layers))
+        for key, group in equal.items():
+            functions = solved[group[0].centre]
+            self.solved.update({twin.name: functions for twin in group})
+            if key is not group[0]:
+                self._repeats[key] = functions
+        self.patches_solved += len(new)
         return [self.solved[patch.name] for patch in patches]
 
     def updated(self, patches: Sequence[PatchCells]) -> "Construction | None":
@@ -207,6 +202,24 @@ class Construction:
         """Keep these patches, and the smaller ones by which an update would grow them again."""
         sizes = dict(patch.name for patch in patches)
         self.solved = {(t, n): value for (t, n), value in self.solved.items() if n <= sizes[t]}
+
+    def _solve(
+        self, patches: Sequence[PatchCells], solver: PatchSolver
+    ) -> dict[int, PatchFunctions]:
+        """The functions of the patches, by centre. Ranks with few help those with many."""
+        comm, options = self.layout.comm, self.options
+        share = Share(comm, patches, self.cells, self.problems)
+        with collective(comm), progress_bar(comm, len(share.patches)) as bar:
+
+            def choose(patch: PatchCells, responses: Responses) -> Choice:
+                bar.update()
+                own = patch.own_companions(share.problems)
+                return choose_functions(responses, own, options.method, options.delta)
+
+            results = solver(share.patches, share.cells, share.problems, choose)
+            solved = {patch.centre: functions for patch, functions in results}
+        share.hand_back(solved)
+        return solved
 
     def _patch_solver(
         self, new: Sequence[PatchCells], patches: Sequence[PatchCells], layers: int
