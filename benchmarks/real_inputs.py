@@ -1,7 +1,7 @@
 """The time, memory and error of one large run on real data.
 
     mpirun -n 2 python benchmarks/real_inputs.py superalloy 512 64 --layers 3
-    mpirun -n 2 python benchmarks/real_inputs.py cast_iron 64 16 --no-direct
+    mpirun -n 2 python benchmarks/real_inputs.py cast_iron 84 28 --no-direct
 
 The data is read from $DOLFINX_SLOD_SHARED/data.
 """
@@ -39,13 +39,17 @@ def main():
     seconds, solved = cases.timed(problem.multiscale, boxes, **options)
     peaks = ", ".join(f"{peak:.2f}" for peak in cases.COMM.allgather(cases.peak_gib()))
     report(f"{problem.unknowns} fine and {solved.coarse_space.dim} coarse unknowns")
+    distinct = cases.COMM.allgather(solved.coarse_space._system.construction.patches_solved)
+    report(f"distinct patches by owner: {distinct}")
     report(f"forms to Galerkin solution: {seconds:.1f} s; peak memory by rank: {peaks} GiB")
     solved.coarse_space.destroy()
 
-    name = "40 steps of CG with GAMG" if args.no_direct else "direct solve"
-    seconds, reference = (
-        cases.timed(problem.gamg, 40) if args.no_direct else cases.timed(problem.direct)
-    )
+    if args.no_direct:
+        norms = []
+        seconds, reference = cases.timed(problem.gamg, 40, lambda *step: norms.append(step[2]))
+        name = f"40 steps of CG with GAMG, to a residual of {norms[-1] / norms[0]:.0e}"
+    else:
+        name, (seconds, reference) = "direct solve", cases.timed(problem.direct)
     error = slod.error_norms(solved.u, reference, problem.a).relative_energy
     report(f"{name}: {seconds:.1f} s; relative energy error against it: {error:.2e}")
     if steps := problem.gamg_steps(reference, error):
