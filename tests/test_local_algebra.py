@@ -7,6 +7,7 @@ from scipy.sparse import csr_array, diags_array, eye_array, kron
 from dolfinx_slod import SLODError
 from dolfinx_slod._local import factors
 from dolfinx_slod._local.damping import damped_corrections
+from dolfinx_slod._local.repeats import equal_subdomains
 from dolfinx_slod._local.sparse import SparseMatrix
 from dolfinx_slod._local.truncation import truncated_corrections
 
@@ -88,3 +89,15 @@ def test_factorize_refuses_a_singular_matrix():
     A = laplacian(5)
     with pytest.raises(SLODError, match="singular"):
         factorize(csr_array(A - diags_array(A.sum(axis=1))), np.arange(25))
+
+
+@pytest.mark.parametrize("entry", [(22, 22), (22, 23)])
+@pytest.mark.parametrize(("change", "groups"), [(1e-14, [5]), (1e-9, [4, 1])])
+def test_subdomains_are_equal_only_to_round_off_even_in_a_soft_phase(entry, change, groups):
+    root = np.tile([1e4, 1e4, 1, 1, 1, 1, 1e4, 1e4, 1e4, 1e4], 5)
+    A = root[:, None] * (3 * np.eye(50) - np.eye(50, k=1) - np.eye(50, k=-1)) * root
+    A[entry] = A[entry[::-1]] = A[entry] * (1 + change)
+    A = csr_array(A)
+    matrix = SparseMatrix(A.indptr, A.indices, A.data, A.diagonal())
+    found = equal_subdomains(matrix, list(np.arange(50).reshape(5, 10)))
+    assert [len(group) for group in found] == groups

@@ -10,11 +10,14 @@ from dolfinx_slod._fem.comm import collective
 from dolfinx_slod._fem.petsc import Selection
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._local.factors import Solve, factorize
+from dolfinx_slod._local.repeats import equal_subdomains
 from dolfinx_slod._local.sparse import SparseMatrix
 
 # Steps in the matrix graph, by dimension; the solves are held fixed one layer further out. In 3D
 # a second step costs much, and makes so many subdomains overlap that CG gets slower.
 _OVERLAP = {1: 2, 2: 2, 3: 1}
+# Equal subdomains are solved together, in batches that are worth it and that stay in the cache.
+_SMALLEST_BATCH, _LARGEST_BATCH = 8, 64
 
 
 class Schwarz:
@@ -48,7 +51,7 @@ class Schwarz:
         self._vector.array_w[:] = np.where(operator.free, keys, -1)
         keys = self._selection.read(self._vector).copy()
         self._solves: list[tuple[NDArray, Solve]] = []
-        reached, scratch = np.zeros(len(dofs)), np.full(len(dofs), -1)
+        subdomains, reached, scratch = [], np.zeros(len(dofs)), np.full(len(dofs), -1)
         with collective(layout.comm):
             for seed in filter(len, seeds):
                 inside = dofs.searchsorted(seed)
@@ -57,8 +60,10 @@ class Schwarz:
                     inside = inside[keys[inside] >= 0]
                 reached[matrix.neighbours(inside, scratch)] += 1
                 # Sorting by position keeps the band narrow.
-                inside = inside[keys[inside].argsort(kind="stable")]
-                self._solves.append((inside, factorize(matrix, inside, scratch)))
+                subdomains.append(inside[keys[inside].argsort(kind="stable")])
+            for group in equal_subdomains(matrix, subdomains):
+                solve = factorize(matrix, group[0], scratch)
+                self._solves += [(batch, solve) for batch in _batches(group)]
         self._selection.write(reached, self._vector)
         self.ceiling: float = self._vector.max()[1]
 
@@ -68,6 +73,14 @@ class Schwarz:
         local = self._selection.read(self._vector)
         total = np.zeros(len(local))
         for inside, solve in self._solves:
-            total[inside] += solve(local[inside])
+            np.add.at(total, inside.ravel(), solve(local[inside]).ravel())
         self._selection.write(total, self._vector)
         return self._vector.array_r.copy()
+
+
+def _batches(subdomains: list[NDArray]) -> list[NDArray]:
+    """The dofs of equal subdomains as columns of a few arrays, or else one by one."""
+    if len(subdomains) < _SMALLEST_BATCH:
+        return subdomains
+    starts = range(0, len(subdomains), _LARGEST_BATCH)
+    return [np.column_stack(subdomains[start : start + _LARGEST_BATCH]) for start in starts]

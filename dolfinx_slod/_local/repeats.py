@@ -1,6 +1,6 @@
-"""Recognising equal coarse cells and patches, so that each is computed and stored once."""
+"""Recognising equal cells, patches and subdomains, so that each is computed and stored once."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from math import floor
 from weakref import WeakValueDictionary
 from zlib import crc32
@@ -37,8 +37,7 @@ class Catalogue:
     ) -> tuple[Hashable, CellProblem | None]:
         """The problem that equals this one to round-off, or else a key to :meth:`add` it under."""
         summary = [*fingerprint(matrix), *(generic_vectors(len(sources), 1)[:, 0] @ sources)]
-        # The offset keeps round numbers away from the steps of the rounding.
-        key = (sizes, tuple(floor(number * 1e8 + 0.318) for number in summary), 0)
+        key = (sizes, _rounded(summary), 0)
         while (known := self._problems.get(key)) is not None:
             if _equal(known, matrix, sources):
                 return key, known
@@ -60,6 +59,11 @@ class Catalogue:
         if known is None:
             return self.add(key, problem)
         return known if known.num_companions == problem.num_companions else problem
+
+
+def _rounded(numbers: Sequence[float]) -> tuple[int, ...]:
+    # The offset keeps round numbers away from the steps of the rounding.
+    return tuple(floor(number * 1e8 + 0.318) for number in numbers)
 
 
 def _equal(known: CellProblem, matrix: SparseMatrix, sources: NDArray) -> bool:
@@ -92,3 +96,21 @@ def patch_key(
     inside = bytes(all(map(position.__contains__, sharers)) for sharers in numbers)
     kinds = tuple(problems[index] for index in patch.cells)
     return position[patch.centre], kinds, np.array(joints, dtype=np.int32).tobytes(), inside
+
+
+def equal_subdomains(matrix: SparseMatrix, subdomains: Sequence[NDArray]) -> list[list[NDArray]]:
+    """Group the lists of dofs on which the matrix acts alike, to round-off, on a generic vector."""
+    generic = generic_vectors(max(map(len, subdomains), default=0), 1)[:, 0]
+    zeros = np.zeros(len(matrix))
+    groups: dict[Hashable, list[tuple[NDArray, list[NDArray]]]] = {}
+    for dofs in subdomains:
+        probe, root = generic[: len(dofs)], np.sqrt(matrix.diagonal[dofs])
+        marks = np.stack([matrix.times_within(dofs, probe / root, zeros) / root, np.log(root)])
+        candidates = groups.setdefault((len(dofs), _rounded(marks @ probe / len(dofs))), [])
+        for known, members in candidates:
+            if np.abs(marks - known).max() <= _ROUND_OFF:
+                members.append(dofs)
+                break
+        else:
+            candidates.append((marks, [dofs]))
+    return [members for candidates in groups.values() for _, members in candidates]

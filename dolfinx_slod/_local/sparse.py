@@ -58,6 +58,24 @@ class SparseMatrix:
         start, stop = (0, len(self)) if rows is None else (rows.start, rows.stop)
         return _product(*self.arrays, np.ascontiguousarray(x), start, stop, first_column)
 
+    def times_within(self, dofs: NDArray, x: NDArray, zeros: NDArray) -> NDArray:
+        """The product of the rows and columns ``dofs`` with a vector. ``zeros`` is scratch."""
+        zeros[dofs] = x
+        product = _row_products(*self.arrays, dofs, zeros)
+        zeros[dofs] = 0.0
+        return product
+
+
+@kernel
+def _row_products(
+    indptr: NDArray, indices: NDArray, data: NDArray, rows: NDArray, x: NDArray
+) -> NDArray:
+    result = np.zeros(len(rows))
+    for i, row in enumerate(rows):
+        for entry in range(indptr[row], indptr[row + 1]):
+            result[i] += data[entry] * x[indices[entry]]
+    return result
+
 
 @kernel
 def _neighbours(indptr: NDArray, indices: NDArray, rows: NDArray, scratch: NDArray) -> NDArray:
