@@ -14,6 +14,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from statistics import mean
 
 # Name: problem, fine cells per edge, coarse cells, method, layers, target in direct solves.
 CASES = {
@@ -112,9 +113,12 @@ def two_ranks(shrink):
 
 
 def tenfold(shrink):
-    small, large = scaled(256 // shrink, repeats=3), scaled(808 // shrink)
+    # The machine drifts, so the small case runs before and after, and each in a new process.
+    runs = [scaled(n // shrink) for n in (256, 256, 256, 808, 256, 256, 256)]
+    large = runs.pop(3)
     for what, key in (("time", "ours"), ("memory above the import", "above_import")):
-        growth = large[key] / large["unknowns"] / (small[key] / small["unknowns"])
+        small = mean(r[key] / r["unknowns"] for r in runs)
+        growth = large[key] / large["unknowns"] / small
         row(f"808² against 256²: {what}, per unknown", f"{growth:.2f}", "≤ 1.3")
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 import dolfinx_slod as slod
 from application_jobs import common
-from application_jobs.common import break_even, seconds, timed
+from application_jobs.common import break_even, seconds
+from speed_cases import timed
 
 
 def update(quick):

@@ -1,8 +1,7 @@
-"""Problems, the clock, and the plain dolfinx solvers that the jobs are measured against."""
+"""Problems, and the plain dolfinx solvers that the jobs are measured against."""
 
 import math
 import os
-import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,15 +15,7 @@ from dolfinx.fem.petsc import LinearProblem, assemble_matrix
 from dolfinx.mesh import CellType, create_unit_square
 
 import dolfinx_slod as slod
-
-CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-
-
-def timed(function, *args, **options):
-    """The seconds that a call takes, and its result."""
-    start = time.perf_counter()
-    result = function(*args, **options)
-    return time.perf_counter() - start, result
+from speed_cases import CHOLESKY
 
 
 def seconds(t):
