@@ -53,9 +53,9 @@ def solve_condensed(
                 held = np.cumsum([sum(array.nbytes for array in leaf) for _, leaf in wanted])
                 leaves = dict(wanted[: held.searchsorted(cache_bytes / 32)][::-1])
                 continue
-        # Most is shared along the first axis, so it is cut late; the later, if memory is short.
+        # Most is shared along the first axis, so it is cut late; the later, the larger blocks are.
         extents = np.ptp(sites, axis=0)
-        extents[0] *= 0.6 if len(tile) > _LARGEST_TILE else 0.1
+        extents[0] *= 0.5 ** len(extents) if len(tile) > _LARGEST_TILE else 0.1
         order = np.lexsort((*sites.T, sites[:, extents.argmax()]))
         tiles += [[tile[k] for k in half] for half in np.array_split(order, 2)]
 

@@ -1,8 +1,8 @@
 """BLAS and LAPACK, callable from kernels.
 
 A call reads as in Fortran, with three short cuts: the leading flags come as one string, a matrix
-brings its leading dimension with it, and LAPACK's ``info`` is returned. The rows of a matrix must
-be contiguous, so the routine sees its transpose.
+brings its leading dimension with it, and LAPACK's ``info`` is returned. Matrices are in C order,
+so the routine sees their transposes.
 """
 
 from typing import Any
@@ -37,6 +37,9 @@ def _routine(library: str, name: str) -> Any:
         return builder.load(info)
 
     def call(_: Any, flags: Any, *arguments: Any) -> Any:
+        arrays = [a for a in arguments if isinstance(a, types.Array)]
+        if any(a.layout != "C" or a.dtype != types.float64 for a in arrays):
+            raise TypeError(f"{name} takes C-contiguous arrays of doubles.")
         return types.int32(flags, types.StarArgTuple.from_types(arguments)), generate
 
     call.__name__ = call.__qualname__ = name
@@ -51,11 +54,10 @@ def _fortran_arguments(context: Any, builder: Any, kind: Any, value: Any) -> lis
     array = context.make_array(kind)(context, builder, value)
     if kind.ndim == 1:
         return [array.data]
-    leading = builder.sdiv(builder.extract_value(array.strides, 0), array.itemsize)
-    # The stride means nothing if there is one row, or none, but LAPACK still checks it.
-    for least in (builder.extract_value(array.shape, 1), leading.type(1)):
-        leading = builder.select(builder.icmp_signed(">", leading, least), leading, least)
-    return [array.data, builder.trunc(leading, _INTEGER)]
+    width = builder.trunc(builder.extract_value(array.shape, 1), _INTEGER)
+    # LAPACK wants a leading dimension of at least one, even for an empty matrix.
+    empty = builder.icmp_signed("==", width, _INTEGER(0))
+    return [array.data, builder.select(empty, _INTEGER(1), width)]
 
 
 dgemm, dsyrk, dtrmm = (_routine("blas", name) for name in ("dgemm", "dsyrk", "dtrmm"))

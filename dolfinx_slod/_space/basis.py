@@ -1,4 +1,4 @@
-"""The basis: a dense block for each patch, kept on the rank that computed it."""
+"""The basis: a dense block for each patch, kept on the rank that owns its centre."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
