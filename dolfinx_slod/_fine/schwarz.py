@@ -36,7 +36,8 @@ class Schwarz:
         overlap = _OVERLAP[layout.V.mesh.topology.dim]
         seeds = [cell.dofs.astype(PETSc.IntType) for cell in layout.cells.values()]
         joined = np.concatenate([np.zeros(0, dtype=PETSc.IntType), *seeds])
-        region = PETSc.IS().createGeneral(np.unique(joined), comm=MPI.COMM_SELF)
+        # Asked for counts, NumPy sorts, which is many times faster than its hashing.
+        region = PETSc.IS().createGeneral(np.unique_counts(joined).values, comm=MPI.COMM_SELF)
         A.increaseOverlap(region, overlap + 1)
         region.sort()
         dofs = region.getIndices()
