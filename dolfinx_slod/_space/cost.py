@@ -30,12 +30,12 @@ class TooLargeError(SLODError):
 
 @dataclass(frozen=True)
 class Cost:
-    """A rough forecast of a build, which assumes that no cells repeat.
+    """A rough forecast of a build and its coarse factorisation. It assumes that no cells repeat.
 
     Attributes:
         dim: The dimension of the space.
-        seconds: The time of the build.
-        bytes: The memory that it needs, on all ranks together.
+        seconds: The time that they take.
+        bytes: The memory that they need, on all ranks together.
     """
 
     dim: int
@@ -174,6 +174,19 @@ class CostModel:
             each += distinct * (0.01 + 5e-6 * size + (factor + 4 * fill * companions) / _SPARSE)
         return self.to_solve * each + self.cells * (5e-4 + 1e-8 * self.element_bytes)
 
+    def coarse_factor(self) -> tuple[float, float]:
+        """The entries and flops of the coarse Cholesky factor, as fitted to MUMPS's counts.
+
+        It never counts towards a refusal, as an iterative coarse solver does without it.
+        """
+        thickness, size = 2 * self.layers, self.functions * self.all_cells
+        # Plates and rods fill in like bodies of fewer dimensions.
+        dim = np.clip(np.log(self.coupled) / np.log(2 * thickness + 1), 1, self.dim)
+        separator = min(size, self.functions * thickness * self.all_cells ** (1 - 1 / dim))
+        banded, dissected = size * separator, np.interp(dim, [2, 3], [20, 6]) * separator**2
+        entries = float(min(size**2 / 2, banded, dissected))
+        return entries, entries * float(separator)
+
     def fits(self, asked: str) -> bool:
         """Whether there is enough memory."""
         return self.bytes(self.choose_solver(asked)) <= self.available
@@ -250,6 +263,7 @@ def estimate_cost(
     for layers in (2, 3) if options.adaptive else (options.first_layers,):
         model = forecast(layout, replace(options, oversampling=layers), at_least=False)
         solver = model.choose_solver("auto")
-        seconds += model.seconds(solver)
-        memory += model.ranks * model.bytes(solver)
+        entries, flops = model.coarse_factor()
+        seconds += model.seconds(solver) + flops / (model.ranks * _SPARSE)
+        memory += model.ranks * model.bytes(solver) + 8 * entries
     return Cost(round(model.functions * model.all_cells), seconds, memory)
