@@ -1,7 +1,7 @@
 """The time, memory and error of one large run on real data.
 
     mpirun -n 2 python benchmarks/real_inputs.py superalloy 512 64 --layers 3
-    mpirun -n 2 python benchmarks/real_inputs.py cast_iron 84 28 --no-direct
+    mpirun -n 2 python benchmarks/real_inputs.py cast_iron 81 27 --no-direct
 
 The data is read from $DOLFINX_SLOD_SHARED/data.
 """

@@ -105,8 +105,12 @@ def scaled(n, way="ours", **options):
 
 
 def two_ranks(shrink):
-    one, two = (scaled(512 // shrink, ranks=ranks, repeats=2) for ranks in (1, 2))
-    detail = f"{one['ours'] / two['ours']:.2f} ({one['ours']:.1f} s, {two['ours']:.1f} s)"
+    # The machine drifts, so the two take turns, and the ratio of every round is shown.
+    rounds = [[scaled(512 // shrink, ranks=ranks, repeats=2) for ranks in (1, 2)] for _ in range(3)]
+    each = ", ".join(f"{one['ours'] / two['ours']:.2f}" for one, two in rounds)
+    one, two = (min(runs, key=lambda r: r["ours"]) for runs in zip(*rounds, strict=True))
+    times = f"{one['ours']:.1f} s, {two['ours']:.1f} s"
+    detail = f"{one['ours'] / two['ours']:.2f} ({times}; by round {each})"
     row("512², 2 ranks against 1: speed-up", detail, "≥ 1.7")
     memory = f"{two['above_import'] / one['above_import']:.2f} (of {one['above_import']:.2f} GiB)"
     row("the same: a rank's memory above the import", memory, "≤ 0.65")
