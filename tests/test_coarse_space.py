@@ -70,6 +70,18 @@ def test_coarse_operators_are_those_of_the_fine_ones(built):
         np.testing.assert_allclose(whole(W.restrict(load)), P.T @ whole(b), atol=1e-15)
 
 
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("count", [0, 1, 40])
+def test_chosen_rows_of_the_prolongation(built, count):
+    _, W = built
+    owned = W.prolongation.getLocalSize()[0]
+    dofs = np.random.default_rng(COMM.rank).permutation(owned)[:count]
+    chosen = np.concatenate(COMM.allgather(np.isin(np.arange(owned), dofs)))
+    P = np.column_stack([whole(u.x.petsc_vec) for u in map(W.basis_function, range(W.dim))])
+    rows = dense(W.explicit_prolongation(dofs))
+    np.testing.assert_allclose(rows, chosen[:, None] * P, atol=1e-13)
+
+
 def test_an_unsymmetric_form_is_projected_as_it_is(built):
     problem, W = built
     form = ufl.TrialFunction(problem.V)[0].dx(0) * ufl.TestFunction(problem.V)[1] * ufl.dx

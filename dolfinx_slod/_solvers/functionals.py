@@ -22,7 +22,7 @@ type FunctionalsLike = Any
 
 # Picking rows out of the prolongation pays for this many functionals or more, if each touches
 # less than this share of the dofs.
-_MANY, _SPARSE_SHARE = 20, 0.02
+_MANY, _SPARSE_SHARE = 5, 0.02
 
 
 @runtime_checkable

@@ -126,18 +126,23 @@ class Basis:
     def explicit(self, wanted: NDArray) -> PETSc.Mat:
         """P as a sparse matrix, with only the rows of the owned dofs marked in ``wanted``."""
         self._fine.array_w[:] = wanted
-        marked = self._reached.read(self._fine) != 0
-        present, row_of = np.unique(self._dofs, return_inverse=True)
+        marked = self._reached.read(self._fine).nonzero()[0]
+        present, row_of = np.unique(self._dofs[marked], return_inverse=True)
         indices, data, lengths = [row_of[:0]], [np.zeros(0)], np.zeros(1 + self.counts.sum(), int)
         for values, starts, sizes, rows in self._blocks:
-            places = ranges(starts, sizes)
-            keep = marked[places].nonzero()[0]
+            first = marked.searchsorted(starts)
+            counts = marked.searchsorted(starts + sizes) - first
+            if not counts.any():
+                continue
+            hits = ranges(first, counts)
+            places = marked[hits] + (sizes.cumsum() - sizes - starts).repeat(counts)
             # Every cell that has a dof holds the same value, and on the rim that is zero.
-            keep = keep[np.unique(row_of[places[keep]], return_index=True)[1]]
-            keep = keep[values[:, keep].any(axis=0)]
-            indices.append(np.tile(row_of[places[keep]], len(values)))
-            data.append(values[:, keep].ravel())
-            lengths[1:][rows] = len(keep)
+            dofs, once = np.unique(row_of[hits], return_index=True)
+            entries = values.take(places[once], axis=1)
+            inside = entries.any(axis=0)
+            indices += [dofs[inside]] * len(values)
+            data.append(entries.compress(inside, axis=1).ravel())
+            lengths[1:][rows] = len(indices[-1])
         arrays = (np.concatenate(data), np.concatenate(indices), lengths.cumsum())
         local = csr_array(arrays, (len(lengths) - 1, len(present))).T.tocsr()
         columns = ranges(self.first, self.counts)[local.indices]
