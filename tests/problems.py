@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_slod as slod
 
@@ -124,3 +125,40 @@ def _loaded(V, a, clamped, coefficient, material):
     force = fem.Constant(V.mesh, np.ones(V.value_shape))
     L = ufl.inner(force, ufl.TestFunction(V)) * ufl.dx
     return Problem(V, a, L, [support(V, name) for name in clamped], coefficient, force, material)
+
+
+def blotches(mesh, inside, outside):
+    """Two phases, cell by cell, that line up with nothing."""
+    field = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    field.interpolate(
+        lambda x: np.where(np.sin(37 * x[0] + 1) * np.sin(29 * x[1] + 2) > 0.3, inside, outside)
+    )
+    return field
+
+
+def tagged(mesh, kind, where):
+    """The measure "dx", "ds" or "dP" of all entities, inside or not, whose nodes lie ``where``."""
+    dim = {"dx": mesh.topology.dim, "ds": mesh.topology.dim - 1, "dP": 0}[kind]
+    tags = dmesh.meshtags(mesh, dim, dmesh.locate_entities(mesh, dim, where), 1)
+    return ufl.Measure(kind, mesh, subdomain_data=tags)(1)
+
+
+LU = {
+    "petsc_options_prefix": "lu_",
+    "petsc_options": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+}
+
+
+def direct(a, L, **options):
+    """dolfinx's own problem, with a direct solver."""
+    return LinearProblem(a, L, **LU, **options)
+
+
+def largest(values):
+    """The largest size on any rank."""
+    return MPI.COMM_WORLD.allreduce(np.abs(values).max(initial=0.0), op=MPI.MAX)
+
+
+def off(found, exact):
+    """The largest error, over the largest value."""
+    return largest(found - exact) / largest(exact)

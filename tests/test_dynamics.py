@@ -208,3 +208,46 @@ def test_dirichlet_values_and_updated_spaces_are_refused():
     small.W.update()
     with pytest.raises(slod.StaleSpaceError):
         response.displacement(0)
+
+
+@pytest.mark.parametrize("others", [1, 30])
+def test_the_transient_check_sees_every_load(others):
+    """The loads act in turn, and the space resolves all but the weakest."""
+    p, dt = problems.elasticity((48, 48), contrast=1, clamped=["xmin"]), 2.0
+    mass, top = slod.mass_form(p.V, 1.0), np.linspace(0.1, 0.3, others)
+    loads = [slod.point_load(p.V, (x, 1.0), (0, -1.0)) for x in top]
+    W = p.space((6, 6), loads=loads, degree=1)
+    loads.insert(others // 2, slod.point_load(p.V, (0.5, 1.0), (0, -0.6)))
+    steps = 100 * len(loads) // (1 if others == 1 else 4)
+
+    def in_turn(t):
+        turn = t / (dt * steps) * len(loads)
+        return np.sin(np.pi * turn) ** 4 * (np.arange(len(loads)) == int(turn))
+
+    with pytest.warns(slod.SLODWarning, match="resolve the loads"):
+        run = slod.transient_response(W, mass, loads, dt=dt, steps=steps, amplitude=in_turn)
+    fine = Gathered(p, mass)
+    forces = fine.columns(loads)
+    error = fine.history_error(run, fine.newmark(lambda t: forces @ in_turn(t), dt, steps))
+    assert error / 2 < run.error_estimate < 3 * error
+
+
+def test_the_harmonic_check_sees_every_frequency():
+    """A small, heavy spot rings at one frequency in the middle of the sweep."""
+    density = np.ones((24, 24))
+    density[13, 9] = 3e3
+    spot, damping = body(density), (0.0, 2e-3)
+    omega = np.sort(np.r_[np.linspace(0, 0.9 * spot.omega[2], 20), spot.omega[:2]])
+    with pytest.warns(slod.SLODWarning, match="off by"):
+        response = slod.harmonic_response(spot.W, spot.mass, spot.tip, omega, damping=damping)
+    assert harmonic_error(spot, response, spot.tip, damping) < 2 * response.error_estimate
+
+
+def test_a_sweep_of_a_body_on_soft_springs():
+    p = problems.elasticity((32, 8), size=(4, 1), clamped=[])
+    p.a += slod.mass_form(p.V, 1e-9)
+    mass, tip = slod.mass_form(p.V, 1.0), slod.point_load(p.V, (4, 1), (0, 1))
+    W, omega = p.space((8, 2), loads=[tip], degree=2, oversampling=2), [0.1, 0.8, 2.0]
+    fine, sweep = Gathered(p, mass), slod.harmonic_response(W, mass, tip, omega)
+    exact = [fine.vector(tip) @ fine.harmonic(tip, w) for w in omega]
+    np.testing.assert_allclose(sweep.evaluate(tip)[:, 0], exact, rtol=1e-3)

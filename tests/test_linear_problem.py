@@ -38,7 +38,7 @@ def test_a_galerkin_solution_pays_for_no_estimate_until_asked():
 @pytest.mark.filterwarnings("ignore::dolfinx_slod.SLODWarning")
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(("method", "layers"), [("slod", 2), ("lod", 1), ("enriched", 1)])
-def test_the_bound_holds_on_poor_spaces(method, layers, seed):
+def test_the_estimate_is_never_too_low_on_poor_spaces(method, layers, seed):
     """Long stiff fibres that float in the matrix have modes that CG is slow to notice."""
     rng, image = np.random.default_rng(seed), np.ones((32, 32))
     image[3:29, rng.choice(np.arange(2, 30, 2), 4)] = 1e6

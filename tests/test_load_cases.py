@@ -155,3 +155,14 @@ def test_refusals(plate, W, sensors):
         slod.LoadCases(W, slod.PointFunctionals(problems.elasticity((4, 4)).V, SENSORS))
     with pytest.raises(slod.SLODError, match="tolerance"):
         slod.LoadCases(W, sensors).evaluate(sensors, tolerance=0)
+
+
+@pytest.mark.parametrize("twin", range(1, 12))
+def test_two_unresolved_outputs_cannot_cancel_in_the_check(plate, W, sensors, moving, twin):
+    gauge = slod.point_load(plate.V, (0.6, 0.3), (0, 1))
+    outputs = [gauge, *(sensors[k % 4] for k in range(11))]
+    outputs[twin] = gauge if twin % 2 else slod.point_load(plate.V, (0.6, 0.3), (0, -1))
+    cases = slod.LoadCases(W, moving)
+    with pytest.warns(slod.SLODWarning, match="loads=outputs"):
+        table = cases.evaluate(outputs, tolerance=1e-3)
+    assert column_error(table, Gathered(plate).table(moving, outputs)) < 3 * cases.error_estimate

@@ -149,3 +149,62 @@ def test_twenty_frequencies_of_cast_iron(shared_data):
     fine = Gathered(problem, mass)
     exact = np.sort(eigsh(fine.K, 20, fine.M, sigma=0, return_eigenvectors=False))
     np.testing.assert_allclose(np.sqrt(values), np.sqrt(exact), rtol=1e-3)
+
+
+def on_springs(shape, size, softness):
+    """Steel on a bed of springs of ``softness`` times its modulus, and its lowest eigenvalues."""
+    p = problems.elasticity(shape, size=size, image=np.full([1] * len(shape), 210e9), clamped=[])
+    p.a += slod.mass_form(p.V, softness * 210e9)
+    mass = slod.mass_form(p.V, 7800.0)
+    fine = Gathered(p, mass)
+    return p, mass, np.sort(eigsh(fine.K, 10, fine.M, sigma=-1e5)[0])
+
+
+@pytest.mark.parametrize("softness", [1e-3, 1e-6, 1e-9, 1e-11])
+@pytest.mark.parametrize(
+    ("shape", "size", "boxes", "rigid"),
+    [((96, 24), (4, 1), (12, 3), 3), ((24, 4, 4), (6, 1, 1), (6, 1, 1), 6)],
+)
+def test_modes_of_a_body_on_soft_springs(shape, size, boxes, rigid, softness):
+    p, mass, exact = on_springs(shape, size, softness)
+    W = p.space(boxes, degree=2, oversampling=2)
+    if softness < 1e-10:
+        warnings.filterwarnings("ignore", "The springs are so soft")
+    found = slod.eigenmodes(W, mass, 10)[0]
+    np.testing.assert_allclose(found[rigid:], exact[rigid:], rtol=2e-3)
+    np.testing.assert_allclose(found[:rigid], softness * 210e9 / 7800, rtol=2e-3 + 1e-12 / softness)
+    np.testing.assert_allclose(
+        slod.eigenmodes(W, mass, 2)[0], found[:2], rtol=1e-6 + 1e-12 / softness
+    )
+
+
+def test_springs_are_refused_only_when_round_off_hides_them():
+    # Twisting a slender bar moves it little, so that motion has little round-off too.
+    p, mass, _ = on_springs((120, 2, 2), (60, 1, 1), 1e-13)
+    with pytest.warns(slod.SLODWarning, match="round-off"):
+        found = slod.eigenmodes(p.space((15, 1, 1), degree=2, oversampling=2), mass, 7)[0]
+    np.testing.assert_allclose(found[:6], 1e-13 * 210e9 / 7800, rtol=0.1)
+    with pytest.raises(slod.SLODError, match="move freely"):
+        on_springs((16, 4), (4, 1), 1e-17)[0].space((4, 1))
+
+
+@pytest.mark.parametrize("change", ["stiffness", "updated stiffness", "density"])
+def test_modes_from_before_a_change_are_not_called_exact(change):
+    p = problems.elasticity((16, 16), clamped=("xmin",))
+    W, density = p.space((4, 4), degree=2), p.coefficient.copy()
+    mass = slod.mass_form(p.V, density)
+    values, modes = slod.eigenmodes(W, mass, 3)
+    assert slod.frequency_errors(W, mass, values, modes).max() < 1e-3
+    (density if change == "density" else p.coefficient).x.array[:40] *= 3
+    if change != "stiffness":
+        W.update()
+    with pytest.raises(slod.StaleSpaceError):
+        slod.frequency_errors(W, mass, values, modes)
+
+
+def test_the_modes_of_a_poorer_space_are_not_called_exact(plate, W, mass):
+    values, modes = slod.eigenmodes(
+        plate.space((4, 4), method="lod", oversampling=1), mass, 1, tolerance=None
+    )
+    error = np.sqrt(values) / Gathered(plate, mass).frequencies(1) - 1
+    assert error / 3 < slod.frequency_errors(W, mass, values, modes) < 3 * error

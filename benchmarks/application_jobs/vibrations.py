@@ -21,6 +21,7 @@ def fine_modes(problem, k):
     eps.setTarget(0.0)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     eps.getST().setType("sinvert")
+    eps.getST().getKSP().setType("preonly")
     eps.getST().getKSP().pc.setType("cholesky")
     eps.getST().getKSP().pc.setFactorSolverType("mumps")
     eps.solve()

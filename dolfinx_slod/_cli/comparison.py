@@ -4,8 +4,6 @@ import dataclasses
 from contextlib import ExitStack
 from typing import Any
 
-from slepc4py import SLEPc
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -16,7 +14,9 @@ import dolfinx_slod as slod
 from dolfinx_slod._cli.analyses import Model, Outcome, mode_rates
 from dolfinx_slod._cli.boundary import bounding_box, side
 from dolfinx_slod._cli.console import Console
-from dolfinx_slod._cli.errors import CaseError, blame
+from dolfinx_slod._cli.errors import blame
+from dolfinx_slod._fem.eigensolver import largest_eigenpairs
+from dolfinx_slod._fem.solver import CheckedSolver
 
 
 def compare(model: Model, outcome: Outcome, console: Console) -> dict[str, Any]:
@@ -57,27 +57,12 @@ def _fine_eigenvalues(model: Model) -> NDArray:
         # No mass on the supports: their eigenvalues move to infinity.
         K = assemble_matrix(fem.form(model.physics.a), bcs=model.bcs, diag=1.0)
         M = assemble_matrix(fem.form(model.physics.mass()), bcs=model.bcs, diag=0.0)
-        solver = SLEPc.EPS().create(K.comm)
-        for created in (K, M, solver):
-            stack.callback(created.destroy)
-        K.assemble()
-        M.assemble()
-        # For the reciprocals, so that the inner product is the definite one.
-        scale = K.norm() / M.norm()
-        M.scale(scale)
-        solver.setOperators(M, K)
-        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-        solver.setDimensions(count)
-        solver.setTolerances(1e-10)
-        ksp = solver.getST().getKSP()
-        ksp.setType("preonly")
-        ksp.pc.setType("cholesky")
-        ksp.pc.setFactorSolverType("mumps")
-        solver.solve()
-        if solver.getConverged() < count:
-            raise CaseError("compare.fine", "the fine eigenvalue solver did not converge")
-        return np.array([scale / solver.getEigenvalue(k).real for k in range(count)])
+        for matrix in (K, M):
+            stack.callback(matrix.destroy)
+            matrix.assemble()
+        solver = CheckedSolver(K, name="direct")
+        stack.callback(solver.destroy)
+        return 1 / largest_eigenpairs(M, solver, count, 1e-10, 1000)[0]
 
 
 def _effective(model: Model, outcome: Outcome, console: Console) -> dict[str, Any]:

@@ -15,7 +15,11 @@ class Snapshot:
     """A copy of the coefficients, constants and coordinates that forms depend on."""
 
     def __init__(self, mesh: Mesh, forms: Sequence[ufl.Form]) -> None:
-        self._mesh, self._x = mesh, mesh.geometry.x.copy()
+        self._mesh = mesh
+        # A form with entity maps may integrate over another mesh.
+        others = {domain for form in forms for domain in form.ufl_domains()} - {mesh.ufl_domain()}
+        geometries = [mesh.geometry, *(domain.ufl_cargo().geometry for domain in others)]
+        self._coordinates = [(geometry, geometry.x.copy()) for geometry in geometries]
         self._functions = {
             id(f): (f, f.x.array.copy()) for form in forms for f in form.coefficients()
         }
@@ -23,7 +27,7 @@ class Snapshot:
 
     def mesh_moved(self) -> bool:
         """Whether the coordinates have changed, on any rank."""
-        return any_rank(self._mesh.comm, _differ(self._mesh.geometry.x, self._x))
+        return any_rank(self._mesh.comm, any(_differ(g.x, x) for g, x in self._coordinates))
 
     def is_stale(self) -> bool:
         """Whether anything has changed, on any rank."""
@@ -31,14 +35,19 @@ class Snapshot:
         return any_rank(self._mesh.comm, changed or self._constants_changed()) or self.mesh_moved()
 
     def changed_cells(self) -> NDArray:
-        """Marks the owned fine cells on which a coefficient or constant has changed."""
+        """Marks the owned fine cells on which a coefficient or constant has changed. Collective."""
         count = num_owned_cells(self._mesh)
-        changed = np.full(count, self._constants_changed())
+        changed, elsewhere = np.full(count, self._constants_changed()), False
         for function, copy in self._functions.values():
-            if _differ(function.x.array, copy):
-                dofmap = function.function_space.dofmap
-                entries = (function.x.array != copy).reshape(-1, dofmap.bs).any(axis=1)
-                changed |= entries[dofmap.list[:count]].any(axis=1)
+            if not _differ(function.x.array, copy):
+                continue
+            if function.function_space.ufl_domain() != self._mesh.ufl_domain():
+                elsewhere = True
+                continue
+            dofmap = function.function_space.dofmap
+            entries = (function.x.array != copy).reshape(-1, dofmap.bs).any(axis=1)
+            changed |= entries[dofmap.list[:count]].any(axis=1)
+        changed |= any_rank(self._mesh.comm, elsewhere)
         return changed
 
     def _constants_changed(self) -> bool:

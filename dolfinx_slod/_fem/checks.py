@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from numbers import Real
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -65,9 +66,12 @@ def check_space(V: fem.FunctionSpace) -> None:
 
 
 def check_form(
-    form: object, rank: int, name: str, V: fem.FunctionSpace | None = None
+    form: object, rank: int, name: str, V: fem.FunctionSpace | None = None, *, mapped: bool = False
 ) -> fem.FunctionSpace:
-    """Refuse all but a real UFL form of this rank on one space (``V``, if given); return it."""
+    """Refuse all but a real UFL form of this rank on one space (``V``, if given); return it.
+
+    If ``mapped``, there are entity maps, so coefficients and measures may be on other meshes.
+    """
     if not isinstance(form, ufl.Form):
         hint = " Pass it as it was before fem.form()." if isinstance(form, fem.Form) else ""
         if isinstance(form, ufl.core.expr.Expr):
@@ -90,14 +94,18 @@ def check_form(
     if not isinstance(V, fem.FunctionSpace):
         raise SLODError(f"{name} is not on a dolfinx function space. Use fem.functionspace().")
     check_space(V)
-    domains = [*form.ufl_domains(), *(space.ufl_domain() for space in spaces)]
-    domains += [f.ufl_function_space().ufl_domain() for f in form.coefficients()]
+    domains = [space.ufl_domain() for space in spaces]
+    if not mapped:
+        domains += [
+            *form.ufl_domains(),
+            *(f.ufl_function_space().ufl_domain() for f in form.coefficients()),
+        ]
     if any(domain != V.ufl_domain() for domain in domains):
         raise SLODError(
             f"{name}, or a coefficient in it, is on another mesh. Define every form and "
-            "coefficient on the one fine mesh."
+            "coefficient on the one fine mesh, or pass entity_maps for a submesh."
         )
-    if any(space != V and not _same_numbering(space, V) for space in spaces):
+    if any(space != V and not same_space(space, V) for space in spaces):
         raise SLODError(f"{name} has a trial or test function of another space. Use one space.")
     dtypes = [f.x.array.dtype for f in form.coefficients()] + [c.dtype for c in form.constants()]
     if any(np.dtype(dtype) != np.float64 for dtype in dtypes):
@@ -109,17 +117,34 @@ def check_form(
 
 
 def is_cellwise(form: ufl.Form) -> bool:
-    """Whether the form is a sum of contributions from single cells."""
+    """Whether the form has dx and ds terms alone."""
     return all(i.integral_type() in ("cell", "exterior_facet") for i in form.integrals())
 
 
 def check_cellwise(form: ufl.Form, name: str) -> None:
-    """Refuse terms that couple cells."""
-    if not is_cellwise(form):
+    """Refuse terms that couple cells, and tags that cannot be looked up."""
+    for integral in form.integrals():
+        kind, tag = integral.integral_type(), integral.subdomain_id()
+        if kind not in ("cell", "exterior_facet", "vertex"):
+            raise SLODError(
+                f"{name} has dS terms, or others beside dx, ds and dP, which are not supported: "
+                "they couple cells. Model an interface as a thin layer of cells."
+            )
+        if tag != "everywhere":
+            subdomain_data(form, kind, tag)
+
+
+def subdomain_data(form: ufl.Form, kind: str, tag: object) -> Any:
+    """The tags that a form's integrals of one kind refer to."""
+    given = [i.subdomain_data() for i in form.integrals_by_type(kind)]
+    given = [data for data in given if data is not None]
+    if not given or any(data is not given[0] for data in given):
+        measure = ufl.measure.integral_type_to_measure_name[kind]
         raise SLODError(
-            f"{name} has dS terms, or others beside dx and ds, which are not supported: they "
-            "couple cells. Model an interface as a thin layer of cells."
+            f"A form integrates over {measure}({tag}), but has {'several' if given else 'no'} sets "
+            f"of tags for it. Use one ufl.Measure('{measure}', domain=mesh, subdomain_data=tags)."
         )
+    return given[0]
 
 
 def check_bcs(bcs: object, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
@@ -138,6 +163,17 @@ def check_bcs(bcs: object, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     return given
 
 
-def _same_numbering(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
-    same = a.ufl_element() == b.ufl_element() and np.array_equal(a.dofmap.list, b.dofmap.list)
-    return a.mesh.comm.allreduce(same, op=MPI.LAND)
+def same_space(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
+    """Whether two spaces have the same dofs in the same order. Collective."""
+    if a.mesh is not b.mesh or a.ufl_element() != b.ufl_element():
+        return False
+    return a.mesh.comm.allreduce(np.array_equal(a.dofmap.list, b.dofmap.list), op=MPI.LAND)
+
+
+def is_function_in(u: object, V: fem.FunctionSpace) -> bool:
+    """Whether ``u`` is a real Function in ``V``, or in an equal space. Collective."""
+    return (
+        isinstance(u, fem.Function)
+        and u.x.array.dtype == np.float64
+        and (u.function_space == V or same_space(u.function_space, V))
+    )

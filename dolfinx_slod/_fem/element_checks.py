@@ -3,11 +3,16 @@
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._errors import SLODError
+from dolfinx_slod._errors import NegativeFormError, SLODError
+from dolfinx_slod._fem.comm import any_rank
+from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.geometry import describe_point
 from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.vectors import apply_action, summed_over_ranks, with_ghosts
 from dolfinx_slod._local import definiteness
 
 _FAULTS = {
@@ -33,6 +38,8 @@ _FAULTS = {
     ),
 }
 _ROUND_OFF = 1e-10
+# Two kernels for one form differ by more, where coordinates are large against a cell.
+_MISMATCH = 1e-7
 
 
 def check_elements(layout: Layout, elements: NDArray, fine_cells: NDArray) -> None:
@@ -40,12 +47,43 @@ def check_elements(layout: Layout, elements: NDArray, fine_cells: NDArray) -> No
     comm = layout.comm
     verdicts = definiteness.classify_elements(elements, _ROUND_OFF)
     counts = comm.allreduce(np.bincount(verdicts, minlength=1 + len(_FAULTS)))
+    if counts[definiteness.NEGATIVE] > comm.allreduce(len(layout.names)) / 2:
+        raise NegativeFormError(
+            "The stiffness is negative in most cells. The form must be positive definite: check "
+            "the sign of the coefficients, or pass -a. LinearProblem takes either sign."
+        )
     for verdict, message in _FAULTS.items():
         if counts[verdict]:
-            points = layout.midpoints[fine_cells[verdicts == verdict]]
-            first = comm.allreduce(min(points.tolist(), default=[np.inf]), op=MPI.MIN)
+            first = _first(layout, layout.midpoints[fine_cells[verdicts == verdict]])
             cells = "the cell" if counts[verdict] == 1 else f"{counts[verdict]} cells, the first"
-            raise SLODError(message.format(where=f"{cells} at {describe_point(first)}"))
+            raise SLODError(message.format(where=f"{cells} at {first}"))
+
+
+def check_against_dolfinx(
+    a: ufl.Form, layout: Layout, elements: NDArray, fine_cells: NDArray, compiler: Compiler
+) -> None:
+    """Refuse element matrices whose product with a rough vector is not dolfinx's action of ``a``.
+
+    Only the dofs with all their cells among ``fine_cells`` can be compared.
+    """
+    V, probe = layout.V, layout.noise()
+    bs, nodes = V.dofmap.index_map_bs, V.dofmap.list[: len(layout.names)]
+    ours, gross, elsewhere = (fem.create_vector(V) for _ in range(3))
+    shaped = (array.reshape(-1, bs) for array in (with_ghosts(V, probe), ours.array, gross.array))
+    definiteness.add_products(elements, nodes[fine_cells], *shaped)
+    elsewhere.array.reshape(-1, bs)[np.delete(nodes, fine_cells, axis=0)] = 1.0
+    gap = np.abs(summed_over_ranks(ours) - apply_action(a, probe, compiler))
+    wrong = ~(gap <= _MISMATCH * summed_over_ranks(gross)) & (summed_over_ranks(elsewhere) == 0)
+    if any_rank(layout.comm, wrong.any()):
+        raise SLODError(
+            "The form cannot be split into cell matrices: their sum differs from dolfinx's own "
+            f"assembly at {_first(layout, layout.node_coordinates[wrong.nonzero()[0] // bs])}. Use "
+            "dx and ds terms with MeshTags, and dP terms without derivatives; or use dolfinx."
+        )
+
+
+def _first(layout: Layout, points: NDArray) -> str:
+    return describe_point(layout.comm.allreduce(min(points.tolist(), default=[np.inf]), op=MPI.MIN))
 
 
 def is_grounded(elements: NDArray) -> NDArray:

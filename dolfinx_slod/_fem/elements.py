@@ -9,41 +9,45 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags, exterior_facet_indices
 from numpy.typing import NDArray
-from ufl.algorithms.check_arities import ArityMismatch
 
-from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.checks import subdomain_data
+from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.geometry import num_owned_cells
-
-
-def compile_form(form: ufl.Form, options: dict[str, Any]) -> fem.Form:
-    """``fem.form``, with UFL's complaints turned into ours."""
-    try:
-        # dolfinx writes into the dictionaries that it is given.
-        copies: dict[str, Any] = {key: dict(value) for key, value in options.items() if value}
-        return fem.form(form, **copies)
-    except (ArityMismatch, ValueError, AssertionError, RuntimeError) as error:
-        # The first rank compiles, so it alone knows the cause.
-        cause = form.ufl_domain().ufl_cargo().comm.bcast(f"{type(error).__name__}: {error}")
-        raise SLODError(
-            f"A form cannot be compiled ({cause}). It must be real, not complex, be linear in its "
-            "trial and test functions, and use one set of tags for each kind of measure."
-        ) from error
+from dolfinx_slod._fem.vectors import apply_action, summed_over_ranks, with_ghosts
 
 
 class ElementAssembler:
-    """Assembles forms on ``V`` cell by cell.
+    """Assembles forms on ``V`` cell by cell."""
 
-    Args:
-        V: The function space.
-        options: ``form_compiler_options`` and ``jit_options``.
-    """
-
-    def __init__(self, V: fem.FunctionSpace, options: dict[str, Any]) -> None:
-        self._V, self._options = V, options
+    def __init__(self, V: fem.FunctionSpace, compiler: Compiler) -> None:
+        self._V, self._compiler = V, compiler
         self._bs = V.dofmap.index_map_bs
 
     def matrices(self, a: ufl.Form, cells: NDArray) -> NDArray:
         """Element matrices on sorted, owned ``cells``: [cell, node, node, component, component]."""
+        spread = [i for i in a.integrals() if i.integral_type() != "vertex"]
+        width = self._V.dofmap.list.shape[1]
+        if spread:
+            matrices = self._spread_matrices(ufl.Form(spread), cells)
+        else:
+            matrices = np.zeros((len(cells), width, width, self._bs, self._bs))
+        if points := a.integrals_by_type("vertex"):
+            nodes = np.arange(width)
+            matrices[:, nodes, nodes] += self._springs(ufl.Form(points))[self._V.dofmap.list[cells]]
+        return matrices
+
+    def _springs(self, a: ufl.Form) -> NDArray:
+        """The matrix of dP terms at each node, shared out evenly among the cells around it."""
+        V = self._V
+        uses = fem.create_vector(V)
+        nodes = V.dofmap.list[: num_owned_cells(V.mesh)].ravel()
+        uses.array[:] = np.bincount(nodes, minlength=len(uses.array) // self._bs).repeat(self._bs)
+        sharers = summed_over_ranks(uses)
+        shifts = np.tile(np.eye(self._bs), len(sharers) // self._bs)
+        columns = [with_ghosts(V, apply_action(a, u, self._compiler) / sharers) for u in shifts]
+        return np.column_stack(columns).reshape(-1, self._bs, self._bs)
+
+    def _spread_matrices(self, a: ufl.Form, cells: NDArray) -> NDArray:
         space = self._broken_space(self._V.value_shape)
         A = fem.assemble_matrix(self._compile(a, space, cells))
         nodes = space.dofmap.list[cells]
@@ -93,6 +97,7 @@ class ElementAssembler:
             element.degree,
             element.lagrange_variant,
             discontinuous=True,
+            dof_ordering=list(element.basix_element.dof_ordering) or None,
             shape=tuple(shape) or None,
             symmetry=True if shape and element.is_symmetric and len(shape) == 2 else None,
         )
@@ -105,6 +110,9 @@ class ElementAssembler:
         serves any choice of cells.
         """
         arguments = {old: ufl.Argument(space, old.number()) for old in form.arguments()}
+        if form.ufl_domains()[0] != space.ufl_domain():
+            # The entities are those of another mesh, so dolfinx's own choice of them stands.
+            return self._compiler.compile(ufl.replace(form, arguments))
         chosen = np.zeros(len(space.dofmap.list), dtype=bool)
         chosen[cells] = True
         numbers: dict[tuple[str, object], int] = {}
@@ -121,7 +129,7 @@ class ElementAssembler:
                 integrals.append(
                     integral.reconstruct(subdomain_id=number, subdomain_data=domains[kind])
                 )
-        return compile_form(ufl.Form(integrals), self._options)
+        return self._compiler.compile(ufl.Form(integrals))
 
     def _entities(self, form: ufl.Form, kind: str, tag: object) -> NDArray:
         """The owned cells of an integral as rows [cell], or its facets as [cell, local facet]."""
@@ -139,18 +147,7 @@ class ElementAssembler:
             if not isinstance(data, MeshTags):
                 return np.asarray(dict(data).get(tag, []), dtype=np.int32).reshape(-1, width)
             marked = data.find(tag)
+            if kind == "exterior_facet":
+                marked = np.intersect1d(marked, exterior_facet_indices(topology))
         integral_type = fem.IntegralType[kind]
         return fem.compute_integration_domains(integral_type, topology, marked).reshape(-1, width)
-
-
-def subdomain_data(form: ufl.Form, kind: str, tag: object) -> Any:
-    """The tags that a form's integrals of one kind refer to."""
-    given = [i.subdomain_data() for i in form.integrals_by_type(kind)]
-    given = [data for data in given if data is not None]
-    if not given or any(data is not given[0] for data in given):
-        measure = "dx" if kind == "cell" else "ds"
-        raise SLODError(
-            f"A form integrates over {measure}({tag}), but has {'several' if given else 'no'} sets "
-            f"of tags for it. Use one ufl.Measure('{measure}', domain=mesh, subdomain_data=tags)."
-        )
-    return given[0]

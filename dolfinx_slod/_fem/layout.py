@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, box_coordinates, coarse_cell_owners
 from dolfinx_slod._fem.comm import Route
 from dolfinx_slod._fem.geometry import BoundingBox, cell_points
-from dolfinx_slod._fem.vectors import global_numbers, node_coordinates
-from dolfinx_slod._local.cell import Cell, scramble
+from dolfinx_slod._fem.vectors import global_numbers, node_coordinates, rigid_motions
+from dolfinx_slod._local.cell import Cell, scramble, uniform
 
 
 class Layout:
@@ -109,6 +109,17 @@ class Layout:
             mine = (keys.min(), there[keys.argmin()]) if len(nodes) else (np.inf, 0.0)
             firsts.append(self.comm.allreduce(mine, op=MPI.MIN)[1])
         return np.tile(firsts, len(values) // bs)
+
+    def rigid_motions(self) -> NDArray:
+        """On the owned dofs, about the centre of the body: [dof, motion]."""
+        x = self.node_coordinates[: self.V.dofmap.index_map.size_local]
+        centred = (x - (self.box.low + self.box.high) / 2) / self.box.size.max()
+        return rigid_motions(centred, self.V.dofmap.index_map_bs)
+
+    def noise(self) -> NDArray:
+        """Numbers in [-1, 1) on the owned dofs, the same on any number of ranks."""
+        names = self.box.hashes(self.node_coordinates[: self.V.dofmap.index_map.size_local])
+        return uniform(scramble((names[:, None] ^ np.arange(self.V.dofmap.index_map_bs)).ravel()))
 
     def to_slots(self, owned: NDArray) -> NDArray:
         """Values on the owned dofs, as an array [slot, component]."""

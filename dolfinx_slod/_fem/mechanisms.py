@@ -72,7 +72,7 @@ class _Pieces:
     def free_motions(self, elements: NDArray, stride: int) -> NDArray:
         """Each piece's affine fields without energy on every ``stride``-th cell, as columns."""
         width = (1 + self._x.shape[1]) * elements.shape[-1]
-        energy, noise = np.zeros((self._count, width * width)), np.zeros(self._count)
+        energy, noise = np.zeros((2, self._count, width * width))
         for start in range(0, len(elements), _CHUNK * stride):
             chunk = slice(start, start + _CHUNK * stride, stride)
             piece = self._piece[chunk]
@@ -80,9 +80,18 @@ class _Pieces:
             each = np.arange(len(piece))
             members = csr_array((np.ones(len(piece)), (piece, each)), (self._count, len(piece)))
             energy += members @ _affine_energies(elements[chunk], fields)
-            noise += members @ np.einsum("eiikk->e", elements[chunk])
-        values, fields = np.linalg.eigh(energy.reshape(self._count, width, width))
-        return fields * (values <= _NO_ENERGY * noise[:, None])[:, None, :]
+            weights = np.einsum("eiikk->ei", elements[chunk])[..., None] / elements.shape[-1]
+            squares = (fields * weights).transpose(0, 2, 1) @ fields
+            noise += members @ np.kron(squares, np.eye(elements.shape[-1])).reshape(len(piece), -1)
+        # Each field is measured against its own round-off, which is small for one that hardly
+        # moves, such as the twist of a slender bar.
+        energy, noise = (part.reshape(self._count, width, width) for part in (energy, noise))
+        sizes, axes = np.linalg.eigh(noise)
+        floor = np.where(sizes[:, -1:] > 0, 1e-12 * sizes[:, -1:], 1.0)
+        axes /= np.sqrt(np.maximum(sizes, floor))[:, None, :]
+        values, vectors = np.linalg.eigh(axes.transpose(0, 2, 1) @ energy @ axes)
+        # The free fields come first, so the factorisation keeps their span.
+        return np.linalg.qr(axes @ vectors)[0] * (values <= _NO_ENERGY)[:, None, :]
 
     def find_mechanism(self, motions: NDArray) -> NDArray | None:
         """The centre of a piece that these motions can move, if there is one. Collective."""

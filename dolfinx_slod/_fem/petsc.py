@@ -1,7 +1,8 @@
-"""PETSc objects: where they live, how matrices are put together, and a solver that checks."""
+"""PETSc objects: where they live, and how matrices are put together."""
 
-from collections.abc import Mapping
-from itertools import count, pairwise
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any
 
 from mpi4py import MPI
@@ -9,16 +10,12 @@ from petsc4py import PETSc
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csc_array, csr_array, vstack
 
-from dolfinx_slod._errors import ConvergenceError, SLODError
+from dolfinx_slod._errors import TooLargeError
 from dolfinx_slod._fem.comm import exchange
 
 _communicators: list[MPI.Comm] = []
-_prefixes = count()
-
-# A backward error above this is a failed solve, whatever the solver says.
-_BACKWARD_ERROR = 1e-4
 
 
 def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
@@ -36,9 +33,59 @@ def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
     return _communicators[-1]
 
 
+@contextmanager
+def destroying(obj: Any) -> Iterator[Any]:
+    """Destroy a PETSc or SLEPc object on leaving the block."""
+    try:
+        yield obj
+    finally:
+        obj.destroy()
+
+
+def multiply(A: PETSc.Mat, x: NDArray, *, transpose: bool = False) -> NDArray:
+    """``A x``, or ``Aᵀ x``."""
+    right, left = A.createVecs()
+    with destroying(right), destroying(left):
+        source, target = (left, right) if transpose else (right, left)
+        source.array_w[:] = x
+        (A.multTranspose if transpose else A.mult)(source, target)
+        return target.array_r.copy()
+
+
+def dot(comm: MPI.Comm, x: NDArray, y: NDArray) -> float:
+    """The inner product over all ranks."""
+    return comm.allreduce(float(x @ y))
+
+
+def owned_rows(A: PETSc.Mat) -> csc_array:
+    """A copy of this rank's rows of an AIJ matrix, with global column numbers."""
+    starts, columns, values = A.getValuesCSR()
+    shape = (A.getLocalSize()[0], A.getSize()[1])
+    return csr_array((values, columns, starts), shape=shape).tocsc()
+
+
+def combination(a: float, A: PETSc.Mat, b: float, B: PETSc.Mat) -> PETSc.Mat:
+    """The new matrix ``a A + b B``."""
+    total = A.copy()
+    total.scale(a)
+    total.axpy(b, B)
+    return total
+
+
 def even_share(comm: MPI.Comm, size: int) -> int:
     """This rank's share of ``size`` rows."""
     return size // comm.size + (comm.rank < size % comm.size)
+
+
+def require_indexable(comm: MPI.Comm, count: int) -> None:
+    """Refuse a matrix with more nonzeros on a rank, or more rows, than PETSc's integers hold."""
+    integers, count = np.iinfo(PETSc.IntType), comm.allreduce(int(count), op=MPI.MAX)
+    if count > integers.max:
+        raise TooLargeError(
+            f"A matrix has {count:,} nonzeros on one rank, or as many rows, but PETSc's "
+            f"{integers.bits}-bit integers hold only {integers.max:,}. Use more ranks, a smaller "
+            "problem, or a PETSc built with 64-bit indices."
+        )
 
 
 def summed_matrix(
@@ -60,6 +107,7 @@ def summed_matrix(
         spread = _spread_rows(local_rows, part, shape[0])
         total = _add_keeping_zeros(total, spread) if total.nnz else spread
     total.sum_duplicates()
+    require_indexable(comm, max(total.nnz, int(ends[-1]), values.shape[1]))
     arrays = (total.indptr.astype(PETSc.IntType), total.indices.astype(PETSc.IntType), total.data)
     sizes = ((shape[0], int(ends[-1])), (shape[1], values.shape[1]))
     return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
@@ -99,76 +147,3 @@ class Selection:
         self._local.array_w[:] = values
         vector.zeroEntries()
         self._scatter.scatter(self._local, vector, addv=True, mode=PETSc.ScatterMode.REVERSE)
-
-
-class CheckedSolver:
-    """A KSP for a symmetric matrix that raises when it fails. MUMPS, unless options say otherwise.
-
-    Args:
-        A: The matrix.
-        options: PETSc options, without the prefix.
-        prefix: The options prefix; a fresh one by default.
-        definite: Whether the matrix is known to be positive definite.
-    """
-
-    def __init__(
-        self,
-        A: PETSc.Mat,
-        options: Mapping[str, Any] | None = None,
-        prefix: str | None = None,
-        definite: bool = True,
-    ) -> None:
-        self._A, self._norm = A, A.norm(PETSc.NormType.INFINITY)
-        self._residual = A.createVecLeft()
-        A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        if not definite:
-            A.setOption(PETSc.Mat.Option.SPD, False)
-        self.ksp = PETSc.KSP().create(A.comm)
-        self.ksp.setOperators(A)
-        self.ksp.setOptionsPrefix(prefix or f"dolfinx_slod_{next(_prefixes)}_")
-        self.ksp.setTolerances(rtol=1e-12, atol=0.0)
-
-        chosen = dict(options or {})
-        chosen.setdefault("pc_type", "cholesky")
-        direct = chosen["pc_type"] in ("cholesky", "lu")
-        chosen.setdefault("ksp_type", "preonly" if direct else "cg")
-        if direct:
-            chosen.setdefault("pc_factor_mat_solver_type", "mumps")
-        database = PETSc.Options(self.ksp.getOptionsPrefix())
-        # What the user has put in the database under this prefix stays, and beats our defaults.
-        added = [key for key in chosen if key in (options or {}) or not database.hasName(key)]
-        for key in added:
-            database[key] = chosen[key]
-        try:
-            self.ksp.setFromOptions()
-            self.ksp.setUp()
-            self.ksp.getPC().setUpOnBlocks()
-        except PETSc.Error as error:
-            raise SLODError(
-                f"PETSc cannot set up a solver with the options {chosen} (its error code is "
-                f"{error.ierr}). Check petsc_options, or leave them out."
-            ) from error
-        finally:
-            for key in added:
-                del database[key]
-
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve A x = b."""
-        # With ksp_error_if_not_converged PETSc raises, where we want to explain.
-        self.ksp.setErrorIfNotConverged(False)
-        self.ksp.solve(b, x)
-        reason = self.ksp.getConvergedReason()
-        self._A.mult(x, self._residual)
-        self._residual.axpy(-1.0, b)
-        residual, scale = self._residual.norm(), self._norm * x.norm() + b.norm()
-        if reason < 0 or not residual <= _BACKWARD_ERROR * scale < np.inf:
-            raise ConvergenceError(
-                f"The coarse solve failed: PETSc's reason is {reason}, and the residual is "
-                f"{residual:.1e} for a right-hand side of {b.norm():.1e}. The matrix may be "
-                "singular; if you set petsc_options, try without them."
-            )
-
-    def destroy(self) -> None:
-        """Free the factorisation now."""
-        self.ksp.destroy()
-        self._residual.destroy()

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -16,8 +15,10 @@ from dolfinx.mesh import Mesh, create_mesh, create_submesh
 from numpy.typing import NDArray
 from scipy.sparse import block_diag, coo_array, csr_array
 
+from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.elements import ElementAssembler
 from dolfinx_slod._fem.petsc import lasting_comm, summed_matrix
+from dolfinx_slod._fem.solver import CheckedSolver, SingularError
 from dolfinx_slod._fem.vectors import num_owned_dofs
 from dolfinx_slod._local.cell import Cell, CellProblem
 from dolfinx_slod._local.coefficients import Responses
@@ -44,11 +45,11 @@ class Patch:
         V: fem.FunctionSpace,
         coarse_cells: NDArray,
         cells: NDArray,
-        options: dict[str, Any],
+        compiler: Compiler,
     ) -> None:
         self.coarse_cells, self.cells = coarse_cells, cells
         self.submesh, self.function_space, self._parent_cells = _subspace(V.mesh, V, cells)
-        self._a, self._assembler = a, ElementAssembler(V, options)
+        self._a, self._assembler = a, ElementAssembler(V, compiler)
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
@@ -112,16 +113,16 @@ class _LocalMesh:
         self._labels = np.repeat(
             [cell.index for cell in cells], [len(cell.connectivity) for cell in cells]
         )
-        # A Lagrange element has its first nodes at the vertices.
         element = basix.ufl.element(
             "Lagrange", V.mesh.basix_cell(), 1, shape=(V.mesh.geometry.dim,)
         )
-        corners = len(basix.geometry(V.mesh.basix_cell()))
+        layout = V.dofmap.dof_layout
+        corners = [layout.entity_dofs(0, k)[0] for k in range(element.basix_element.dim)]
         points = np.concatenate(
-            [cell.coordinates[cell.connectivity[:, :corners].ravel()] for cell in cells]
+            [cell.coordinates[cell.connectivity[:, corners].ravel()] for cell in cells]
         )
         first, vertices = np.unique(
-            self._nodes[:, :corners], return_index=True, return_inverse=True
+            self._nodes[:, corners], return_index=True, return_inverse=True
         )[1:]
         self._mesh = create_mesh(MPI.COMM_SELF, vertices, ufl.Mesh(element), points[first])
         order = self._mesh.topology.original_cell_index
@@ -159,15 +160,10 @@ def _respond(
 def _direct_solve(matrix: csr_array, loads: NDArray) -> NDArray:
     A = summed_matrix(MPI.COMM_SELF, np.arange(len(loads)), matrix, matrix.shape)
     A.setOption(PETSc.Mat.Option.SPD, True)
-    solver = PETSc.PC().create(MPI.COMM_SELF)
-    solver.setOperators(A)
-    solver.setType("cholesky")
-    solver.setFactorSolverType("mumps")
-    solver.setUp()
-    # INFOG(12) counts negative pivots.
-    if solver.getFailedReason() or solver.getFactorMatrix().getMumpsInfog(12):
+    try:
+        solver = CheckedSolver(A, name="patch")
+    except SingularError as error:
+        raise singular_error() from error
+    if solver.negative_pivots:
         raise singular_error()
-    B = PETSc.Mat().createDense(loads.shape, array=loads, comm=MPI.COMM_SELF)
-    X = B.duplicate()
-    solver.getFactorMatrix().matSolve(B, X)
-    return X.getDenseArray().copy()
+    return solver.solve_array(loads)

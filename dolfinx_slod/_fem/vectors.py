@@ -1,6 +1,7 @@
 """Fine vectors: loads, Dirichlet data and nodal values."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 from petsc4py import PETSc
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.checks import check_form
 from dolfinx_slod._fem.comm import any_rank, collective
-from dolfinx_slod._fem.elements import compile_form
+from dolfinx_slod._fem.compiler import Compiler
 
 #: A linear form, or nodal forces that are already assembled.
 type Load = ufl.Form | PETSc.Vec | la.Vector | fem.Function | NDArray
@@ -35,7 +36,7 @@ def global_numbers(index_map: IndexMap) -> NDArray:
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
-def check_loads(loads: object, V: fem.FunctionSpace, name: str) -> list[Load]:
+def check_loads(loads: object, V: fem.FunctionSpace, name: str, compiler: Compiler) -> list[Load]:
     """One load or several as a list, without those that UFL has simplified to nothing."""
     given = list(loads) if isinstance(loads, Sequence) else [] if loads is None else [loads]
     given = [
@@ -49,7 +50,7 @@ def check_loads(loads: object, V: fem.FunctionSpace, name: str) -> list[Load]:
             with collective(V.mesh.comm):
                 owned_entries(load, V, name)
         else:
-            check_form(load, 1, name, V)
+            check_form(load, 1, name, V, mapped=bool(compiler.entity_maps))
     return given
 
 
@@ -80,20 +81,17 @@ def require_finite(V: fem.FunctionSpace, values: NDArray, name: str) -> None:
 class LoadSum:
     """A sum of loads, compiled once and assembled on demand."""
 
-    def __init__(
-        self, loads: Sequence[Load], V: fem.FunctionSpace, options: dict[str, Any]
-    ) -> None:
+    def __init__(self, loads: Sequence[Load], V: fem.FunctionSpace, compiler: Compiler) -> None:
         self._V = V
-        self._forms = [compile_form(L, options) for L in loads if isinstance(L, ufl.Form)]
+        self.forms = [compiler.compile(L) for L in loads if isinstance(L, ufl.Form)]
         self._vectors = [load for load in loads if not isinstance(load, ufl.Form)]
 
     def assemble(self) -> NDArray:
         """The owned entries of the sum."""
         b = fem.create_vector(self._V)
-        for form in self._forms:
+        for form in self.forms:
             fem.assemble_vector(b.array, form)  # type: ignore[arg-type]
-        b.scatter_reverse(la.InsertMode.add)
-        total = b.array[: num_owned_dofs(self._V)].copy()
+        total = summed_over_ranks(b)
         for vector in self._vectors:
             total += owned_entries(vector, self._V, "The load")
         require_finite(self._V, total, "The load")
@@ -105,8 +103,7 @@ def free_dofs(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> NDArray:
     marks = fem.create_vector(V)
     for bc in bcs:
         marks.array[bc.dof_indices()[0]] = 1.0
-    marks.scatter_reverse(la.InsertMode.add)
-    return marks.array[: num_owned_dofs(V)] == 0
+    return summed_over_ranks(marks) == 0
 
 
 def dirichlet_data(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> NDArray:
@@ -138,8 +135,30 @@ def apply_form(a: fem.Form, V: fem.FunctionSpace, owned: NDArray) -> NDArray:
     u, image = set_owned(fem.Function(V), owned), fem.create_vector(V)
     nodes = np.flatnonzero(u.x.array.reshape(-1, V.dofmap.index_map_bs).any(axis=1))
     fem.apply_lifting(image.array, [a], [[fem.dirichletbc(u, nodes.astype(np.int32))]], alpha=-1.0)
-    image.scatter_reverse(la.InsertMode.add)
-    return image.array[: len(owned)].copy()
+    return summed_over_ranks(image)
+
+
+def apply_action(a: ufl.Form, owned: NDArray, compiler: Compiler) -> NDArray:
+    """A u, with no matrix, as dolfinx's action of the form. The faster way if u is dense."""
+    u = set_owned(fem.Function(a.arguments()[1].ufl_function_space()), owned)
+    return summed_over_ranks(fem.assemble_vector(compiler.compile(ufl.action(a, u))))
+
+
+def summed_over_ranks(vector: la.Vector) -> NDArray:
+    """The owned entries, with what other ranks have put in their ghosts added."""
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array[: vector.index_map.size_local * vector.block_size].copy()
+
+
+def rigid_motions(x: NDArray, bs: int) -> NDArray:
+    """The constants at the points ``x``, then the rotations of a displacement: [dof, motion]."""
+    dim = x.shape[1]
+    planes = list(combinations(range(dim), 2)) if bs == dim else []
+    motions = np.zeros((len(x), bs, bs + len(planes)))
+    motions[:, :, :bs] = np.eye(bs)
+    for k, (i, j) in enumerate(planes, bs):
+        motions[:, i, k], motions[:, j, k] = -x[:, j], x[:, i]
+    return motions.reshape(len(x) * bs, bs + len(planes))
 
 
 def node_coordinates(V: fem.FunctionSpace) -> NDArray:

@@ -1,1 +1,1 @@
-"""The fine system: its operator, a Schwarz smoother, and CG with error bounds."""
+"""The fine system: its operator, a Schwarz smoother, and CG with error estimates."""

@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients, with bounds on the error in the energy norm."""
+"""Preconditioned conjugate gradients, with estimates of the error in the energy norm."""
 
 from collections.abc import Callable
 

@@ -1,5 +1,6 @@
 """Knowing the error of a coarse solution, and removing it, by two-level CG on the fine system."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._fine.cg import ConjugateGradients, Operator
+from dolfinx_slod._fine.known import KnownFields
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.schwarz import Schwarz
 
@@ -19,6 +21,8 @@ _MARGIN = 0.5
 # A rough load puts about 3 / ceiling of (r, z), or more, in each mode. None hides under 1 % of it.
 _NOTHING_HIDDEN = 3e-2
 _RESTARTS = 2
+# An error under this multiple of the noise in the energy norm changes only the last digits.
+_LAST_DIGITS = 3e-7
 # The smoother is tuned to the top four fifths of its spectrum. Above 1, it is positive definite.
 _SPAN = 1.2
 
@@ -51,7 +55,7 @@ class TwoLevel:
     """
 
     def __init__(self, fine: FineOperator, smoother: Schwarz, correct: Operator) -> None:
-        self.fine, self._smoother, self._correct = fine, smoother, correct
+        self.fine, self.smoother, self._correct = fine, smoother, correct
         self._slowest: float | None = None
         self.calibration_steps = 0
 
@@ -75,21 +79,38 @@ class TwoLevel:
                 )
             cg.step()
 
+    def start(self, b: NDArray, lifting: NDArray, known: Sequence[NDArray]) -> NDArray:
+        """The Galerkin solution with these Dirichlet values, improved by the ``known`` fields."""
+        fine = self.fine
+        residual = (b - fine.apply(lifting)) * fine.free
+        u = lifting + self._correct(residual)
+        if span := KnownFields(fine, (field * fine.free for field in known)):
+            # Only what the space misses of the guess is new, and the best multiple cannot harm.
+            guess = span.response(residual)
+            missed = guess - self._correct(fine.apply(guess) * fine.free)
+            u += KnownFields(fine, [missed]).response((b - fine.apply(u)) * fine.free)
+        return u
+
     def refine(
-        self, b: NDArray, u: NDArray, rtol: float, max_steps: int
+        self, b: NDArray, u: NDArray, rtol: float, max_steps: int, known: Sequence[NDArray] = ()
     ) -> tuple[NDArray, Estimate]:
-        """Improve ``u`` until a bound on its error is under ``rtol``."""
-        steps = 0
+        """Improve ``u`` until its error is under ``rtol`` times what ``known`` leaves of it."""
+        steps, span = 0, KnownFields(self.fine, known)
         for _ in range(1 + _RESTARTS):
             cg = ConjugateGradients(self.fine, self.precondition, b, u)
             while True:
-                bound, norm = self._bound(cg, max_steps), max(self.fine.energy_norm(cg.u))
-                if bound <= rtol * (norm - bound):
+                bound, (norm, noise) = self._bound(cg, max_steps), self.fine.energy_norm(cg.u)
+                new = norm = max(norm, noise)
+                if span and bound <= rtol * norm:
+                    new = min(norm, max(self.fine.energy_norm(span.remainder(cg.u))))
+                if bound <= min(
+                    max(rtol * (new - bound), _LAST_DIGITS * noise), rtol * (norm - bound)
+                ):
                     break
                 if steps == max_steps:
                     raise ConvergenceError(
                         f"rtol={rtol:g} was not reached in {max_steps} CG steps; the error may "
-                        f"still be {_ratio(bound, norm):.1e}. {BETTER_SPACE}"
+                        f"still be {_ratio(bound, new):.1e}. {BETTER_SPACE}"
                     )
                 cg.step()
                 steps += 1
@@ -107,9 +128,9 @@ class TwoLevel:
 
     def _smooth(self, residual: NDArray) -> NDArray:
         """Two Chebyshev steps, which halve the CG steps and so the coarse corrections."""
-        span = _SPAN * self._smoother.ceiling
-        once = self._smoother.apply(residual)
-        return 4 / span * (once - self._smoother.apply(self.fine.apply(once)) / span)
+        span = _SPAN * self.smoother.ceiling
+        once = self.smoother.apply(residual)
+        return 4 / span * (once - self.smoother.apply(self.fine.apply(once)) / span)
 
     def _bound(self, cg: ConjugateGradients, max_steps: int) -> float:
         if cg.rho == 0:
@@ -126,10 +147,10 @@ class TwoLevel:
         """
         load = self.fine.rough_load()
         cg = ConjugateGradients(self.fine, self.precondition, load, np.zeros_like(load))
-        while cg.rho > _NOTHING_HIDDEN / self._smoother.ceiling:
+        while cg.rho > _NOTHING_HIDDEN / self.smoother.ceiling:
             if cg.steps == max_steps:
                 raise ConvergenceError(
-                    f"The coarse space misses so much that {max_steps} CG steps cannot bound the "
+                    f"The coarse space misses so much that {max_steps} CG steps cannot estimate the "
                     f"error. {BETTER_SPACE}"
                 )
             cg.step()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError, SLODError
 from dolfinx_slod._fem.comm import collective
+from dolfinx_slod._fem.petsc import destroying, multiply
+from dolfinx_slod._fem.solver import CheckedSolver
 
 type Load = ufl.Form | la.Vector | PETSc.Vec | fem.Function | Sequence[Load]
 
@@ -80,33 +82,20 @@ def assemble_load(L: Load, V: fem.FunctionSpace) -> NDArray:
 
 def solve_directly(A: PETSc.Mat, rhs: NDArray) -> NDArray:
     """Solve with MUMPS, from and to owned entries. Refuse a singular or indefinite matrix."""
-    with ExitStack() as stack:
-        ksp = PETSc.KSP().create(A.comm)
-        x, b, residual, correction = (A.createVecRight() for _ in range(4))
-        for created in (ksp, x, b, residual, correction):
-            stack.callback(created.destroy)
-        ksp.setOperators(A)
-        ksp.setType("preonly")
-        ksp.pc.setType("cholesky")
-        ksp.pc.setFactorSolverType("mumps")
-        b.array[:] = rhs
-        ksp.solve(b, x)
-        factor = ksp.pc.getFactorMatrix()
-        stack.callback(factor.destroy)
-        negative_pivots = factor.getMumpsInfog(12)
-        if ksp.getConvergedReason() > 0 and not negative_pivots:
+    with suppress(ConvergenceError), destroying(CheckedSolver(A, name="direct")) as solver:
+        if not solver.negative_pivots:
             # One step of refinement measures the error. Round-off hides a zero pivot, but then
             # the correction is as large as the solution.
-            A.mult(x, residual)
-            residual.aypx(-1, b)
-            ksp.solve(residual, correction)
-            if correction.norm() <= 1e-4 * x.norm() < math.inf:
-                return x.array + correction.array
-        raise ConvergenceError(
-            f"The direct solve failed (MUMPS status {factor.getMumpsInfog(1)}, {negative_pivots} "
-            "negative pivots). Check that the supports hold every piece of the body, that the "
-            "form is symmetric with a positive stiffness, and that the load is finite."
-        )
+            x = solver.solve_array(rhs)
+            correction = solver.solve_array(rhs - multiply(A, x))
+            error, size = A.comm.tompi4py().allreduce(np.array([correction @ correction, x @ x]))
+            if error <= 1e-8 * size:
+                return x + correction
+    raise ConvergenceError(
+        "The direct solve failed: the matrix is singular or indefinite. Check that the supports "
+        "hold every piece of the body, that the form is symmetric with a positive stiffness, and "
+        "that the load is finite."
+    )
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.checks import is_function_in
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh
 from dolfinx_slod._helpers.comparison import space_of
 from dolfinx_slod._helpers.fields import Field, as_field
@@ -149,7 +150,7 @@ def _initial(
     Q: fem.FunctionSpace, value: float | fem.Function | None, reference: float
 ) -> fem.Function:
     temperature = fem.Function(Q, name="temperature")
-    if isinstance(value, fem.Function) and value.function_space == Q:
+    if isinstance(value, fem.Function) and is_function_in(value, Q):
         temperature.x.array[:] = value.x.array
     elif value is None or isinstance(value, Real):
         temperature.x.array[:] = reference if value is None else value

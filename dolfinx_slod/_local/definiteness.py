@@ -1,4 +1,4 @@
-"""Whether element matrices are symmetric and positive semidefinite."""
+"""Compiled loops that check element matrices."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,3 +46,21 @@ def classify_elements(elements: NDArray, tolerance: float) -> NDArray:
                     verdicts[e] = INDEFINITE
                     break
     return verdicts
+
+
+@kernel
+def add_products(
+    elements: NDArray, nodes: NDArray, x: NDArray, total: NDArray, gross: NDArray
+) -> None:
+    """Add each element's product with x to ``total``, and the sizes of its entries to ``gross``."""
+    count, width, _, bs, _ = elements.shape
+    for e in range(count):
+        for i in range(width):
+            for k in range(bs):
+                product = size = 0.0
+                for j in range(width):
+                    for l in range(bs):
+                        product += elements[e, i, j, k, l] * x[nodes[e, j], l]
+                        size += abs(elements[e, i, j, k, l])
+                total[nodes[e, i], k] += product
+                gross[nodes[e, i], k] += size

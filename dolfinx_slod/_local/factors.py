@@ -107,4 +107,6 @@ def _sparse_factor(matrix: csr_array) -> Solve:
         options = {"SymmetricMode": True}
         return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
     except RuntimeError as error:
+        if "singular" not in str(error):
+            raise MemoryError from error
         raise singular_error() from error

@@ -3,12 +3,22 @@
 A *segment* is a run of consecutive rows or columns, given by its start and its size.
 """
 
+from collections.abc import Callable
+from typing import Any, cast
+
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-# Reassociation lets the inner loops vectorise. NaN and infinity keep their meaning.
-kernel = njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+
+def kernel[F: Callable](function: F) -> F:
+    """Compile a function on its first call, and keep it on disk if some folder is writable."""
+    # Reassociation lets the inner loops vectorise. NaN and infinity keep their meaning.
+    options: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    try:
+        return cast(F, njit(cache=True, **options)(function))
+    except RuntimeError:
+        return cast(F, njit(**options)(function))
 
 
 @kernel

@@ -11,10 +11,13 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.checks import same_space
 from dolfinx_slod._fem.comm import any_rank
+from dolfinx_slod._fem.compiler import Compiler
+from dolfinx_slod._fem.petsc import destroying, multiply, owned_rows
 from dolfinx_slod._fem.vectors import LoadSum, check_loads
-from dolfinx_slod._solvers.arrays import destroying, multiply, owned_rows
 from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.levels import Levels
 
 # A linear form, an assembled vector, PointFunctionals, a PETSc matrix with one functional in each
 # column, or a list of any of these.
@@ -42,10 +45,10 @@ class Functionals:
     """
 
     def __init__(self, W: CoarseSpace, items: FunctionalsLike) -> None:
-        self._comm = W.function_space.mesh.comm
+        self._comm, compiler = W.function_space.mesh.comm, Levels(W).compiler
         coarse_size, fine_size = W.stiffness.getLocalSize()[0], W.prolongation.getLocalSize()[0]
         listed = isinstance(items, list | tuple) or hasattr(items, "__next__")
-        blocks = [_columns(W, item) for item in (items if listed else [items])]
+        blocks = [_columns(W, item, compiler) for item in (items if listed else [items])]
         self.fine = _side_by_side(blocks, fine_size)
         if any_rank(self._comm, not np.isfinite(self.fine.data).all()):
             raise SLODError("A load or an output is infinite or NaN. Check its coefficients.")
@@ -69,10 +72,10 @@ class Functionals:
         return self._comm.allreduce(self.fine.T @ u)
 
 
-def _columns(W: CoarseSpace, item: Any) -> scipy.sparse.csc_array:
+def _columns(W: CoarseSpace, item: Any, compiler: Compiler) -> scipy.sparse.csc_array:
     V = W.function_space
     if isinstance(item, _SparseBlock):
-        if item.function_space != V:
+        if not same_space(item.function_space, V):
             raise SLODError("The points belong to another function space than the coarse space.")
         return item.columns
     if isinstance(item, PETSc.Mat):
@@ -80,7 +83,7 @@ def _columns(W: CoarseSpace, item: Any) -> scipy.sparse.csc_array:
         if any_rank(V.mesh.comm, not (fits and "aij" in item.getType() and item.assembled)):
             raise SLODError("A block of loads must be an assembled AIJ matrix with a row per dof.")
         return owned_rows(item)
-    load = LoadSum(check_loads(item, V, "A load or an output"), V, W._system.construction.compiler)
+    load = LoadSum(check_loads(item, V, "A load or an output", compiler), V, compiler)
     return scipy.sparse.csc_array(load.assemble()[:, None])
 
 

@@ -8,14 +8,16 @@ import ufl
 from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
+from dolfinx_slod._fem.petsc import destroying, dot, multiply
 from dolfinx_slod._local.runtime import single_threaded
-from dolfinx_slod._solvers.arrays import destroying, dot, multiply, solve
 from dolfinx_slod._solvers.clients import RICHER_SPACE, check_tolerance, require_fixed_supports
 from dolfinx_slod._solvers.complement import Complement, amplification
 from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
 from dolfinx_slod._solvers.mass import Mass, rayleigh_coefficients
 from dolfinx_slod._solvers.responses import HarmonicResponse
+from dolfinx_slod._solvers.shifts import choose_shift, shifted
 from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.levels import Levels
 
 # The relative residual of the coarse solves, and the gain beyond which it leaves no digit.
 _RESIDUAL = 1e-10
@@ -56,7 +58,7 @@ def harmonic_response(
         raise SLODError("omega must be a list of finite angular frequencies, none negative.")
     on_mass, on_stiffness = rayleigh_coefficients(damping)
     check_tolerance(tolerance)
-    W.check_current()
+    levels = Levels(W)
     require_fixed_supports(W)
     forces = Functionals(W, load)
     if not len(forces):
@@ -66,7 +68,11 @@ def harmonic_response(
     factors = 1 + 1j * frequencies * on_stiffness
     shifts = (frequencies**2 - 1j * frequencies * on_mass) / factors
     with single_threaded(), destroying(Mass(W, mass)) as M:
-        states, sizes, gains = _solve_shifted(W, M, forces.coarse.sum(axis=1), shifts)
+        below = min(choose_shift(levels, M.coarse), np.abs(shifts).max())
+        levels = shifted(levels, M, below)
+        states, sizes, gains = _solve_shifted(levels, M, forces.coarse.sum(axis=1), shifts + below)
+        if below:
+            gains *= np.abs(shifts / (shifts + below))
         if gains.max() > _SINGULAR:
             raise SLODError(
                 f"ω = {frequencies[np.argmax(gains)]:.9g} is a natural frequency, at which an "
@@ -75,7 +81,7 @@ def harmonic_response(
         response = HarmonicResponse(W, frequencies, states / factors[:, None])
         if tolerance is not None:
             force = forces.fine.sum(axis=1)
-            error, i, cause = _worst_error(W, M, force, shifts, states, sizes, gains)
+            error, i, cause = _worst_error(levels, M, force, shifts + below, states, sizes, gains)
             response.error_estimate = error
             if error > tolerance:
                 warnings.warn(
@@ -88,15 +94,15 @@ def harmonic_response(
 
 
 def _solve_shifted(
-    W: CoarseSpace, M: Mass, force: NDArray, shifts: NDArray
+    levels: Levels, M: Mass, force: NDArray, shifts: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Solve ``(K - s M) x = force`` for all shifts, by Lanczos on ``K⁻¹ M`` in the energy product.
 
     Returns:
         For each shift the solution, its energy norm, and the gain of the nearest resonance.
     """
-    comm, K = W.function_space.mesh.comm, W.stiffness
-    vector = solve(W._solver, force)
+    comm, K, solver = levels.comm, levels.stiffness, levels.solver
+    vector = solver.solve_array(force)
     size = np.sqrt(dot(comm, vector, force))
     if size == 0:
         return np.zeros((len(shifts), len(force))), np.zeros(len(shifts)), np.ones(len(shifts))
@@ -106,11 +112,11 @@ def _solve_shifted(
     while len(basis) <= _MAX_BASIS:
         inertia = multiply(M.coarse, basis[-1])
         diagonal.append(dot(comm, basis[-1], inertia))
-        vector = solve(W._solver, inertia)
+        vector = solver.solve_array(inertia)
         vector -= comm.allreduce(basis @ inertia) @ basis
         vector -= comm.allreduce(basis @ multiply(K, vector)) @ basis
         remainder = np.sqrt(abs(dot(comm, vector, multiply(K, vector))))
-        exhausted = len(basis) == W.dim or remainder <= 1e-14 * max(diagonal)
+        exhausted = len(basis) == K.getSize()[0] or remainder <= 1e-14 * max(diagonal)
         if exhausted or len(basis) % (8 if len(basis) < 128 else 64) == 0:
             ritz, rotation = scipy.linalg.eigh_tridiagonal(diagonal, off_diagonal)
             detuning = 1 - shifts[:, None] * ritz
@@ -130,7 +136,7 @@ def _solve_shifted(
 
 
 def _worst_error(
-    W: CoarseSpace,
+    levels: Levels,
     M: Mass,
     force: NDArray,
     shifts: NDArray,
@@ -143,7 +149,7 @@ def _worst_error(
     What the space misses follows the load and the inertia forces as if they were static. Its
     square also detunes the resonances, which matters as much as they amplify.
     """
-    complement = Complement(W)
+    complement = Complement(levels)
     cutoff, _ = complement.slowest_motions(M.fine)
     omega = np.sqrt(np.abs(shifts))
     static = complement.solve(force)[1]
@@ -151,21 +157,34 @@ def _worst_error(
     if not sizes.all():
         return (np.inf if static else 0.0), 0, unresolved
 
-    found = []
-    for i in sorted({int(np.argmax(risk)) for risk in (omega, gains * omega**4, -sizes)}):
-        inertia = shifts[i] * states[i]
-        parts = inertia.real, inertia.imag
-        missed = [complement.solve(M.fine.apply(multiply(W.prolongation, x)))[1] for x in parts]
-        loading, moving = static / sizes[i], np.hypot(missed[0], missed[1]) / sizes[i]
-        detuned = gains[i] * moving**2
-        if omega[i] < cutoff and loading > max(moving, detuned):
-            cause = unresolved
-        elif omega[i] < cutoff and detuned > moving and gains[i] > 100:
-            cause = f"It is too close to a sharp resonance. Add damping. Or: {RICHER_SPACE}"
-        else:
-            cause = (
-                "The excitation is too fast for the coarse space, and must stay well below "
-                f"ω = {cutoff:.3g}. {RICHER_SPACE}"
-            )
-        found.append(((loading + moving + detuned) * amplification(omega[i], cutoff), i, cause))
-    return max(found)
+    # The real and the imaginary part of each frequency's inertia forces count as two loads.
+    inertia = shifts[:, None] * states / sizes[:, None]
+    parts, factors = np.vstack([inertia.real, inertia.imag]), amplification(omega, cutoff)
+    if not np.isfinite(factors).all():
+        return np.inf, int(np.argmax(omega)), _too_fast(cutoff)
+    missed = complement.missed_norms(
+        len(parts),
+        lambda weights: M.fine.apply(levels.prolong(weights @ parts)),
+        lambda u: levels.comm.allreduce(parts @ levels.restrict(M.fine.apply(u))),
+        lambda norms: (norms + np.tile(gains, 2) * norms**2) * np.tile(factors, 2),
+    )
+    loading, moving = static / sizes, np.hypot(*np.split(missed, 2))
+    detuned = gains * moving**2
+    errors = (loading + moving + detuned) * factors
+    i = int(np.argmax(errors))
+    if loading[i] > max(moving[i], detuned[i]):
+        return errors[i], i, unresolved
+    if detuned[i] > moving[i] and gains[i] > 100:
+        return (
+            errors[i],
+            i,
+            f"It is too close to a sharp resonance. Add damping. Or: {RICHER_SPACE}",
+        )
+    return errors[i], i, _too_fast(cutoff)
+
+
+def _too_fast(cutoff: float) -> str:
+    return (
+        "The excitation is too fast for the coarse space, and must stay well below "
+        f"ω = {cutoff:.3g}. {RICHER_SPACE}"
+    )

@@ -1,6 +1,7 @@
 """The linear problem: dolfinx's, solved in a coarse space and with its error known."""
 
 import warnings
+from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,20 +10,20 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import EntityMap
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError, SLODWarning
 from dolfinx_slod._fem.checks import (
     check_bcs,
     check_between,
-    check_cellwise,
     check_form,
+    is_function_in,
     require_same,
 )
-from dolfinx_slod._fem.coarse_mesh import default_coarse_mesh
 from dolfinx_slod._fem.comm import any_rank, collective
-from dolfinx_slod._fem.elements import compile_form
-from dolfinx_slod._fem.petsc import CheckedSolver
+from dolfinx_slod._fem.compiler import Compiler
+from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fem.vectors import (
     Load,
     LoadSum,
@@ -30,44 +31,55 @@ from dolfinx_slod._fem.vectors import (
     check_loads,
     dirichlet_data,
     free_dofs,
+    num_owned_dofs,
     set_owned,
 )
-from dolfinx_slod._fine.two_level import BETTER_SPACE, TwoLevel
-from dolfinx_slod._local.cell import generic_vectors
+from dolfinx_slod._fine.two_level import BETTER_SPACE
 from dolfinx_slod._local.runtime import single_threaded
+from dolfinx_slod._solvers.assembled import Assembled
+from dolfinx_slod._solvers.given_space import GivenSpace
+from dolfinx_slod._solvers.own_space import OwnSpace
 from dolfinx_slod._space.coarse_space import CoarseSpace
-from dolfinx_slod._space.create import create_coarse_space
+from dolfinx_slod._space.create import check_problem
+from dolfinx_slod._space.levels import Levels
 from dolfinx_slod._space.options import is_whole
-from dolfinx_slod._space.system import galerkin_solution
 
 _MANY_ITERATIONS = 25
-# For a single solve, a few CG steps cost less than larger patches.
-_OWN_SPACE_TOLERANCE = 3e-2
+# With fewer, the velocities of a Newmark loop are not among what rtol holds for.
+_PAST_SOLUTIONS = 3
 
 
 class LinearProblem:
     """Find u with a(u, v) = L(v) for all v, from a coarse space.
 
     The Galerkin solution in the coarse space is improved by CG on the fine system until its
-    error, relative and in the energy norm, is known to be under ``rtol``.
+    error, in the energy norm, is under ``rtol`` times what is new in the solution. Not new are
+    constants and rigid motions, the last three solutions, and the functions of the same space in
+    ``a``, ``L`` and ``u``. So neither an offset nor an earlier time step hides a change.
 
     Args:
-        a: The bilinear form.
+        a: The bilinear form, positive or negative definite.
         L: A linear form, an assembled vector, or a list of these to be summed.
         bcs: The Dirichlet conditions, on the same dofs as those of ``coarse_space``.
         u: The function to hold the solution; a new one by default.
-        coarse_space: A space built for ``a``. By default one is built, and kept up to date.
+        coarse_space: A space built for ``a``. By default one is built when it is first needed,
+            and kept up to date.
         rtol: The tolerance, or None for the Galerkin solution as it is.
         max_iterations: The CG steps after which :class:`ConvergenceError` is raised.
+        P: As in dolfinx. It only fills ``P_mat``, as the coarse space is the preconditioner.
+        kind: The PETSc type of ``A`` and ``P_mat``.
         petsc_options: For the coarse solve, which by default is a Cholesky factorisation.
         petsc_options_prefix: The options prefix of the coarse solve.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
         jit_options: As for :func:`dolfinx.fem.form`.
+        entity_maps: As for :func:`dolfinx.fem.form`.
 
     Attributes:
         u: The solution.
         bcs: The Dirichlet conditions.
-        coarse_space: The coarse space.
+        a: The compiled bilinear form.
+        L: The compiled linear form; for other loads, a list of the forms and vectors.
+        preconditioner: ``P``, compiled.
         iterations: The CG steps that went into the last solution.
         estimation_steps: Further CG steps, which served only to know its error. A space spends
             some on its first estimate, and a Galerkin solution some when its error is asked for.
@@ -83,41 +95,54 @@ class LinearProblem:
         coarse_space: CoarseSpace | None = None,
         rtol: float | None = 1e-3,
         max_iterations: int = 1000,
+        P: ufl.Form | None = None,
+        kind: str | None = None,
         petsc_options: dict[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
         form_compiler_options: dict | None = None,
         jit_options: dict | None = None,
+        entity_maps: Sequence[EntityMap] | None = None,
     ) -> None:
-        self._V = V = check_form(a, 2, "a")
-        check_cellwise(a, "a")
-        with collective(V.mesh.comm):
-            self.bcs = check_bcs(bcs, V)
-            _check_arguments(V, L, u, coarse_space, rtol, max_iterations)
-        require_same(V.mesh.comm, "rtol or max_iterations", (rtol, max_iterations))
-        loads = check_loads(L, V, "L")
-        compiler: dict[str, Any] = {
-            "form_compiler_options": form_compiler_options,
-            "jit_options": jit_options,
-        }
-        self._a, self._form, self._load = a, compile_form(a, compiler), LoadSum(loads, V, compiler)
-        self._rtol, self._max_iterations = rtol, max_iterations
-        self._petsc = (petsc_options, petsc_options_prefix)
-
-        self._owns_space = coarse_space is None
-        if coarse_space is None:
-            coarse = default_coarse_mesh(V.mesh, V.dofmap.index_map.size_global)
-            tolerance = 1e-3 if rtol is None else _OWN_SPACE_TOLERANCE
-            coarse_space = create_coarse_space(
-                a, coarse, bcs=self.bcs, loads=loads, tolerance=tolerance, **compiler
-            )
-        self.coarse_space = coarse_space
-        self._check_space_fits()
+        compiler = Compiler(form_compiler_options, jit_options, entity_maps)
+        self._V, self.bcs = check_problem(a, bcs, compiler)
+        V, self._comm = self._V, self._V.mesh.comm
+        self._solver_options = SolverOptions(petsc_options, petsc_options_prefix)
+        with collective(self._comm):
+            _check_arguments(L, rtol, max_iterations)
+            self._solver_options.check()
+        require_same(self._comm, "rtol or max_iterations", (rtol, max_iterations))
+        if u is not None and not is_function_in(u, V):
+            raise SLODError("u must be a Function in the space of the form.")
+        if not any_rank(self._comm, free_dofs(V, self.bcs).any()):
+            raise SLODError("Every dof has a Dirichlet condition, so there is nothing to solve.")
+        if P is not None:
+            check_form(P, 2, "P", V, mapped=bool(entity_maps))
+        loads = check_loads(L, V, "L", compiler)
 
         self.u = fem.Function(V) if u is None else u
+        self.a, self._load = compiler.compile(a), LoadSum(loads, V, compiler)
+        parts = [*self._load.forms, *(load for load in loads if not isinstance(load, ufl.Form))]
+        self.L: Any = parts[0] if isinstance(L, ufl.Form) and parts else parts
+        self.preconditioner = None if P is None else compiler.compile(P)
+        forms = {"A": self.a, "P": self.preconditioner}
+        self._assembled = Assembled(V, {k: f for k, f in forms.items() if f is not None}, kind)
         self.iterations = self.estimation_steps = 0
-        self._revision: int | None = None
+
+        self._ufl, self._rtol, self._max_iterations = a, rtol, max_iterations
+        self._source: OwnSpace | GivenSpace = OwnSpace(
+            a, loads, rtol is None, compiler, self._solver_options
+        )
+        if coarse_space is not None:
+            self.coarse_space = coarse_space
+        used = (
+            f for form in (a, *loads) if isinstance(form, ufl.Form) for f in form.coefficients()
+        )
+        self._functions = [f for f in used if is_function_in(f, V)]
+        self._past: deque[NDArray] = deque(maxlen=_PAST_SOLUTIONS)
+        self._cached: tuple[CoarseSpace, int, Levels] | None = None
+        # The levels of the last solve, and its load and Dirichlet values.
+        self._last: tuple[Levels, NDArray] | None = None
         self._error: float | None = None
-        self._unmeasured: tuple[NDArray, NDArray] | None = None
 
     def solve(self) -> fem.Function:
         """Solve with the present values of the load and of the Dirichlet conditions.
@@ -127,27 +152,18 @@ class LinearProblem:
             StaleSpaceError: If the coefficients of ``a`` have changed, and a space that was
                 passed in has not been updated.
         """
-        W = self.coarse_space
-        if self._owns_space and W._system.construction.snapshot.is_stale():
-            W.update()
-        self._check_space_fits()
-        b, prescribed = self._load.assemble(), dirichlet_data(self._V, self.bcs)
-        offset, u = W._system.construction.split_offset(prescribed)
-        lifted = (
-            b - apply_form(self._form, self._V, u) if any_rank(self._V.mesh.comm, u.any()) else b
-        )
-        with single_threaded():
-            u += galerkin_solution(W._system.basis, self._coarse_solver(), lifted)
-            if self._rtol is None:
-                self._error, self._unmeasured = None, (b, u)
-                self.iterations = self.estimation_steps = 0
-            else:
-                two_level = self._two_level()
-                spent = two_level.calibration_steps
-                u, estimate = two_level.refine(b, u, self._rtol, self._max_iterations)
-                self._error, self.iterations = estimate.error, estimate.steps
-                self.estimation_steps = two_level.calibration_steps - spent
-        set_owned(self.u, np.where(W._system.construction.layout.free, u + offset, prescribed))
+        bcs, load, prescribed = self._data()
+        levels = self._levels(self._source.current(bcs, load, prescribed))
+        data = np.array([self._source.sign * load, prescribed])
+        repeated = self._last and self._last[0] is levels and np.array_equal(self._last[1], data)
+        if self._rtol is None or any_rank(self._comm, not repeated):
+            with single_threaded():
+                self._past.append(self._solution(levels, *data))
+            self._last = levels, data
+        else:
+            self.iterations = self.estimation_steps = 0
+        set_owned(self.u, self._past[-1])
+        self._assembled.fill(bcs, load, prescribed, self._past[-1])
         if self.iterations > _MANY_ITERATIONS:
             warnings.warn(
                 f"The solve took {self.iterations} CG iterations, so the coarse space does not "
@@ -159,80 +175,106 @@ class LinearProblem:
 
     @property
     def error_estimate(self) -> float:
-        """The relative energy error of the last solution, against the fine solution.
+        """The energy error of the last solution, relative to the whole fine solution.
 
-        With ``rtol`` it is an upper bound. For a Galerkin solution it is a close estimate, which
-        is computed, collectively, when first asked for.
+        With ``rtol`` it leans high. For a Galerkin solution it is a close estimate, which is
+        computed, collectively, when first asked for.
         """
         if self._error is None:
-            W = self.coarse_space
-            if self._unmeasured is None or self._revision != W.revision:
+            if self._last is None or self._last[0] is not self._levels(self.coarse_space):
                 raise SLODError("There is no solution for the present space. Call solve() first.")
-            W.check_current()
+            self.coarse_space.check_current()
+            levels, (b, _) = self._last
             with single_threaded():
-                two_level = self._two_level()
-                spent = two_level.calibration_steps
-                estimate = two_level.estimate(*self._unmeasured, self._max_iterations)
-            self._error, self._unmeasured = estimate.error, None
-            self.estimation_steps = estimate.steps + two_level.calibration_steps - spent
+                u, spent = (
+                    levels.split_offset(self._past[-1])[1],
+                    levels.two_level.calibration_steps,
+                )
+                estimate = levels.two_level.estimate(b, u, self._max_iterations)
+            self._error = estimate.error
+            self.estimation_steps = estimate.steps + levels.two_level.calibration_steps - spent
         return self._error
+
+    @property
+    def coarse_space(self) -> CoarseSpace:
+        """The coarse space. If it has yet to be built, asking for it is collective."""
+        return self._source.space or self._source.current(*self._data())
+
+    @coarse_space.setter
+    def coarse_space(self, W: CoarseSpace) -> None:
+        self._source = GivenSpace(W, self._ufl, self.a, self.bcs)
 
     @property
     def solver(self) -> PETSc.KSP:
         """The solver of the coarse system."""
-        return self._coarse_solver().ksp
+        return self._levels(self.coarse_space).solver.ksp
 
-    def _coarse_solver(self) -> CheckedSolver:
-        W = self.coarse_space
-        if self._revision != W.revision:
-            self._own_solver = (
-                CheckedSolver(W.stiffness, *self._petsc) if any(self._petsc) else None
-            )
-            self._own_two_level: TwoLevel | None = None
-            self._revision, self._unmeasured = W.revision, None
-        return self._own_solver or W._system.solver
+    @property
+    def A(self) -> PETSc.Mat:
+        """The fine matrix, as dolfinx assembles it. The first request is collective."""
+        return self._fine("A")
 
-    def _two_level(self) -> TwoLevel:
-        system = self.coarse_space._system
-        if self._own_solver is None:
-            return system.two_level
-        self._own_two_level = self._own_two_level or system.two_level_with(self._own_solver)
-        return self._own_two_level
+    @property
+    def P_mat(self) -> PETSc.Mat | None:
+        """The fine matrix of ``P``, like :attr:`A`."""
+        return None if self.preconditioner is None else self._fine("P")
 
-    def _check_space_fits(self) -> None:
-        """Refuse a space for other supports or another form, and a stale one."""
-        W, V = self.coarse_space, self._V
-        built = W._system.construction
-        check_form(self._a, 2, "a, compared with the coarse space's form,", W.function_space)
-        if any_rank(V.mesh.comm, not np.array_equal(free_dofs(V, self.bcs), built.layout.free)):
-            raise SLODError(
-                "The Dirichlet conditions hold other dofs than those of the coarse space. Pass the "
-                "same bcs to both, or build a space for these supports."
-            )
-        W.check_current()
-        if self._a is not W.a:
-            probe = generic_vectors.__wrapped__(len(built.layout.free), 1)[:, 0]
-            forms = (self._form, compile_form(W.a, built.compiler))
-            ours, theirs = (apply_form(form, V, probe) for form in forms)
-            allowed = 1e-7 * np.abs(theirs) + 1e-13 * np.abs(theirs).max(initial=0.0)
-            if any_rank(V.mesh.comm, not (np.abs(ours - theirs) <= allowed).all()):
-                raise SLODError(
-                    "The coarse space was built for another form, or another material, than a. "
-                    "Pass the same form to both, or build a space for this one."
-                )
+    @property
+    def b(self) -> PETSc.Vec:
+        """The fine right-hand side of the last solve, lifted, like :attr:`A`."""
+        return self._fine("b")
+
+    @property
+    def x(self) -> PETSc.Vec:
+        """The last solution as a fine vector, like :attr:`A`."""
+        return self._fine("x")
+
+    def _data(self) -> tuple[list[fem.DirichletBC], NDArray, NDArray]:
+        """The present supports, load and Dirichlet values."""
+        with collective(self._comm):
+            bcs = check_bcs(self.bcs, self._V)
+        return bcs, self._load.assemble(), dirichlet_data(self._V, bcs)
+
+    def _fine(self, name: str) -> Any:
+        if not self._past and name not in self._assembled:
+            self._assembled.fill(*self._data(), np.zeros(num_owned_dofs(self._V)))
+        return self._assembled.get(name)
+
+    def _levels(self, W: CoarseSpace) -> Levels:
+        if self._cached is None or self._cached[:2] != (W, W.revision):
+            shared = isinstance(self._source, OwnSpace)
+            self._cached = W, W.revision, Levels(W, None if shared else self._solver_options)
+        return self._cached[2]
+
+    def _solution(self, levels: Levels, b: NDArray, prescribed: NDArray) -> NDArray:
+        offset, u = levels.split_offset(prescribed)
+        u *= ~levels.free
+        if self._rtol is None:
+            if any_rank(self._comm, u.any()):
+                b = b - self._source.sign * apply_form(self.a, self._V, u)
+            u += levels.galerkin(b)
+            self._error, self.iterations, self.estimation_steps = None, 0, 0
+        else:
+            two_level, known = levels.two_level, self._known_fields(levels)
+            u, spent = two_level.start(b, u, known), two_level.calibration_steps
+            u, estimate = two_level.refine(b, u, self._rtol, self._max_iterations, known)
+            self._error, self.iterations = estimate.error, estimate.steps
+            self.estimation_steps = two_level.calibration_steps - spent
+        return np.where(levels.free, u + offset, prescribed)
+
+    def _known_fields(self, levels: Levels) -> list[NDArray]:
+        fields = [f.x.array[: len(levels.free)] for f in (*self._functions, self.u)]
+        sound = [
+            field
+            for field in (*reversed(self._past), *fields)
+            if 0 < self._comm.allreduce(float(field @ field)) < np.inf
+        ]
+        return [*levels.offsets(), *(levels.split_offset(field)[1] for field in sound)]
 
 
-def _check_arguments(
-    V: fem.FunctionSpace, L: object, u: object, W: object, rtol: object, max_iterations: Any
-) -> None:
+def _check_arguments(L: object, rtol: object, max_iterations: Any) -> None:
     if L is None:
         raise SLODError("L is None. Give a linear form, or [] for no load.")
-    if u is not None and not (isinstance(u, fem.Function) and u.function_space == V):
-        raise SLODError("u must be a Function in the space of the form.")
-    if W is not None and not isinstance(W, CoarseSpace):
-        raise SLODError(
-            f"coarse_space must come from create_coarse_space, not be a {type(W).__name__}."
-        )
     if rtol is not None:
         check_between("rtol", rtol, 0, 1)
     if not is_whole(max_iterations) or max_iterations < 0:

@@ -7,12 +7,12 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError, SLODWarning
-from dolfinx_slod._solvers.arrays import probe_weights, solve
 from dolfinx_slod._solvers.clients import check_revision, check_tolerance, has_dirichlet_values
-from dolfinx_slod._solvers.complement import Complement
+from dolfinx_slod._solvers.complement import Complement, mixtures
 from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
 from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.levels import Levels
 
 # Right-hand sides in one block solve: enough for BLAS-3, few enough to bound the memory.
 _BLOCK = 128
@@ -36,7 +36,7 @@ class LoadCases:
     """
 
     def __init__(self, W: CoarseSpace, loads: FunctionalsLike) -> None:
-        W.check_current()
+        self._levels = Levels(W)
         self._W, self._revision = W, W.revision
         self._loads = Functionals(W, loads)
         if not len(self._loads):
@@ -93,19 +93,26 @@ class LoadCases:
 
     def _solve(self, load: NDArray, rtol: float | None) -> fem.Function:
         W = self._W
-        return LinearProblem(W.a, load, bcs=W.bcs, coarse_space=W, rtol=rtol).solve()
+        keywords = vars(self._levels.compiler)
+        return LinearProblem(W.a, load, bcs=W.bcs, coarse_space=W, rtol=rtol, **keywords).solve()
 
     def _products(self, many: Functionals, few: Functionals) -> NDArray:
         blocks = (few.coarse[:, j : j + _BLOCK].toarray() for j in range(0, len(few), _BLOCK))
-        return np.hstack([many.of_coarse(solve(self._W._solver, block)) for block in blocks])
+        return np.hstack(
+            [many.of_coarse(self._levels.solver.solve_array(block)) for block in blocks]
+        )
 
     def _estimate(self, table: NDArray, probes: Functionals, adjoint: bool) -> float:
-        """Test all of the one side on what the space misses of a mixture of the other side."""
+        """Test all of the one side on what the space misses of mixtures of the other side."""
         scales = np.abs(table).max(axis=0)
         scales[scales == 0] = scales.max() or 1.0
-        complement = Complement(self._W)
+        solve, loads = Complement(self._levels).solve, self._loads
         if adjoint:
-            missed, _ = complement.solve(probes.fine @ (probe_weights(len(probes)) / scales))
-            return float(np.abs(self._loads.of_fine(missed)).max())
-        missed, _ = complement.solve(self._loads.fine @ probe_weights(len(self)))
-        return float(np.abs(probes.of_fine(missed) / scales).max())
+            errors = [
+                loads.of_fine(solve(probes.fine @ (w / scales))[0]) for w in mixtures(len(probes))
+            ]
+        else:
+            errors = [
+                probes.of_fine(solve(loads.fine @ w)[0]) / scales for w in mixtures(len(loads))
+            ]
+        return float(np.linalg.norm(errors, axis=0).max())

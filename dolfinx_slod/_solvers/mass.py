@@ -5,18 +5,17 @@ import ufl
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fine.operator import FineOperator
-from dolfinx_slod._solvers.arrays import destroying
+from dolfinx_slod._fem.petsc import destroying
 from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.levels import Levels
 
 
 class Mass:
     """A checked mass form, as a ``fine`` operator and a ``coarse`` PETSc matrix."""
 
     def __init__(self, W: CoarseSpace, mass: ufl.Form) -> None:
-        built = W._system.construction
         self.coarse = W.project(mass)
-        self.fine = FineOperator(mass, built.layout, built.compiler)
+        self.fine = Levels(W).assemble(mass)
         if any_rank(self.fine.comm, (self.fine.diagonal < 0).any()):
             raise SLODError("The density is negative on a part of the mesh. Make it zero or more.")
         if (size := self.coarse.norm()) == 0:

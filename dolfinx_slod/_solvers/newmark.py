@@ -1,7 +1,6 @@
 """Newmark's method on PETSc matrices."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 from petsc4py import PETSc
@@ -10,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.petsc import CheckedSolver
-from dolfinx_slod._solvers.arrays import destroying, multiply, solve
+from dolfinx_slod._fem.petsc import multiply
+from dolfinx_slod._fem.solver import factorised
 
 # The share of dt² K that makes a singular mass matrix invertible.
 _MASSLESS = 1e-10
@@ -40,8 +39,8 @@ class Newmark:
         """``M⁻¹ b``, also if parts of the body have no mass."""
         if not K.comm.tompi4py().allreduce(np.count_nonzero(b)):
             return np.zeros_like(b)
-        with _factorised(K, _MASSLESS * self.dt**2, M, 1.0) as solver:
-            return solve(solver, b)
+        with factorised(_MASSLESS * self.dt**2, K, 1.0, M) as solver:
+            return solver.solve_array(b)
 
     def states(
         self, K: PETSc.Mat, M: PETSc.Mat, initial: NDArray, forces: Iterable[NDArray]
@@ -56,21 +55,11 @@ class Newmark:
         forces, (u, v) = iter(forces), initial
         a = self.solve_mass(K, M, next(forces) - resistance(u, v))
         yield u, v, a
-        with _factorised(
-            K, beta * dt**2 + gamma * dt * self.on_stiffness, M, 1 + gamma * dt * self.on_mass
+        with factorised(
+            beta * dt**2 + gamma * dt * self.on_stiffness, K, 1 + gamma * dt * self.on_mass, M
         ) as solver:
             for force in forces:
                 u, v = u + dt * v + (0.5 - beta) * dt**2 * a, v + (1 - gamma) * dt * a
-                a = solve(solver, force - resistance(u, v))
+                a = solver.solve_array(force - resistance(u, v))
                 u, v = u + beta * dt**2 * a, v + gamma * dt * a
                 yield u, v, a
-
-
-@contextmanager
-def _factorised(K: PETSc.Mat, k: float, M: PETSc.Mat, m: float) -> Iterator[CheckedSolver]:
-    """A solver for ``k K + m M``."""
-    with destroying(K.copy()) as matrix:
-        matrix.scale(k)
-        matrix.axpy(m, M)
-        with destroying(CheckedSolver(matrix)) as solver:
-            yield solver

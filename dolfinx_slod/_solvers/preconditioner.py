@@ -8,6 +8,7 @@ from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._local.runtime import single_threaded
 from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.levels import Levels
 
 
 class Preconditioner:
@@ -25,29 +26,28 @@ class Preconditioner:
     """
 
     def __init__(self, W: CoarseSpace) -> None:
-        if not isinstance(W, CoarseSpace):
-            raise SLODError(f"Expected a coarse space, not {type(W).__name__}.")
-        W.check_current()
-        self._W = W
+        self._W, self._levels = W, Levels(W)
+        self._revision = W.revision
         self._on_supports: np.ndarray | float = 1.0
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Called by PETSc when the operator has changed."""
-        self._W.check_current()
-        matrix, system = pc.getOperators()[1], self._W._system
-        if any_rank(system.basis.comm, matrix.getLocalSize()[0] != system.basis.sizes[0]):
+        self._levels, self._revision = Levels(self._W), self._W.revision
+        matrix, free = pc.getOperators()[1], self._levels.free
+        if any_rank(self._levels.comm, matrix.getLocalSize()[0] != len(free)):
             raise SLODError("The matrix is not on the fine space of the preconditioner.")
         if matrix.getType() not in ("python", "shell"):
             diagonal = matrix.getDiagonal()
-            self._on_supports = diagonal.array_r[~system.construction.layout.free]
+            self._on_supports = diagonal.array_r[~free]
             diagonal.destroy()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Called by PETSc for y = B x."""
+        if self._revision != self._W.revision:
+            self.setUp(pc)
+        free = self._levels.free
         with single_threaded():
-            two_level = self._W._system.two_level
-            free = two_level.fine.free
-            result = two_level.precondition(x.array_r * free)
+            result = self._levels.two_level.precondition(x.array_r * free)
         result[~free] = x.array_r[~free] / self._on_supports
         y.array_w[:] = result
 

@@ -4,10 +4,11 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_slod._fem.vectors import set_owned
 from dolfinx_slod._solvers.clients import check_revision
 from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
-from dolfinx_slod._solvers.prolongation import prolong
 from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.levels import Levels
 
 
 class _CoarseStates:
@@ -29,7 +30,9 @@ class _CoarseStates:
 
     def _field(self, coefficients: NDArray) -> fem.Function:
         check_revision(self._W, self._revision)
-        return prolong(self._W, coefficients)
+        return set_owned(
+            fem.Function(self._W.function_space), Levels(self._W).prolong(coefficients)
+        )
 
 
 class TransientResponse(_CoarseStates):
@@ -73,7 +76,7 @@ class HarmonicResponse(_CoarseStates):
     Attributes:
         omega: The angular frequencies.
         error_estimate: The largest relative error against the fine mesh, in the energy norm, at
-            the frequencies most at risk. ``None`` if it was not checked.
+            any of the frequencies. ``None`` if it was not checked.
     """
 
     def __init__(

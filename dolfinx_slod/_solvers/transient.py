@@ -10,20 +10,21 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._errors import SLODError, SLODWarning
+from dolfinx_slod._fem.checks import is_function_in
 from dolfinx_slod._fem.comm import any_rank, collective
+from dolfinx_slod._fem.petsc import destroying, dot
 from dolfinx_slod._local.runtime import single_threaded
-from dolfinx_slod._solvers.arrays import destroying, dot, multiply, solve
 from dolfinx_slod._solvers.clients import (
     check_tolerance,
     require_fixed_supports,
 )
-from dolfinx_slod._solvers.complement import Complement
 from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
 from dolfinx_slod._solvers.mass import Mass, rayleigh_coefficients
 from dolfinx_slod._solvers.newmark import Newmark
 from dolfinx_slod._solvers.responses import TransientResponse
 from dolfinx_slod._solvers.transient_error import Monitor
 from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.levels import Levels
 
 
 def transient_response(
@@ -64,7 +65,7 @@ def transient_response(
     if not all(isinstance(n, Integral) and n > 0 for n in (steps, keep_every)):
         raise SLODError(f"steps and keep_every must be positive integers: {steps}, {keep_every}.")
     check_tolerance(tolerance)
-    W.check_current()
+    levels = Levels(W)
     require_fixed_supports(W)
     comm = W.function_space.mesh.comm
     forces = Functionals(W, loads)
@@ -73,17 +74,18 @@ def transient_response(
     kept = np.r_[0:steps:keep_every, steps]
 
     with single_threaded(), destroying(Mass(W, mass)) as M:
-        initial, lost = _initial_state(W, M, scheme, u0, v0)
+        initial, lost = _initial_state(W, levels, M, scheme, u0, v0)
         states, energies = np.empty((2, len(kept), initial.shape[1])), np.empty((steps + 1, 2))
-        monitor, history = Monitor(W, M, scheme), (forces.coarse @ row for row in factors)
+        monitor, history = (
+            Monitor(levels, M, scheme, steps),
+            (forces.coarse @ row for row in factors),
+        )
         for n, (u, v, a) in enumerate(scheme.states(W.stiffness, M.coarse, initial, history)):
             energies[n] = monitor.record(u, v, a)
             states[:, np.searchsorted(kept, n)] = u, v
         response = TransientResponse(W, dt * kept, *states, *energies[kept].T)
         if tolerance is not None:
-            gram = comm.allreduce((forces.fine.T @ forces.fine).toarray())
-            largest = factors[np.argmax(np.sum(factors @ gram * factors, axis=1))]
-            error, cause = monitor.estimate(forces.fine @ largest, lost, tolerance)
+            error, cause = monitor.estimate(forces, factors, lost, tolerance)
             response.error_estimate = error
             if error > tolerance:
                 message = f"The response is off by about {error:.1e}, relatively. {cause}"
@@ -109,29 +111,30 @@ def _sample(amplitude: Callable[[float], ArrayLike] | None, times: NDArray, coun
 
 
 def _initial_state(
-    W: CoarseSpace, M: Mass, scheme: Newmark, u0: fem.Function | None, v0: fem.Function | None
+    W: CoarseSpace,
+    levels: Levels,
+    M: Mass,
+    scheme: Newmark,
+    u0: fem.Function | None,
+    v0: fem.Function | None,
 ) -> tuple[NDArray, float]:
     """The nearest coarse displacement and velocity, and the energy norm of what they leave out."""
     comm, owned = W.function_space.mesh.comm, len(M.fine.free)
     for name, field in (("u0", u0), ("v0", v0)):
         if field is not None and (
-            getattr(field, "function_space", None) != W.function_space
+            not is_function_in(field, W.function_space)
             or any_rank(comm, not np.isfinite(field.x.array).all())
         ):
             raise SLODError(f"{name} must be a finite Function in the space of the form.")
     u, v = np.zeros((2, W.stiffness.getLocalSize()[0]))
     lost = 0.0
     if u0 is not None:
-        complement = Complement(W)
-        forces = complement.stiffness.apply(u0.x.array[:owned])
-        u = solve(W._solver, multiply(W.prolongation, forces, transpose=True))
-        rest = u0.x.array[:owned] - multiply(W.prolongation, u)
-        lost += dot(comm, rest, complement.stiffness.apply(rest))
+        u = levels.solver.solve_array(levels.restrict(levels.fine.apply(u0.x.array[:owned])))
+        rest = u0.x.array[:owned] - levels.prolong(u)
+        lost += dot(comm, rest, levels.fine.apply(rest))
     if v0 is not None:
         momentum = M.fine.apply(v0.x.array[:owned])
-        v = scheme.solve_mass(
-            W.stiffness, M.coarse, multiply(W.prolongation, momentum, transpose=True)
-        )
-        rest = v0.x.array[:owned] - multiply(W.prolongation, v)
+        v = scheme.solve_mass(W.stiffness, M.coarse, levels.restrict(momentum))
+        rest = v0.x.array[:owned] - levels.prolong(v)
         lost += dot(comm, rest, M.fine.apply(rest))
     return np.array([u, v]), np.sqrt(abs(lost))

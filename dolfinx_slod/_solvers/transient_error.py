@@ -1,7 +1,7 @@
 """How far Newmark steps in a coarse space stray from the same steps on the fine mesh.
 
 What the space misses is stiff, so it follows the loads and the inertia forces as if they were
-static. Both are tested at their largest. The space is also slightly too stiff, which makes free
+static. Both are tested at their worst. The space is also slightly too stiff, which makes free
 vibrations run ahead for as long as they last, and the fastest of them most.
 """
 
@@ -10,28 +10,36 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._solvers.arrays import dot, multiply
+from dolfinx_slod._fem.petsc import dot, multiply
 from dolfinx_slod._solvers.clients import RICHER_SPACE
 from dolfinx_slod._solvers.complement import Complement, amplification
+from dolfinx_slod._solvers.functionals import Functionals
 from dolfinx_slod._solvers.mass import Mass
 from dolfinx_slod._solvers.newmark import Newmark
-from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._solvers.shifts import choose_shift, shifted
+from dolfinx_slod._space.levels import Levels
+
+# The steps fall into this many stretches, and the largest acceleration of each is tested.
+_STRETCHES = 256
 
 
 class Monitor:
     """Watches the steps, and keeps the few states at which the error is going to be tested."""
 
-    def __init__(self, W: CoarseSpace, M: Mass, scheme: Newmark) -> None:
-        self._W, self._M, self._scheme, self._comm = W, M, scheme, M.fine.comm
+    def __init__(self, levels: Levels, M: Mass, scheme: Newmark, steps: int) -> None:
+        self._levels, self._M, self._scheme, self._comm = levels, M, scheme, levels.comm
         self._recent: deque[NDArray] = deque(maxlen=3)
         self._steps = -1
         # The largest squares so far: of the total energy norm, and of three mass norms.
         self._peaks = np.zeros(4)
-        self._acceleration = self._snap = np.zeros(W.stiffness.getLocalSize()[0])
+        self._stretch = -(-(steps + 1) // _STRETCHES)
+        self._squares = np.zeros(steps // self._stretch + 1)
+        self._snap = np.zeros(levels.stiffness.getLocalSize()[0])
+        self._accelerations = np.zeros((len(self._squares), len(self._snap)))
 
     def record(self, u: NDArray, v: NDArray, a: NDArray) -> tuple[float, float]:
         """Take note of the next state, and return its strain and kinetic energy."""
-        K, M, scheme = self._W.stiffness, self._M.coarse, self._scheme
+        K, M, scheme = self._levels.stiffness, self._M.coarse, self._scheme
         self._steps += 1
         a = a + scheme.on_mass * v
         self._recent.append(a)
@@ -40,29 +48,46 @@ class Monitor:
         squares = self._comm.allreduce(np.array(local))
         energies = squares[0] / 2, squares[1] / 2
         squares[0] += squares[1]
-        if squares[2] > self._peaks[2]:
-            self._acceleration = a
+        if squares[2] > self._squares[k := self._steps // self._stretch]:
+            self._squares[k], self._accelerations[k] = squares[2], a
         if squares[3] > self._peaks[3]:
             self._snap = snap
         self._peaks = np.maximum(self._peaks, squares)
         return energies
 
-    def estimate(self, load: NDArray, lost: float, tolerance: float) -> tuple[float, str]:
+    def estimate(
+        self, loads: Functionals, factors: NDArray, lost: float, tolerance: float
+    ) -> tuple[float, str]:
         """The relative error, and its main cause.
 
         Args:
-            load: The fine load at its largest.
+            loads: The loads.
+            factors: Of each load (columns) at each time (rows).
             lost: The energy norm of the part of the initial state that the space left out.
             tolerance: The error that matters.
         """
-        complement = Complement(self._W)
-        loading, moving, omega, cutoff = complement.solve(load)[1], 0.0, 0.0, np.inf
+        levels, mass = self._levels, self._M.fine
+        complement = Complement(shifted(levels, self._M, choose_shift(levels, self._M.coarse)))
+        rows = np.unique(factors, axis=0) if len(loads) > 1 else np.abs(factors).max(axis=0)[None]
+        loading = complement.missed_norms(
+            len(rows),
+            lambda weights: loads.fine @ (weights @ rows),
+            lambda u: rows @ loads.of_fine(u),
+        ).max()
+        moving, omega, cutoff = 0.0, 0.0, np.inf
         if self._peaks[1:3].all():
             omega = np.sqrt(self._peaks[2] / self._peaks[1])
-            cutoff, _ = complement.slowest_motions(self._M.fine)
-            missed, slow_drift = self._test(complement, self._acceleration, 0)
-            _, fast_drift = self._test(complement, self._snap, 1)
-            moving = (missed + max(slow_drift, fast_drift)) * amplification(omega, cutoff)
+            cutoff, _ = complement.slowest_motions(mass)
+            samples = self._accelerations
+            missed = complement.missed_norms(
+                len(samples),
+                lambda weights: mass.apply(levels.prolong(weights @ samples)),
+                lambda u: self._comm.allreduce(samples @ levels.restrict(mass.apply(u))),
+            )
+            suspects = {int(np.argmax(self._squares)), int(np.argmax(missed))}
+            drifts = [self._drift(complement, samples[k], 0) for k in sorted(suspects)]
+            drift = max(*drifts, self._drift(complement, self._snap, 1))
+            moving = float((missed.max() + drift) * amplification(omega, cutoff))
 
         error, size = lost + loading + moving, max(np.sqrt(self._peaks[0]), lost)
         if lost > min(tolerance * size, error / 2):
@@ -76,18 +101,18 @@ class Monitor:
             )
         return (float(error / size) if size else np.inf if error else 0.0), cause
 
-    def _test(self, complement: Complement, x: NDArray, order: int) -> tuple[float, float]:
-        """What is missed of the response to ``M x``, and the drift of the vibration behind it.
+    def _drift(self, complement: Complement, x: NDArray, order: int) -> float:
+        """How far the vibration behind ``x`` runs ahead, from what is missed of ``M x``.
 
         ``x`` is the acceleration, differenced twice in time if ``order`` is 1. It is treated as
         one mode, at its Rayleigh quotient.
         """
-        W, M, scheme = self._W, self._M, self._scheme
+        levels, M, scheme = self._levels, self._M, self._scheme
         size = np.sqrt(abs(dot(self._comm, x, multiply(M.coarse, x))))
         if size == 0:
-            return 0.0, 0.0
-        missed = complement.solve(M.fine.apply(multiply(W.prolongation, x)))[1]
-        omega = np.sqrt(dot(self._comm, x, multiply(W.stiffness, x))) / size
+            return 0.0
+        missed = complement.solve(M.fine.apply(levels.prolong(x)))[1]
+        omega = np.sqrt(dot(self._comm, x, multiply(levels.stiffness, x))) / size
         # Newmark slows down what its steps do not resolve.
         slowing = 1 + scheme.beta * (omega * scheme.dt) ** 2
         decay = (scheme.on_mass + scheme.on_stiffness * omega**2) / 2
@@ -95,4 +120,4 @@ class Monitor:
         phase = (missed * omega / size) ** 2 / 2 * omega * duration / slowing
         amplitude = size / omega * (slowing / omega**2) ** order
         # A spread of frequencies drifts about twice as much as one mode at their mean.
-        return missed, 2 * amplitude * min(phase, 2.0)
+        return 2 * amplitude * min(phase, 2.0)

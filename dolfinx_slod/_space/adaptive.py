@@ -7,10 +7,9 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._errors import ConvergenceError, SLODWarning
+from dolfinx_slod._errors import ConvergenceError, SLODWarning, TooLargeError
 from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._space.construction import Construction
-from dolfinx_slod._space.cost import TooLargeError
 from dolfinx_slod._space.system import CoarseSystem, FineParts, coarse_solution
 
 # As fractions of the tolerance: the estimated error that ends the growth, and the error that the
@@ -24,7 +23,7 @@ def build_system(construction: Construction, previous: CoarseSystem | None = Non
 
     ``previous`` is the system before an update, from which the coarse matrix may be amended.
     """
-    options, layout, fine = construction.options, construction.layout, FineParts(construction)
+    options, layout, fine = construction.options, construction.layout, FineParts.of(construction)
     system = CoarseSystem(
         construction, dict.fromkeys(layout.cells, options.first_layers), fine, previous
     )
@@ -64,7 +63,7 @@ def _cases(construction: Construction) -> list[tuple[NDArray, NDArray]]:
 
     forces, values = construction.loads.vectors(layout)
     forces = list(filter(nonzero, forces))
-    values = [construction.split_offset(v)[1] for v in values]
+    values = [construction.split_offset(v)[1] * ~layout.free for v in values]
     cases = [(b, zero) for b in forces] + [(zero, u) for u in filter(nonzero, values)]
     if nonzero(values[0]):
         cases += [(b, values[0]) for b in forces]
@@ -112,6 +111,6 @@ def _settle(system: CoarseSystem, error: float, reason: str) -> CoarseSystem:
             f"The coarse space solves its loads only to {error:.1e}, not to {options.tolerance:g}: "
             f"{reason}. {remedy}. LinearProblem still meets its rtol, by CG steps.",
             SLODWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     return system

@@ -11,9 +11,10 @@ from dolfinx import fem, la
 from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._errors import SLODError, StaleSpaceError
-from dolfinx_slod._fem.checks import check_cellwise, check_form, require_same
+from dolfinx_slod._fem.checks import check_cellwise, check_form, is_function_in, require_same
 from dolfinx_slod._fem.comm import collective
-from dolfinx_slod._fem.petsc import CheckedSolver, lasting_comm
+from dolfinx_slod._fem.element_checks import check_against_dolfinx
+from dolfinx_slod._fem.petsc import lasting_comm
 from dolfinx_slod._fem.submesh import Patch
 from dolfinx_slod._fem.vectors import (
     Load,
@@ -101,16 +102,19 @@ class CoarseSpace:
         """A linear form or an assembled vector, or the sum of several, on the coarse space."""
         self.check_current()
         V, compiler = self.function_space, self._system.construction.compiler
-        return self._system.basis.restrict(LoadSum(check_loads(L, V, "L"), V, compiler).assemble())
+        load = LoadSum(check_loads(L, V, "L", compiler), V, compiler)
+        return self._system.basis.restrict(load.assemble())
 
     def project(self, form: ufl.Form) -> PETSc.Mat:
         """A bilinear form, such as a mass, as a new matrix on the coarse space."""
         self.check_current()
-        check_form(form, 2, "The form", self.function_space)
-        check_cellwise(form, "The form")
         built = self._system.construction
+        mapped = bool(built.compiler.entity_maps)
+        check_form(form, 2, "The form", self.function_space, mapped=mapped)
+        check_cellwise(form, "The form")
         elements = built.assembler.matrices(form, built.layout.fine_cells)
         require_finite(self.function_space, elements, "The form")
+        check_against_dolfinx(form, built.layout, elements, built.layout.fine_cells, built.compiler)
         arrived = built.layout.by_cell(built.layout.fine_cells, elements)
         with single_threaded():
             matrices = ((cell.index, cell.assemble_matrix(own)) for cell, (own,) in arrived)
@@ -136,8 +140,8 @@ class CoarseSpace:
                     f"x must have the space's {self.dim} coefficients. Make it with "
                     "W.stiffness.createVecRight()."
                 )
-            if u is not None and getattr(u, "function_space", None) != self.function_space:
-                raise SLODError("u must be a Function in the fine space, W.function_space.")
+        if u is not None and not is_function_in(u, self.function_space):
+            raise SLODError("u must be a Function in the fine space, W.function_space.")
         values = basis.prolong(vector)
         vector.destroy()
         return set_owned(fem.Function(self.function_space) if u is None else u, values)
@@ -157,6 +161,7 @@ class CoarseSpace:
 
     def patch(self, t: int) -> Patch:
         """The patch of coarse cell ``t``, made anew on each call."""
+        self.check_current()
         members = np.sort(self._from_owner(t, lambda k: self._system.basis.patches[k].cells))
         cells = np.flatnonzero(np.isin(self.coarse_mesh.labels, members)).astype(np.int32)
         compiler = self._system.construction.compiler
@@ -223,10 +228,6 @@ class CoarseSpace:
         if self._live is None:
             raise SLODError("The coarse space has been destroyed. Create a new one.")
         return self._live
-
-    @property
-    def _solver(self) -> CheckedSolver:
-        return self._system.solver
 
     def _adopt(self, system: CoarseSystem) -> None:
         self._live = system

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
 from functools import partial
-from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -14,11 +13,13 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._fem.changes import Snapshot
 from dolfinx_slod._fem.comm import any_rank, collective
-from dolfinx_slod._fem.element_checks import check_elements, is_grounded
+from dolfinx_slod._fem.compiler import Compiler
+from dolfinx_slod._fem.element_checks import check_against_dolfinx, check_elements, is_grounded
 from dolfinx_slod._fem.elements import ElementAssembler
 from dolfinx_slod._fem.halo import CoarseGraph
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.mechanisms import check_supports
+from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fem.submesh import solve_on_submeshes
 from dolfinx_slod._local.cell import CellProblem
 from dolfinx_slod._local.coefficients import Choice, Responses, choose_functions
@@ -51,13 +52,15 @@ class Construction:
         layout: Layout,
         loads: CellLoads,
         options: Options,
-        compiler: dict[str, Any],
+        compiler: Compiler,
+        solver_options: SolverOptions,
     ) -> None:
         self.a = a
         self.bcs = bcs
         self.layout = layout
         self.options = options
         self.compiler = compiler
+        self.solver_options = solver_options
         self.loads = loads
         self._load_snapshot = Snapshot(layout.V.mesh, list(loads.forms.values()))
         self.assembler = ElementAssembler(layout.V, compiler)
@@ -81,6 +84,7 @@ class Construction:
         self.snapshot = Snapshot(layout.V.mesh, [self.a])
         elements = self.assembler.matrices(self.a, fine_cells)
         check_elements(layout, elements, fine_cells)
+        check_against_dolfinx(self.a, layout, elements, fine_cells, self.compiler)
         if everywhere:
             check_supports(layout, elements)
         self._grounded[fine_cells] = is_grounded(elements)
@@ -106,8 +110,14 @@ class Construction:
                     companions[cell.index] if companions else None,
                 )
 
+    def offsets(self) -> NDArray:
+        """The rigid motions as rows, if the form resists them, as with springs or a mass term."""
+        if any_rank(self.layout.comm, self._grounded.any()):
+            return self.layout.rigid_motions().T
+        return np.zeros((0, len(self.layout.free)))
+
     def split_offset(self, values: NDArray) -> tuple[NDArray, NDArray]:
-        """Split Dirichlet values into a translation of the whole body, and the rest.
+        """Split a field into a translation, which its Dirichlet values set, and the rest.
 
         A wall at 300 K, or a support that settles, would otherwise put far more energy into the
         lifting than the solution has. Nothing is split off if translations cost energy.
@@ -116,7 +126,7 @@ class Construction:
         if any_rank(layout.comm, self._grounded.any()) or not any_rank(layout.comm, values.any()):
             return np.zeros_like(values), values.copy()
         offset = layout.rigid_offset(values)
-        return offset, np.where(layout.free, 0.0, values - offset)
+        return offset, values - offset
 
     def _lifted_values(self) -> NDArray:
         """The Dirichlet values to resolve, without their offsets and with, indexed [slot, ...]."""
@@ -124,7 +134,7 @@ class Construction:
         if not any_rank(layout.comm, prescribed.any()):
             return np.dstack([prescribed, prescribed])
         rests = [self.split_offset(layout.to_owned(v))[1] for v in np.moveaxis(prescribed, 2, 0)]
-        return np.dstack([*map(layout.to_slots, rests), prescribed])
+        return np.dstack([*(layout.to_slots(v * ~layout.free) for v in rests), prescribed])
 
     def patches(self, layers: Mapping[int, int]) -> list[PatchCells]:
         """The patches of the owned cells, with the data on all their cells at hand."""
@@ -169,8 +179,8 @@ class Construction:
         """
         layout = self.layout
         new = copy(self)
-        assembler = self.assembler if self._load_snapshot.is_stale() else None
-        new.loads = self.loads.refreshed(layout, self.bcs, assembler)
+        compiler = self.compiler if self._load_snapshot.is_stale() else None
+        new.loads = self.loads.refreshed(layout, self.bcs, compiler)
         new._load_snapshot = Snapshot(layout.V.mesh, list(self.loads.forms.values()))
         touched = self.snapshot.changed_cells()
         changed = layout.coarse_cells_of(np.flatnonzero(touched))

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_slod._errors import SLODError
+from dolfinx_slod._errors import TooLargeError
 from dolfinx_slod._fem.checks import check_space
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, check_coarse_mesh
 from dolfinx_slod._fem.halo import CoarseGraph
@@ -22,10 +22,6 @@ from dolfinx_slod._space.options import Options
 _DENSE, _SLOW, _SPARSE = 4e10, 1e10, 2e10
 _SAMPLES = 12
 _GIB = 2.0**30
-
-
-class TooLargeError(SLODError):
-    """A build that cannot fit in memory."""
 
 
 @dataclass(frozen=True)

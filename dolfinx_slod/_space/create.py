@@ -5,14 +5,17 @@ from os import PathLike
 
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import EntityMap
+from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.checks import check_bcs, check_cellwise, check_form, require_same
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, check_coarse_mesh
 from dolfinx_slod._fem.comm import collective
-from dolfinx_slod._fem.elements import ElementAssembler
+from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.petsc import lasting_comm
+from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fem.vectors import Load, check_loads, free_dofs, owned_entries
 from dolfinx_slod._local.runtime import building
 from dolfinx_slod._space.adaptive import build_system
@@ -40,11 +43,12 @@ def create_coarse_space(
     cache_bytes: float | None = None,
     form_compiler_options: dict | None = None,
     jit_options: dict | None = None,
+    entity_maps: Sequence[EntityMap] | None = None,
 ) -> CoarseSpace:
     """Build a coarse space from independent problems on patches of coarse cells.
 
     Args:
-        a: A symmetric positive definite bilinear form on a Lagrange space, of dx and ds terms.
+        a: A symmetric positive definite bilinear form on a Lagrange space, of dx, ds and dP terms.
         coarse: The coarse mesh.
         bcs: The Dirichlet conditions. Their values count as a load.
         method: ``"enriched"``, for any contrast and load; ``"slod"``, the method of the paper; or
@@ -63,11 +67,13 @@ def create_coarse_space(
             less if memory is short. A smaller budget only costs time.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
         jit_options: As for :func:`dolfinx.fem.form`.
+        entity_maps: As for :func:`dolfinx.fem.form`.
 
     Raises:
         SLODError: On every rank, if the problem is ill-posed, unsupported, or too large.
     """
-    V, supports = _check_problem(a, bcs)
+    compiler = Compiler(form_compiler_options, jit_options, entity_maps)
+    V, supports = check_problem(a, bcs, compiler)
     comm = V.mesh.comm
     with collective(comm):
         check_coarse_mesh(coarse, V.mesh)
@@ -79,19 +85,36 @@ def create_coarse_space(
             raise SLODError("dirichlet_values must be a list of Functions in the form's space.")
         values = [owned_entries(g, V, "An entry of dirichlet_values") for g in further]
     require_same(comm, "the options of the coarse space", (options, len(values)))
-    given = check_loads(loads, V, "An entry of loads")
-    compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
+    given = check_loads(loads, V, "An entry of loads", compiler)
+    return build_space(a, coarse, supports, given, values, options, compiler, SolverOptions())
 
+
+def build_space(
+    a: ufl.Form,
+    coarse: CoarseMesh,
+    bcs: Sequence[fem.DirichletBC],
+    loads: Sequence[Load],
+    dirichlet_values: Sequence[NDArray],
+    options: Options,
+    compiler: Compiler,
+    solver_options: SolverOptions,
+) -> CoarseSpace:
+    """:func:`create_coarse_space`, for arguments that have been checked."""
+    V = a.arguments()[0].ufl_function_space()
+    # Frees what earlier spaces have left, before this one asks how much memory there is.
+    lasting_comm(V.mesh.comm)
+    if options.adaptive:
+        solver_options.check()
     with building():
-        layout = Layout(V, coarse, free_dofs(V, supports))
+        layout = Layout(V, coarse, free_dofs(V, bcs))
         # Only a build that cannot fit is refused now, but advice is for the likely size.
-        if not forecast(layout, options, at_least=True).fits(patch_solver):
-            forecast(layout, options, at_least=False).require_memory(patch_solver)
-        if method != "enriched" and not options.adaptive:
-            given = []
-        cell_loads = CellLoads.create(layout, given, values, compiler)
-        cell_loads = cell_loads.refreshed(layout, supports, ElementAssembler(V, compiler))
-        construction = Construction(a, supports, layout, cell_loads, options, compiler)
+        if not forecast(layout, options, at_least=True).fits(options.patch_solver):
+            forecast(layout, options, at_least=False).require_memory(options.patch_solver)
+        if options.method != "enriched" and not options.adaptive:
+            loads = []
+        cell_loads = CellLoads.create(layout, loads, dirichlet_values, compiler)
+        cell_loads = cell_loads.refreshed(layout, bcs, compiler)
+        construction = Construction(a, bcs, layout, cell_loads, options, compiler, solver_options)
         construction.assemble_cells()
         return CoarseSpace(build_system(construction))
 
@@ -103,6 +126,7 @@ def load_coarse_space(
     bcs: Sequence[fem.DirichletBC] | None = None,
     form_compiler_options: dict | None = None,
     jit_options: dict | None = None,
+    entity_maps: Sequence[EntityMap] | None = None,
 ) -> CoarseSpace:
     """Read a space that :meth:`CoarseSpace.save` wrote, on any number of ranks.
 
@@ -112,22 +136,24 @@ def load_coarse_space(
         bcs: Conditions on the same dofs as then. Their values may differ.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
         jit_options: As for :func:`dolfinx.fem.form`.
+        entity_maps: As for :func:`dolfinx.fem.form`.
 
     Raises:
         SLODError: If the file is damaged, newer than this library, or for another mesh, element,
             material or supports.
     """
-    V, supports = _check_problem(a, bcs)
-    compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
+    compiler = Compiler(form_compiler_options, jit_options, entity_maps)
+    V, supports = check_problem(a, bcs, compiler)
+    lasting_comm(V.mesh.comm)
     with building():
         return CoarseSpace(load_system(path, a, V, supports, compiler))
 
 
-def _check_problem(a: ufl.Form, bcs: object) -> tuple[fem.FunctionSpace, list[fem.DirichletBC]]:
-    V = check_form(a, 2, "a")
+def check_problem(
+    a: ufl.Form, bcs: object, compiler: Compiler
+) -> tuple[fem.FunctionSpace, list[fem.DirichletBC]]:
+    """The space of a form that we support, and the supports as a list."""
+    V = check_form(a, 2, "a", mapped=bool(compiler.entity_maps))
     check_cellwise(a, "a")
     with collective(V.mesh.comm):
-        supports = check_bcs(bcs, V)
-    # Frees what earlier spaces have left, before this one asks how much memory there is.
-    lasting_comm(V.mesh.comm)
-    return V, supports
+        return V, check_bcs(bcs, V)

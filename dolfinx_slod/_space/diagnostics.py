@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 from petsc4py import PETSc
-from slepc4py import SLEPc
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._errors import ConvergenceError
+from dolfinx_slod._fem.eigensolver import largest_eigenpairs
+from dolfinx_slod._fem.petsc import destroying
+from dolfinx_slod._fem.solver import CheckedSolver
 from dolfinx_slod._local.sparse import SparseMatrix
 from dolfinx_slod._space.galerkin import galerkin_matrix
 from dolfinx_slod._space.system import CoarseSystem
@@ -63,23 +64,10 @@ def companion_gram(system: CoarseSystem) -> PETSc.Mat:
 
 def extreme_eigenvalue(matrix: PETSc.Mat, *, smallest: bool) -> float:
     """The smallest or the largest eigenvalue of a symmetric positive definite matrix."""
-    solver = SLEPc.EPS().create(matrix.comm)
-    try:
-        solver.setOperators(matrix)
-        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-        solver.setTolerances(1e-6, 5000)
-        if smallest:
-            solver.setTarget(0.0)
-            solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-            solver.getST().setType(SLEPc.ST.Type.SINVERT)
-            factor = solver.getST().getKSP().getPC()
-            factor.setType("cholesky")
-            factor.setFactorSolverType("mumps")
-        solver.solve()
-        if solver.getConverged() == 0:
-            raise ConvergenceError("SLEPc found no eigenvalue. Try a smaller delta.")
-        return solver.getEigenvalue(0).real
-    except PETSc.Error as error:
-        raise ConvergenceError("The matrix is singular to working precision.") from error
-    finally:
-        solver.destroy()
+    if not smallest:
+        return float(largest_eigenpairs(matrix, None, 1, 1e-6, 5000)[0][0])
+    identity = PETSc.Mat().createAIJ(matrix.getSizes(), nnz=1, comm=matrix.comm)
+    with destroying(identity), destroying(CheckedSolver(matrix)) as solver:
+        identity.assemble()
+        identity.shift(1.0)
+        return float(1 / largest_eigenpairs(identity, solver, 1, 1e-6, 5000)[0][0])

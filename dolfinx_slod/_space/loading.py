@@ -15,8 +15,10 @@ from numpy.typing import NDArray
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, from_labels
 from dolfinx_slod._fem.comm import Route, any_rank, collective
+from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.geometry import BoundingBox, cell_points
 from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fem.vectors import free_dofs
 from dolfinx_slod._local.coefficients import Choice
 from dolfinx_slod._local.patches import PatchFunctions
@@ -73,7 +75,7 @@ def load_system(
     a: ufl.Form,
     V: fem.FunctionSpace,
     bcs: Sequence[fem.DirichletBC],
-    compiler: dict[str, Any],
+    compiler: Compiler,
 ) -> CoarseSystem:
     """Read the functions of this rank's patches. The coarse matrix is assembled anew."""
     comm = V.mesh.comm
@@ -107,13 +109,14 @@ def load_system(
         companions = {t: file.matrix(r["companions"]) for t, r in records.items()}
         solved = {(t, int(r["patch_cells"])): file.functions(r) for t, r in records.items()}
 
-    built = Construction(a, bcs, layout, loads, Options(**description["options"]), compiler)
+    options = Options(**description["options"])
+    built = Construction(a, bcs, layout, loads, options, compiler, SolverOptions())
     built.assemble_cells(companions=companions)
     gaps = (fingerprint(built.problems[t].matrix) - r["material"] for t, r in records.items())
     require(all(np.abs(gap).max() <= _SAME_MATERIAL for gap in gaps), "another material or form")
     built.solved = solved
     layers = {t: int(record["layers"]) for t, record in records.items()}
-    return CoarseSystem(built, layers, FineParts(built))
+    return CoarseSystem(built, layers, FineParts.of(built))
 
 
 def _coarse_mesh(file: _File, mesh: Mesh) -> CoarseMesh | None:

@@ -9,6 +9,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._fem.checks import is_cellwise
+from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.elements import ElementAssembler
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.vectors import Load, LoadSum, dirichlet_data, require_finite
@@ -37,15 +38,14 @@ class CellLoads:
         layout: Layout,
         loads: Sequence[Load],
         dirichlet_values: Sequence[NDArray],
-        compiler: dict,
+        compiler: Compiler,
     ) -> "CellLoads":
         """Split what is already assembled. :meth:`refreshed` fills in the rest."""
         shape = (layout.num_slots, layout.V.dofmap.index_map_bs)
         forces = np.zeros((*shape, len(loads)))
-        forms = {k: L for k, L in enumerate(loads) if isinstance(L, ufl.Form) and is_cellwise(L)}
+        forms = {k: L for k, L in enumerate(loads) if isinstance(L, ufl.Form)}
         for k in sorted(set(range(len(loads))) - forms.keys()):
-            vector = LoadSum([loads[k]], layout.V, compiler).assemble()
-            forces[..., k] = layout.to_slots(vector) * _first_sharer(layout)
+            forces[..., k] = _share_out(layout, loads[k], compiler)
         prescribed = np.zeros((*shape, 1 + len(dirichlet_values)))
         for k, values in enumerate(dirichlet_values):
             require_finite(layout.V, values[~layout.free], "dirichlet_values")
@@ -53,21 +53,27 @@ class CellLoads:
         return cls(forces, prescribed, forms)
 
     def refreshed(
-        self, layout: Layout, bcs: Sequence[fem.DirichletBC], assembler: ElementAssembler | None
+        self, layout: Layout, bcs: Sequence[fem.DirichletBC], compiler: Compiler | None
     ) -> "CellLoads":
-        """A copy with the present values of the supports and, given an assembler, of the forms."""
+        """A copy with the present values of the supports and, given a compiler, of the forms."""
         forces, prescribed = self.forces, self.prescribed.copy()
         prescribed[..., 0] = layout.to_slots(dirichlet_data(layout.V, bcs))
-        if assembler is not None:
+        if compiler is not None:
             forces = forces.copy()
             for k, form in self.forms.items():
-                forces[..., k] = _split(layout, assembler.vectors(form, layout.fine_cells))
+                forces[..., k] = _share_out(layout, form, compiler)
         return replace(self, forces=forces, prescribed=prescribed)
 
     def vectors(self, layout: Layout) -> tuple[list[NDArray], list[NDArray]]:
         """The whole loads, and the sets of Dirichlet values, on the owned dofs."""
         forces = [layout.from_slots(f) * layout.free for f in np.moveaxis(self.forces, 2, 0)]
         return forces, [layout.to_owned(v) for v in np.moveaxis(self.prescribed, 2, 0)]
+
+
+def _share_out(layout: Layout, load: Load, compiler: Compiler) -> NDArray:
+    if isinstance(load, ufl.Form) and is_cellwise(load):
+        return _split(layout, ElementAssembler(layout.V, compiler).vectors(load, layout.fine_cells))
+    return layout.to_slots(LoadSum([load], layout.V, compiler).assemble()) * _first_sharer(layout)
 
 
 def _split(layout: Layout, elements: NDArray) -> NDArray:

@@ -1,4 +1,4 @@
-"""A progress bar for long builds: on a terminal, from one rank, and never in a log."""
+"""Word of long builds: on a terminal, from one rank, and never in a log."""
 
 import os
 import sys
@@ -6,6 +6,7 @@ import sys
 from mpi4py import MPI
 
 import psutil
+from numba.core import event
 from tqdm import tqdm
 
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")
@@ -15,6 +16,32 @@ def progress_bar(comm: MPI.Comm, total: int) -> tqdm:
     """A bar over this rank's patches, which appears only once they have taken a while."""
     show = comm.rank == 0 and _on_terminal()
     return tqdm(total=total, desc="Patches", unit="patch", delay=2.0, leave=False, disable=not show)
+
+
+def say(comm: MPI.Comm, text: str) -> None:
+    """Tell whoever is watching why they wait."""
+    if comm.rank == 0 and _on_terminal():
+        tqdm.write(f"dolfinx-slod: {text}", file=sys.stderr)
+
+
+class _CompileNotice(event.Listener):
+    """Speaks up when Numba first finds one of our kernels missing from its cache."""
+
+    said = False
+
+    def on_start(self, started: event.Event) -> None:
+        dispatcher = started.data["dispatcher"]
+        if not self.said and dispatcher.py_func.__module__.startswith("dolfinx_slod."):
+            self.said = True
+            advice = "No cache folder is writable: set NUMBA_CACHE_DIR to do it only once."
+            once = "This is done only once." if dispatcher.stats.cache_path else advice
+            say(MPI.COMM_WORLD, f"compiling its kernels, which takes about a minute. {once}")
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def _on_terminal() -> bool:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.petsc import CheckedSolver
+from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
 
 _MUMPS_OPTIONS = {
     "mat_mumps_icntl_24": 1,  # Detect null pivots,
@@ -29,10 +29,10 @@ def independent_functions(gram: PETSc.Mat) -> NDArray:
     # A function of unit energy is larger than this; what is smaller has cancelled to round-off.
     scale.array_w[:] = 1 / np.sqrt(np.where(squares > 1e-3, squares, np.inf))
     gram.diagonalScale(scale, scale)
-    solver = CheckedSolver(gram, _MUMPS_OPTIONS, definite=False)
+    solver = CheckedSolver(gram, SolverOptions(_MUMPS_OPTIONS), definite=False)
     x, b = gram.createVecs()
     x.array_w[:] = 1.5 + np.sin(np.arange(*x.owner_range))
     gram.mult(x, b)
-    solver.ksp.solve(b, x)
+    solver.solve(b, x)
     solver.destroy()
     return np.abs(x.array_r) > 1e-20

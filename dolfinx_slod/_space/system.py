@@ -1,6 +1,7 @@
 """A basis with its stiffness matrix, and the solvers that belong to the two."""
 
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Callable, Iterable, Mapping, Set
+from copy import copy
 from functools import cached_property, partial
 
 from mpi4py import MPI
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.petsc import CheckedSolver
+from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.schwarz import Schwarz
 from dolfinx_slod._fine.two_level import TwoLevel
@@ -23,15 +24,20 @@ from dolfinx_slod._space.redundancy import independent_functions
 
 
 class FineParts:
-    """The fine operator and smoother of a construction, made when they are first needed."""
+    """The fine operator and smoother, made when they are first needed."""
 
-    def __init__(self, construction: Construction) -> None:
-        self._arguments = (construction.a, construction.layout, construction.compiler)
+    def __init__(self, assemble: Callable[[], FineOperator]) -> None:
+        self._assemble = assemble
+
+    @classmethod
+    def of(cls, built: Construction) -> "FineParts":
+        """Those of a construction's form."""
+        return cls(partial(FineOperator, built.a, built.layout, built.compiler))
 
     @cached_property
     def operator(self) -> FineOperator:
         """The fine operator."""
-        return FineOperator(*self._arguments)
+        return self._assemble()
 
     @cached_property
     def smoother(self) -> Schwarz:
@@ -56,7 +62,7 @@ class CoarseSystem:
         previous: "CoarseSystem | None" = None,
     ) -> None:
         self.construction, self.layers, self.fine = construction, layers, fine
-        layout = construction.layout
+        layout, self.solver_options = construction.layout, construction.solver_options
         self.most_layers: int = layout.comm.allreduce(max(layers.values(), default=0), op=MPI.MAX)
         patches = construction.patches(layers)
         self.complete = construction.functions(patches, self.most_layers)
@@ -70,18 +76,22 @@ class CoarseSystem:
 
     @cached_property
     def solver(self) -> CheckedSolver:
-        """The direct solver of the stiffness matrix."""
-        return CheckedSolver(self.stiffness)
+        """The solver of the stiffness matrix."""
+        return CheckedSolver(self.stiffness, self.solver_options)
 
     @cached_property
     def two_level(self) -> TwoLevel:
-        """CG on the fine system, with the direct coarse solver."""
-        return self.two_level_with(self.solver)
-
-    def two_level_with(self, solver: CheckedSolver) -> TwoLevel:
-        """CG on the fine system, with the given coarse solver."""
-        correct = partial(galerkin_solution, self.basis, solver)
+        """CG on the fine system, with that coarse solver."""
+        correct = partial(galerkin_solution, self.basis, self.solver)
         return TwoLevel(self.fine.operator, self.fine.smoother, correct)
+
+    def variant(self, solver_options: SolverOptions) -> "CoarseSystem":
+        """A copy that shares the basis and the matrices, but has solvers of its own."""
+        other = copy(self)
+        other.solver_options = solver_options
+        for name in ("solver", "two_level"):
+            vars(other).pop(name, None)
+        return other
 
     def assemble(
         self,

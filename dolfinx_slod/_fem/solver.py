@@ -1,0 +1,233 @@
+"""The one place that sets up PETSc's linear solvers and MUMPS, and asks whether they worked."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_slod._errors import ConvergenceError, SLODError, TooLargeError
+from dolfinx_slod._fem.comm import any_rank
+from dolfinx_slod._fem.petsc import combination, destroying
+
+_prefixes = count()
+
+# A backward error above this is a failed solve, whatever the solver says.
+_BACKWARD_ERROR = 1e-4
+# The values of MUMPS's INFOG(1), by cause.
+_SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+_SHORT_OF_MEMORY = (-5, -7, -13, -19, -51)
+_SINGULAR = (-6, -10, -40)
+# What MUMPS may add to its estimate of the workspace in each retry, in percent.
+_MORE_WORKSPACE = (100, 400, 1600, 6400)
+_PETSC_ERR_MEM = 55
+
+
+class SingularError(ConvergenceError):
+    """A factorisation has met a zero pivot."""
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """A user's PETSc options, without their prefix, and the prefix; a fresh one by default."""
+
+    options: Mapping[str, Any] | None = None
+    prefix: str | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.options or self.prefix)
+
+    @property
+    def direct(self) -> bool:
+        """Whether the matrix is factorised."""
+        return self.complete()["pc_type"] in ("cholesky", "lu")
+
+    def complete(self) -> dict[str, Any]:
+        """The options given, over those in PETSc's database, over our defaults."""
+        chosen = {key.lstrip("-"): value for key, value in (self.options or {}).items()}
+
+        def settle(key: str, default: str) -> str:
+            stored = PETSc.Options(self.prefix).getString(key, default) if self.prefix else default
+            return chosen.setdefault(key, stored)
+
+        direct = settle("pc_type", "cholesky") in ("cholesky", "lu")
+        settle("ksp_type", "preonly" if direct else "cg")
+        if direct and settle("pc_factor_mat_solver_type", "mumps") == "mumps":
+            _require_mumps()
+        # PETSc would raise, where we want to explain.
+        return chosen | {"ksp_error_if_not_converged": False}
+
+    def check(self) -> None:
+        """Refuse options that no matrix would suit."""
+        names = self.options or {}
+        if not isinstance(names, Mapping) or not all(isinstance(name, str) for name in names):
+            raise SLODError("petsc_options must be a dict, such as {'pc_type': 'cholesky'}.")
+        if not isinstance(self.prefix, str | None):
+            raise SLODError(f"petsc_options_prefix must be a string, not {self.prefix!r}.")
+        types = {k: v for k, v in self.complete().items() if k in ("ksp_type", "pc_type")}
+        with destroying(PETSc.KSP().create(MPI.COMM_SELF)) as ksp, _configured(ksp, types, None):
+            pass
+
+
+class CheckedSolver:
+    """A KSP for a symmetric matrix that raises when it fails. MUMPS, unless options say otherwise.
+
+    Args:
+        A: The matrix.
+        options: How to solve.
+        definite: Whether the matrix is known to be positive definite.
+        name: What kind of solve this is, for messages.
+    """
+
+    def __init__(
+        self,
+        A: PETSc.Mat,
+        options: SolverOptions = SolverOptions(),
+        *,
+        definite: bool = True,
+        name: str = "coarse",
+    ) -> None:
+        self._A, self._name, self._norm = A, name, A.norm(PETSc.NormType.INFINITY)
+        self._comm = A.comm.tompi4py()
+        self._residual = A.createVecLeft()
+        A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        if not definite:
+            A.setOption(PETSc.Mat.Option.SPD, False)
+        chosen = options.complete()
+        self._mumps = options.direct and chosen["pc_factor_mat_solver_type"] == "mumps"
+        for extra in ({}, *({"mat_mumps_icntl_14": percent} for percent in _MORE_WORKSPACE)):
+            if extra:
+                self.ksp.destroy()
+            self.ksp: PETSc.KSP = PETSc.KSP().create(A.comm)
+            self.ksp.setOperators(A)
+            self.ksp.setTolerances(rtol=1e-12, atol=0.0)
+            with _configured(self.ksp, chosen | extra, options.prefix):
+                self.ksp.setUp()
+                self.ksp.getPC().setUpOnBlocks()
+            if self._status() not in _SHORT_OF_WORKSPACE:
+                break
+        self._check_factorisation()
+
+    @property
+    def negative_pivots(self) -> int:
+        """Their number in MUMPS's factor."""
+        return self.ksp.getPC().getFactorMatrix().getMumpsInfog(12)
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve A x = b."""
+        self.ksp.solve(b, x)
+        reason = self.ksp.getConvergedReason()
+        self._A.mult(x, self._residual)
+        self._residual.axpy(-1.0, b)
+        residual, scale = self._residual.norm(), self._norm * x.norm() + b.norm()
+        if reason < 0 or not residual <= _BACKWARD_ERROR * scale < np.inf:
+            self._fail(f"the residual is {residual:.1e} for a right-hand side of {b.norm():.1e}")
+
+    def solve_array(self, b: NDArray) -> NDArray:
+        """Solve for this rank's entries of a vector, or for all columns of a block at once."""
+        if b.ndim == 1:
+            x, rhs = self._A.createVecs()
+            with destroying(x), destroying(rhs):
+                rhs.array_w[:] = b
+                self.solve(rhs, x)
+                return x.array_r.copy()
+
+        size = (self._A.getSizes()[0], (PETSc.DECIDE, b.shape[1]))
+        with destroying(PETSc.Mat().createDense(size, comm=self._A.comm)) as B:
+            B.setUp()
+            B.getDenseArray()[:] = b
+            B.assemble()
+            with destroying(B.duplicate()) as X:
+                self.ksp.matSolve(B, X)
+                block = X.getDenseArray(readonly=True).copy()
+        if any_rank(self._comm, self.ksp.getConvergedReason() < 0 or not np.isfinite(block).all()):
+            self._fail("a block of loads has no finite solution")
+        return block
+
+    def destroy(self) -> None:
+        """Free the factorisation now."""
+        self.ksp.destroy()
+        self._residual.destroy()
+
+    def _status(self) -> int:
+        return self.ksp.getPC().getFactorMatrix().getMumpsInfog(1) if self._mumps else 0
+
+    def _check_factorisation(self) -> None:
+        causes, status = PETSc.PC.FailedReason, self._status()
+        reason = self._comm.allreduce(abs(self.ksp.getPC().getFailedReason()), op=MPI.MAX)
+        if status >= 0 and not reason:
+            return
+        failed = f"The {self._name} solve failed in its factorisation (" + (
+            f"MUMPS's INFOG(1) is {status})" if status < 0 else f"PETSc's reason is {reason})"
+        )
+        if status in _SHORT_OF_WORKSPACE + _SHORT_OF_MEMORY or reason == causes.FACTOR_OUTMEMORY:
+            raise TooLargeError(
+                f"{failed}, for lack of memory. Use more machines, larger coarse cells, or "
+                "iterative petsc_options; and lift any limit set by mat_mumps_icntl_23."
+            )
+        zero_pivots = causes.FACTOR_STRUCT_ZEROPIVOT, causes.FACTOR_NUMERIC_ZEROPIVOT
+        if status in _SINGULAR or (status >= 0 and reason in zero_pivots):
+            raise SingularError(
+                f"{failed}: the matrix is singular or indefinite to working precision. Check the "
+                "supports and the stiffness; if you set petsc_options, try without them."
+            )
+        raise ConvergenceError(f"{failed}. If you set petsc_options, try without them.")
+
+    def _fail(self, symptom: str) -> None:
+        self._check_factorisation()
+        raise ConvergenceError(
+            f"The {self._name} solve failed: PETSc's reason is {self.ksp.getConvergedReason()}, "
+            f"and {symptom}. The matrix may be singular; if you set petsc_options, leave them out."
+        )
+
+
+@contextmanager
+def factorised(
+    k: float, K: PETSc.Mat, m: float, M: PETSc.Mat, **options: Any
+) -> Iterator[CheckedSolver]:
+    """A solver for ``k K + m M``."""
+    with (
+        destroying(combination(k, K, m, M)) as matrix,
+        destroying(CheckedSolver(matrix, **options)) as solver,
+    ):
+        yield solver
+
+
+def _require_mumps() -> None:
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        raise SLODError(
+            "This PETSc was built without MUMPS, which dolfinx-slod factorises with. Use one that "
+            "has it, as the Docker image, conda-forge and the wheel do; or, for LinearProblem, "
+            "name another solver in petsc_options."
+        )
+
+
+@contextmanager
+def _configured(ksp: PETSc.KSP, options: Mapping[str, Any], prefix: str | None) -> Iterator[None]:
+    """Hold the options in PETSc's database while ``ksp`` is set up, and leave it as it was."""
+    ksp.setOptionsPrefix(prefix or f"dolfinx_slod_{next(_prefixes)}_")
+    database = PETSc.Options(ksp.getOptionsPrefix())
+    stored = {key: database.getString(key) for key in options if database.hasName(key)}
+    try:
+        for key, value in options.items():
+            database[key] = value
+        ksp.setFromOptions()
+        yield
+    except PETSc.Error as error:
+        if error.ierr == _PETSC_ERR_MEM:
+            raise TooLargeError("PETSc is out of memory. Use more machines.") from error
+        raise SLODError(
+            f"PETSc cannot set up a solver with the options {dict(options)} (its error code is "
+            f"{error.ierr}). Check petsc_options, or leave them out."
+        ) from error
+    finally:
+        for key in options:
+            del database[key]
+        for key, value in stored.items():
+            database[key] = value or None

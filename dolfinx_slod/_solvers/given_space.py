@@ -1,0 +1,61 @@
+"""A space that a problem has been given, and which must fit it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.checks import same_space
+from dolfinx_slod._fem.comm import any_rank
+from dolfinx_slod._fem.vectors import apply_form, free_dofs
+from dolfinx_slod._local.cell import generic_vectors
+from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.levels import Levels
+
+
+class GivenSpace:
+    """Refuses a space for other supports or another form, and a stale one.
+
+    Attributes:
+        space: The space, of ``sign * a``.
+        sign: Negative if the form is negative definite.
+    """
+
+    def __init__(
+        self, W: CoarseSpace, a: ufl.Form, compiled: fem.Form, bcs: Sequence[fem.DirichletBC]
+    ) -> None:
+        if not isinstance(W, CoarseSpace):
+            raise SLODError(
+                f"coarse_space must come from create_coarse_space, not be a {type(W).__name__}."
+            )
+        if not same_space(a.arguments()[0].ufl_function_space(), W.function_space):
+            raise SLODError("The coarse space is on another mesh or space than a. Use one space.")
+        levels = Levels(W)
+        self.space, self.sign, self._free = W, 1.0, levels.free
+        self._forms = None if a is W.a else (compiled, levels.compiler.compile(W.a))
+        self.current(bcs)
+
+    def current(self, bcs: Sequence[fem.DirichletBC], *_: object) -> CoarseSpace:
+        """The space, if it still fits."""
+        W, V = self.space, self.space.function_space
+        if any_rank(V.mesh.comm, not np.array_equal(free_dofs(V, bcs), self._free)):
+            raise SLODError(
+                "The Dirichlet conditions hold other dofs than those of the coarse space. Pass the "
+                "same bcs to both, or build a space for these supports."
+            )
+        W.check_current()
+        if self._forms is None:
+            return W
+        probe = generic_vectors.__wrapped__(len(self._free), 1)[:, 0]
+        ours, theirs = (apply_form(form, V, probe) for form in self._forms)
+        allowed = 1e-7 * np.abs(theirs) + 1e-13 * np.abs(theirs).max(initial=0.0)
+        for sign in (1.0, -1.0):
+            if not any_rank(V.mesh.comm, not (np.abs(sign * ours - theirs) <= allowed).all()):
+                self.sign = sign
+                return W
+        raise SLODError(
+            "The coarse space was built for another form, or another material, than a. "
+            "Pass the same form to both, or build a space for this one."
+        )

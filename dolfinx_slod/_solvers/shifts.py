@@ -1,0 +1,38 @@
+"""Shifting the spectrum below zero, so that a nearly free body's slow motions hide no others."""
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_slod._fem.petsc import destroying, dot, multiply
+from dolfinx_slod._fem.solver import SingularError
+from dolfinx_slod._solvers.mass import Mass
+from dolfinx_slod._space.levels import Levels
+
+#: The ratio of two eigenvalues beyond which the inverse of the smaller blurs that of the larger.
+RANGE = 1e6
+
+
+def choose_shift(levels: Levels, M: PETSc.Mat) -> float:
+    """A σ ≥ 0 with which the inverse of K + σ M resolves the lower modes. Mostly it is zero."""
+    comm = levels.comm
+    with destroying(M.getDiagonal()) as diagonal:
+        masses = diagonal.array_r.copy()
+    # The functions have unit energy, so each one's frequency follows from its mass.
+    logs = np.log(masses[masses > 0])
+    shift = np.exp(-comm.allreduce(logs.sum()) / comm.allreduce(len(logs))) / RANGE
+    x = np.sqrt(np.abs(masses)) * (1.5 + np.sin(np.arange(*M.getOwnershipRange())))
+    try:
+        for _ in range(2):
+            inertia = multiply(M, x)
+            lowest = dot(comm, x, inertia)
+            x = levels.solver.solve_array(inertia)
+            lowest /= abs(dot(comm, x, inertia))
+    except SingularError:
+        return float(shift)
+    return float(shift) if lowest < shift else 0.0
+
+
+def shifted(levels: Levels, M: Mass, shift: float) -> Levels:
+    """The levels of ``a + shift * mass``, in the same space."""
+    return levels.plus(shift, M.fine, M.coarse) if shift else levels

@@ -1,0 +1,109 @@
+"""What a coarse space offers to solvers. Nothing else outside this folder sees its insides."""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.petsc import combination, destroying
+from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
+from dolfinx_slod._fine.operator import FineOperator
+from dolfinx_slod._fine.two_level import TwoLevel
+from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.system import FineParts
+
+
+class Levels:
+    """The fine and the coarse level of an up-to-date space, on arrays of the owned entries.
+
+    Args:
+        W: The space.
+        options: For a coarse solver of one's own. By default that of the space is shared.
+
+    Attributes:
+        comm: The ranks.
+        free: Which fine dofs have no Dirichlet condition.
+        compiler: For further forms.
+    """
+
+    def __init__(self, W: CoarseSpace, options: SolverOptions | None = None) -> None:
+        if not isinstance(W, CoarseSpace):
+            raise SLODError(f"Expected a coarse space, not {type(W).__name__}.")
+        W.check_current()
+        self._built = W._system.construction
+        self._system = W._system.variant(options) if options else W._system
+        self.comm, self.free = self._system.basis.comm, self._built.layout.free
+        self.compiler = self._built.compiler
+
+    @property
+    def stiffness(self) -> PETSc.Mat:
+        """The coarse matrix."""
+        return self._system.stiffness
+
+    @property
+    def solver(self) -> CheckedSolver:
+        """Of the coarse matrix."""
+        return self._system.solver
+
+    @property
+    def fine(self) -> FineOperator:
+        """The fine matrix, which is assembled when first needed."""
+        return self._system.fine.operator
+
+    @property
+    def two_level(self) -> TwoLevel:
+        """CG on the fine system, preconditioned with the space."""
+        return self._system.two_level
+
+    def plus(self, factor: float, fine: FineOperator, coarse: PETSc.Mat) -> "Levels":
+        """The levels of the space's form plus a multiple of another, given on both levels."""
+        total, parts = copy(self), self._system.fine
+        total._system = system = self._system.variant(self._system.solver_options)
+        system.stiffness = combination(1.0, self.stiffness, factor, coarse)
+        system.fine = FineParts(lambda: parts.operator.plus(factor, fine))
+        return total
+
+    def assemble(self, form: ufl.Form) -> FineOperator:
+        """Another bilinear form on the fine level."""
+        return FineOperator(form, self._built.layout, self.compiler)
+
+    def offsets(self) -> NDArray:
+        """The rigid motions as rows, if they cost energy. Otherwise they cannot hide an error."""
+        return self._built.offsets()
+
+    def split_offset(self, values: NDArray) -> tuple[NDArray, NDArray]:
+        """A field as a translation that costs no energy, and the rest."""
+        return self._built.split_offset(values)
+
+    def restrict(self, load: NDArray) -> NDArray:
+        """Pᵀ b."""
+        with destroying(self._system.basis.restrict(load)) as coarse:
+            return coarse.array_r.copy()
+
+    def prolong(self, coefficients: NDArray) -> NDArray:
+        """P x."""
+        with destroying(self._coarse_vector(coefficients)) as x:
+            return self._system.basis.prolong(x)
+
+    def prolong_many(self, rows: Sequence[NDArray] | NDArray) -> Iterator[NDArray]:
+        """P x for each row, from one pass over the basis."""
+        basis = self._system.basis
+        own = np.empty((len(rows), basis.counts.sum()))
+        for entries, row in zip(own, rows, strict=True):
+            with destroying(self._coarse_vector(row)) as x:
+                entries[:] = basis.own_entries(x)
+        return basis.prolong_many(own)
+
+    def galerkin(self, load: NDArray) -> NDArray:
+        """The Galerkin solution for a fine load."""
+        return self.prolong(self.solver.solve_array(self.restrict(load)))
+
+    def _coarse_vector(self, entries: NDArray) -> PETSc.Vec:
+        x = self.stiffness.createVecRight()
+        x.array_w[:] = entries
+        return x
