@@ -14,12 +14,13 @@ export MPIR_CVAR_CH4_PROGRESS_THROTTLE ?= 1
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 
-.PHONY: help install demo test test-serial test-mpi lint clean
+.PHONY: help install demo test test-quick test-serial test-mpi lint clean
 .NOTPARALLEL:
 
 help:
 	@echo "make demo     solve a generated composite, and leave a picture in out/"
 	@echo "make test     run the tests on 1 and 2 ranks, and some on 3"
+	@echo "make test-quick  run the quick ones, on 1 rank, in about two minutes"
 	@echo "make lint     run ruff and mypy"
 	@echo "make install  only install, into $(VENV)"
 	@echo "make clean    remove .venv, caches and build products"
@@ -30,6 +31,9 @@ demo: $(VENV)/.installed
 	"$(BIN)/python" demos/demo_composite.py
 
 test: test-serial test-mpi
+
+test-quick: $(VENV)/.installed-dev
+	PATH="$(BIN):$$PATH" $(PYTEST) -m "not slow"
 
 test-serial: $(VENV)/.installed-dev
 	PATH="$(BIN):$$PATH" $(PYTEST)

@@ -12,7 +12,7 @@ import numpy as np
 
 import speed_cases as cases
 from dolfinx_slod._fem.comm import traffic
-from dolfinx_slod._local import condensation
+from dolfinx_slod._reuse import condensation
 
 work = Counter(cells=0, flops=0)
 merge, condense_cell = condensation.merge, condensation._condense_cell

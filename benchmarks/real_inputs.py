@@ -10,8 +10,10 @@ import argparse
 
 from threadpoolctl import threadpool_limits
 
+import baselines
 import dolfinx_slod as slod
 import speed_cases as cases
+from measuring import peak_gib, timed
 
 
 def report(text):
@@ -36,8 +38,8 @@ def main():
     cases.warm_up(make, **options)
     problem = make(args.fine)
     boxes = (args.coarse,) * problem.V.mesh.geometry.dim
-    seconds, solved = cases.timed(problem.multiscale, boxes, **options)
-    peaks = ", ".join(f"{peak:.2f}" for peak in cases.COMM.allgather(cases.peak_gib()))
+    seconds, solved = timed(problem.multiscale, boxes, **options)
+    peaks = ", ".join(f"{peak:.2f}" for peak in cases.COMM.allgather(peak_gib()))
     report(f"{problem.unknowns} fine and {solved.coarse_space.dim} coarse unknowns")
     distinct = cases.COMM.allgather(solved.coarse_space._system.construction.patches_solved)
     report(f"distinct patches by owner: {distinct}")
@@ -46,14 +48,16 @@ def main():
 
     if args.no_direct:
         norms = []
-        seconds, reference = cases.timed(problem.gamg, 40, lambda *step: norms.append(step[2]))
+        seconds, reference = timed(baselines.gamg, problem, 40, lambda *step: norms.append(step[2]))
         name = f"40 steps of CG with GAMG, to a residual of {norms[-1] / norms[0]:.0e}"
     else:
-        name, (seconds, reference) = "direct solve", cases.timed(problem.direct)
+        name, (seconds, reference) = "direct solve", timed(baselines.direct, problem)
     error = slod.error_norms(solved.u, reference, problem.a).relative_energy
     report(f"{name}: {seconds:.1f} s; relative energy error against it: {error:.2e}")
-    if steps := problem.gamg_steps(reference, error):
-        report(f"GAMG to that error: {steps} steps, {cases.timed(problem.gamg, steps)[0]:.1f} s")
+    if steps := baselines.gamg_steps(problem, reference, error):
+        report(
+            f"GAMG to that error: {steps} steps, {timed(baselines.gamg, problem, steps)[0]:.1f} s"
+        )
 
 
 if __name__ == "__main__":

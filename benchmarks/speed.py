@@ -16,6 +16,8 @@ import sys
 from pathlib import Path
 from statistics import mean
 
+from measuring import COMM, heading, peak_gib, row, timed
+
 # Name: problem, fine cells per edge, coarse cells, method, layers, target in direct solves.
 CASES = {
     "headline": ("random_material", 256, (32, 32), "slod", 2, 3),
@@ -30,27 +32,34 @@ CASES = {
 
 def measure(job):
     """Run in the worker: one problem, solved in the ways that the job names."""
+    import baselines
     import dolfinx_slod as slod
     import speed_cases as cases
 
-    result = {"import": cases.peak_gib()}
+    result = {"import": peak_gib()}
     make, options = getattr(cases, job["problem"]), job["options"]
     cases.warm_up(make, **options)
     problem = make(job["n"])
     result["unknowns"] = problem.unknowns
-    ways = {"ours": lambda: problem.multiscale(job["cells"], **options).u, "direct": problem.direct}
+    ways = {
+        "ours": lambda: problem.multiscale(job["cells"], **options).u,
+        "direct": lambda: baselines.direct(problem),
+    }
     solutions = {}
     for _ in range(job["repeats"]):
         for way in job["ways"]:
-            seconds, solutions[way] = cases.timed(ways[way])
+            seconds, solutions[way] = timed(ways[way])
             result[way] = min(seconds, result.get(way, seconds))
-            result.setdefault("peak", cases.peak_gib())
+            result.setdefault("peak", peak_gib())
     if len(solutions) == 2:
         error = slod.error_norms(solutions["ours"], solutions["direct"], problem.a).relative_energy
-        result["error"], result["steps"] = error, problem.gamg_steps(solutions["direct"], error)
-        result["gamg"] = cases.timed(problem.gamg, result["steps"] or 40)[0]
-    result["above_import"] = max(cases.COMM.allgather(result["peak"] - result["import"]))
-    if cases.COMM.rank == 0:
+        result["error"], result["steps"] = (
+            error,
+            baselines.gamg_steps(problem, solutions["direct"], error),
+        )
+        result["gamg"] = timed(baselines.gamg, problem, result["steps"] or 40)[0]
+    result["above_import"] = max(COMM.allgather(result["peak"] - result["import"]))
+    if COMM.rank == 0:
         print(json.dumps(result))
 
 
@@ -64,16 +73,6 @@ def run(problem, n, cells, ways, *, method="slod", layers=2, ranks=1, repeats=1)
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     done = subprocess.run(command, env=os.environ | threads, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1])
-
-
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def heading(*names):
-    print()
-    row(*names)
-    row(*["---"] * len(names))
 
 
 def against_direct(names, shrink):

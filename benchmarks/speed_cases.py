@@ -1,27 +1,23 @@
-"""The problems of the speed benchmarks, and the three ways to solve them."""
+"""The problems of the speed benchmarks."""
 
 import os
-import resource
 import sys
-import time
 from dataclasses import dataclass
 from pathlib import Path
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from dolfinx.fem.petsc import LinearProblem
 from scipy.spatial import Delaunay
 
+import baselines
 import dolfinx_slod as slod
 from accuracy_meshes import mesh_from_arrays
 
 COMM = MPI.COMM_WORLD
-CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 
 
 @dataclass
@@ -55,41 +51,6 @@ class Problem:
         problem = slod.LinearProblem(self.a, self.L, bcs=self.bcs, coarse_space=W, rtol=None)
         problem.solve()
         return problem
-
-    def direct(self):
-        return self._dolfinx(CHOLESKY).solve()
-
-    def gamg(self, steps, monitor=None):
-        """CG with algebraic multigrid and the rigid motions, for so many steps."""
-        options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-30, "ksp_max_it": steps}
-        problem = self._dolfinx(options)
-        dim, nodes = self.V.mesh.geometry.dim, self.V.dofmap.index_map.size_local
-        x = self.V.tabulate_dof_coordinates()[:nodes, :dim].ravel()
-        coordinates = PETSc.Vec().createWithArray(x, bsize=dim, comm=COMM)
-        problem.A.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
-        problem.A.setOption(PETSc.Mat.Option.SPD, True)
-        if monitor:
-            problem.solver.setMonitor(monitor)
-        return problem.solve()
-
-    def gamg_steps(self, reference, error):
-        """The fewest steps of :meth:`gamg` that reach a relative energy error."""
-        errors, u = [], fem.Function(self.V)
-
-        def monitor(ksp, *_):
-            if not errors or errors[-1] > error:
-                ksp.buildSolution().copy(u.x.petsc_vec)
-                u.x.scatter_forward()
-                errors.append(slod.error_norms(u, reference, self.a).relative_energy)
-
-        self.gamg(40, monitor)
-        return len(errors) - 1 if errors[-1] <= error else None
-
-    def _dolfinx(self, options):
-        prefix = options["pc_type"] + "_"
-        return LinearProblem(
-            self.a, self.L, bcs=self.bcs, petsc_options=options, petsc_options_prefix=prefix
-        )
 
 
 def _lame_material(mesh, n):
@@ -145,18 +106,4 @@ def warm_up(make, **options):
     """Compile every form and kernel on a small problem."""
     small = make(8)
     small.multiscale((4,) * small.V.mesh.geometry.dim, **options)
-    small.direct()
-
-
-def timed(function, *args, **options):
-    """The seconds that a collective call takes, and its result."""
-    COMM.barrier()
-    start = time.perf_counter()
-    result = function(*args, **options)
-    COMM.barrier()
-    return time.perf_counter() - start, result
-
-
-def peak_gib():
-    """The most memory that this process has held so far."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    baselines.direct(small)

@@ -7,23 +7,23 @@ from dolfinx_slod._fem import compat as _compat
 
 _compat.require_dolfinx()
 
+from dolfinx_slod._comparison.coarse_fem import coarse_fem_solution
+from dolfinx_slod._comparison.norms import error_norms
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning, StaleSpaceError
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, create_coarse_mesh
-from dolfinx_slod._helpers.coarse_fem import coarse_fem_solution
-from dolfinx_slod._helpers.comparison import error_norms, fine_solution
-from dolfinx_slod._helpers.effective import (
+from dolfinx_slod._fine.reference import fine_solution
+from dolfinx_slod._physics.effective import (
     EffectiveTensor,
     effective_conductivity,
     effective_stiffness,
 )
-from dolfinx_slod._helpers.fields import cell_average
-from dolfinx_slod._helpers.forms import diffusion_form, eigenstrain_load, elasticity_form, mass_form
-from dolfinx_slod._helpers.images import image_coefficient
-from dolfinx_slod._helpers.materials import AnisotropicMaterial, IsotropicMaterial
-from dolfinx_slod._helpers.microstructures import paper_lame, paper_smooth_load, random_inclusions
-from dolfinx_slod._helpers.point_functionals import PointFunctionals
-from dolfinx_slod._helpers.point_load import point_load
-from dolfinx_slod._helpers.thermoelasticity import ThermoelasticProblem
+from dolfinx_slod._physics.fields import cell_average
+from dolfinx_slod._physics.forms import diffusion_form, eigenstrain_load, elasticity_form, mass_form
+from dolfinx_slod._physics.images import image_coefficient
+from dolfinx_slod._physics.materials import AnisotropicMaterial, IsotropicMaterial
+from dolfinx_slod._physics.microstructures import paper_lame, paper_smooth_load, random_inclusions
+from dolfinx_slod._physics.point_functionals import PointFunctionals, point_load
+from dolfinx_slod._physics.thermoelasticity import ThermoelasticProblem
 from dolfinx_slod._solvers.harmonic import harmonic_response
 from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._solvers.load_cases import LoadCases
@@ -31,8 +31,8 @@ from dolfinx_slod._solvers.modes import eigenmodes, frequency_errors
 from dolfinx_slod._solvers.preconditioner import Preconditioner
 from dolfinx_slod._solvers.transient import transient_response
 from dolfinx_slod._space.coarse_space import CoarseSpace
-from dolfinx_slod._space.cost import estimate_cost
 from dolfinx_slod._space.create import create_coarse_space, load_coarse_space
+from dolfinx_slod._space.forecast import estimate_cost
 
 __version__ = "0.1.0"
 

@@ -27,8 +27,8 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import collective
-from dolfinx_slod._helpers import drawing, polygons
-from dolfinx_slod._helpers.geometry import bounding_box
+from dolfinx_slod._fem.geometry import bounding_box
+from dolfinx_slod._pictures import drawing, polygons
 
 if TYPE_CHECKING:
     from dolfinx_slod._space.coarse_space import CoarseSpace

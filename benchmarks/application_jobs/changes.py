@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+import baselines
 import dolfinx_slod as slod
 from application_jobs import common
 from application_jobs.common import break_even, seconds
-from speed_cases import timed
+from measuring import timed
 
 
 def update(quick):
@@ -29,7 +30,7 @@ def update(quick):
         patches.append(rebuilt)
     ours = float(np.median(times))
 
-    fine = common.direct_problem(problem)
+    fine = baselines.linear_problem(problem)
     first, exact = timed(fine.solve)
     again = timed(fine.solve)[0]
     yield f"{n}², one defect of 4 × 4 cells: fine direct solve", seconds(first)
@@ -53,7 +54,7 @@ def lattice(quick):
             moduli[i * pixels : (i + 1) * pixels, j * pixels : (j + 1) * pixels] = 1.0
         E = slod.image_coefficient(mesh, moduli, axes="xy")
         problem = common.body(mesh, slod.IsotropicMaterial(E=E, nu=0.3), common.all_round)
-        fine, exact = timed(common.direct_solve, problem)
+        fine, exact = timed(baselines.direct, problem)
         build, W = timed(common.build, problem, cells, oversampling=2, loads=[problem.L])
         name = f"**{cells} × {cells} cells of {pixels}², {broken} defective**"
         yield f"{name}: fine direct solve", seconds(fine)
@@ -77,7 +78,7 @@ def lattice(quick):
 def saving(quick):
     n, boxes = (32, 4) if quick else (256, 32)
     problem = common.headline(n)
-    fine = timed(common.direct_solve, problem)[0]
+    fine = timed(baselines.direct, problem)[0]
     yield f"{n}², {boxes} × {boxes} cells: fine direct solve", seconds(fine)
     spaces = {
         '"slod", m = 2': {"method": "slod", "oversampling": 2},

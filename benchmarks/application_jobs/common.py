@@ -1,4 +1,4 @@
-"""Problems, and the plain dolfinx solvers that the jobs are measured against."""
+"""Problems that the jobs share."""
 
 import math
 import os
@@ -6,16 +6,13 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem, assemble_matrix
 from dolfinx.mesh import CellType, create_unit_square
 
 import dolfinx_slod as slod
-from speed_cases import CHOLESKY
 
 
 def seconds(t):
@@ -91,48 +88,3 @@ def coarse_solve(problem, W, rtol=None):
     return slod.LinearProblem(
         problem.a, problem.L, bcs=problem.bcs, coarse_space=W, rtol=rtol
     ).solve()
-
-
-def direct_problem(problem):
-    return LinearProblem(
-        problem.a, problem.L, bcs=problem.bcs, petsc_options=CHOLESKY, petsc_options_prefix="fine_"
-    )
-
-
-def direct_solve(problem):
-    """The unit of cost: dolfinx's LinearProblem with MUMPS Cholesky, assembly included."""
-    return direct_problem(problem).solve()
-
-
-def matrix(form, bcs=(), diagonal=1.0):
-    A = assemble_matrix(fem.form(form), bcs=list(bcs), diag=diagonal)
-    A.assemble()
-    return A
-
-
-def factorise(A):
-    ksp = PETSc.KSP().create(A.comm)
-    ksp.setOperators(A)
-    ksp.setType("preonly")
-    ksp.pc.setType("cholesky")
-    ksp.pc.setFactorSolverType("mumps")
-    ksp.setUp()
-    return ksp
-
-
-def back_substitute(ksp, b):
-    x = np.empty_like(b)
-    ksp.solve(PETSc.Vec().createWithArray(b), PETSc.Vec().createWithArray(x))
-    return x
-
-
-def times(A, x):
-    return (A @ PETSc.Vec().createWithArray(x)).array.copy()
-
-
-def free_part(problem, load):
-    """The entries of an assembled load, with zeros on the supports."""
-    b = load.array.copy()
-    for bc in problem.bcs:
-        bc.set(b, alpha=0.0)
-    return b

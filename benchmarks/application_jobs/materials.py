@@ -4,26 +4,27 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+import baselines
 import dolfinx_slod as slod
 from application_jobs import common
 from application_jobs.common import break_even, seconds
-from speed_cases import timed
+from measuring import timed
 
 
 def fine_tensor(problem):
     """One factorisation, and a back-substitution for each strain."""
-    V, A = problem.V, common.matrix(problem.a)
+    V, A = problem.V, baselines.matrix(problem.a)
     sides = fem.dirichletbc(np.zeros(2), fem.locate_dofs_geometrical(V, common.all_round), V)
     fixed, held = sides.dof_indices()[0], A.copy()
     held.zeroRowsColumns(fixed)
-    ksp, x, fields = common.factorise(held), V.tabulate_dof_coordinates()[:, :2], []
+    ksp, x, fields = baselines.factorise(held), V.tabulate_dof_coordinates()[:, :2], []
     for strain in ([[1, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 0.5], [0.5, 0]]):
         affine = (x @ strain).ravel()
-        residual = -common.times(A, affine)
+        residual = -baselines.times(A, affine)
         residual[fixed] = 0
-        fields.append(affine + common.back_substitute(ksp, residual))
+        fields.append(affine + baselines.back_substitute(ksp, residual))
     ksp.destroy()
-    return np.array(fields) @ np.array([common.times(A, u) for u in fields]).T
+    return np.array(fields) @ np.array([baselines.times(A, u) for u in fields]).T
 
 
 def effective_stiffness(quick):
@@ -44,22 +45,22 @@ def fine_thermoelasticity(problem, expansion, conduction, capacity, hot, dt):
     """Factorise twice, and return a function that takes steps and then gives both fields."""
     V, Q = problem.V, conduction.arguments()[0].ufl_function_space()
     storage = fem.Constant(V.mesh, 1 / dt) * capacity
-    heat = common.factorise(common.matrix(conduction + storage, hot))
-    elastic = common.factorise(common.matrix(problem.a, problem.bcs))
-    stored = common.matrix(storage)
+    heat = baselines.factorise(baselines.matrix(conduction + storage, hot))
+    elastic = baselines.factorise(baselines.matrix(problem.a, problem.bcs))
+    stored = baselines.matrix(storage)
     rise = expansion * ufl.TrialFunction(Q)
-    coupling = common.matrix(slod.eigenstrain_load(V, problem.material, rise))
+    coupling = baselines.matrix(slod.eigenstrain_load(V, problem.material, rise))
     lifting, T, u = fem.Function(Q).x.array, fem.Function(Q), fem.Function(V)
     fem.apply_lifting(lifting, [fem.form(conduction + storage)], [hot])
 
     def solve(steps):
         for _ in range(steps):
-            b = common.times(stored, T.x.array) + lifting
+            b = baselines.times(stored, T.x.array) + lifting
             hot[0].set(b)
-            T.x.array[:] = common.back_substitute(heat, b)
-        b = common.times(coupling, T.x.array)
+            T.x.array[:] = baselines.back_substitute(heat, b)
+        b = baselines.times(coupling, T.x.array)
         problem.bcs[0].set(b)
-        u.x.array[:] = common.back_substitute(elastic, b)
+        u.x.array[:] = baselines.back_substitute(elastic, b)
         return T, u
 
     return solve

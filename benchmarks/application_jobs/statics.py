@@ -4,10 +4,11 @@ import warnings
 
 import numpy as np
 
+import baselines
 import dolfinx_slod as slod
 from application_jobs import common
 from application_jobs.common import break_even, seconds
-from speed_cases import timed
+from measuring import timed
 
 
 def many_loads(quick):
@@ -16,12 +17,12 @@ def many_loads(quick):
     loads = slod.PointFunctionals(problem.V, rng.random((count, 2)), (0, -1))
     outputs = slod.PointFunctionals(problem.V, rng.uniform(0.1, 0.9, (5, 2)))
 
-    setup, ksp = timed(lambda: common.factorise(common.matrix(problem.a, problem.bcs)))
-    sample = [common.free_part(problem, load) for load in loads[:30]]
-    each = timed(lambda: [common.back_substitute(ksp, b) for b in sample])[0] / len(sample)
-    probes = [common.free_part(problem, output) for output in outputs]
+    setup, ksp = timed(lambda: baselines.factorise(baselines.matrix(problem.a, problem.bcs)))
+    sample = [baselines.free_part(problem, load) for load in loads[:30]]
+    each = timed(lambda: [baselines.back_substitute(ksp, b) for b in sample])[0] / len(sample)
+    probes = [baselines.free_part(problem, output) for output in outputs]
     adjoint, exact = timed(
-        lambda: loads.columns.T @ np.array([common.back_substitute(ksp, g) for g in probes]).T
+        lambda: loads.columns.T @ np.array([baselines.back_substitute(ksp, g) for g in probes]).T
     )
     ksp.destroy()
     yield f"{n}², {count} point loads, 10 outputs: fine factorisation", seconds(setup)

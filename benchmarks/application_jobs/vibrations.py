@@ -1,40 +1,18 @@
 """Modes, time steps and frequency sweeps."""
 
-from slepc4py import SLEPc
-
 import numpy as np
 
+import baselines
 import dolfinx_slod as slod
 from application_jobs import common
 from application_jobs.common import break_even, seconds
-from speed_cases import timed
-
-
-def fine_modes(problem, k):
-    """Eigenvalues and vectors from SLEPc with shift-and-invert."""
-    K = common.matrix(problem.a, problem.bcs)
-    M = common.matrix(problem.mass, problem.bcs, diagonal=0.0)
-    eps = SLEPc.EPS().create()
-    eps.setOperators(K, M)
-    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    eps.setDimensions(k)
-    eps.setTarget(0.0)
-    eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-    eps.getST().setType("sinvert")
-    eps.getST().getKSP().setType("preonly")
-    eps.getST().getKSP().pc.setType("cholesky")
-    eps.getST().getKSP().pc.setFactorSolverType("mumps")
-    eps.solve()
-    vectors = [K.createVecRight() for _ in range(k)]
-    values = np.array([eps.getEigenpair(i, x).real for i, x in enumerate(vectors)])
-    eps.destroy()
-    return values, np.array([x.array for x in vectors])
+from measuring import timed
 
 
 def modes(quick):
     for n, boxes, k in [(32, 4, 4)] if quick else [(96, 8, 20), (256, 8, 50)]:
         problem = common.cast_iron(n)
-        fine, (exact, _) = timed(fine_modes, problem, k)
+        fine, (exact, _) = timed(baselines.shift_and_invert, problem, k)
         build, W = timed(common.build, problem, boxes, degree=2, oversampling=1)
         bare = timed(slod.eigenmodes, W, problem.mass, k, tolerance=None)[0]
         ours, (values, _) = timed(slod.eigenmodes, W, problem.mass, k)
@@ -56,15 +34,15 @@ def fine_newmark(problem, force, amplitude, dt, steps):
     """Undamped average acceleration from rest. The seconds to set up and to step; the output."""
 
     def prepare():
-        K, M = (common.matrix(form, problem.bcs) for form in (problem.a, problem.mass))
-        return K, common.factorise(M + dt**2 / 4 * K)
+        K, M = (baselines.matrix(form, problem.bcs) for form in (problem.a, problem.mass))
+        return K, baselines.factorise(M + dt**2 / 4 * K)
 
     def march():
         u, v, a = np.zeros((3, len(force)))
         output = [0.0]
         for step in range(1, steps + 1):
             u, v = u + dt * v + dt**2 / 4 * a, v + dt / 2 * a
-            a = common.back_substitute(ksp, amplitude(step * dt) * force - common.times(K, u))
+            a = baselines.back_substitute(ksp, amplitude(step * dt) * force - baselines.times(K, u))
             u, v = u + dt**2 / 4 * a, v + dt / 2 * a
             output.append(force @ u)
         return np.array(output)
@@ -77,10 +55,10 @@ def fine_newmark(problem, force, amplitude, dt, steps):
 
 def fine_sweep(problem, force, omega, damping, k):
     """Superposition of k fine modes, with the static response of the others added."""
-    values, vectors = fine_modes(problem, k)
-    ksp = common.factorise(common.matrix(problem.a, problem.bcs))
+    values, vectors = baselines.shift_and_invert(problem, k)
+    ksp = baselines.factorise(baselines.matrix(problem.a, problem.bcs))
     shares, w = (vectors @ force) ** 2, omega[:, None]
-    rest = force @ common.back_substitute(ksp, force) - np.sum(shares / values)
+    rest = force @ baselines.back_substitute(ksp, force) - np.sum(shares / values)
     ksp.destroy()
     dynamic = values + 1j * w * (damping[0] + damping[1] * values) - w**2
     return np.sum(shares / dynamic, axis=1) + rest / (1 + 1j * omega * damping[1])
@@ -90,7 +68,7 @@ def dynamics(quick):
     n, boxes, steps, fine_steps = (32, 4, 60, 10) if quick else (256, 8, 1000, 100)
     problem, dt = common.cast_iron(n), 0.02
     tip = slod.point_load(problem.V, (1, 0.5), (0, 1))
-    force = common.free_part(problem, tip)
+    force = baselines.free_part(problem, tip)
 
     def push(t):
         return np.sin(np.pi * min(t, 1)) ** 2

@@ -14,18 +14,11 @@ from numpy.typing import NDArray
 from dolfinx_slod._cli.domain import Domain
 from dolfinx_slod._cli.errors import CaseError, fold, listing, suggest
 from dolfinx_slod._cli.readers.mesh import Group
+from dolfinx_slod._fem.geometry import bounding_box
 
 # Axis and end.
 _SIDES = {f"{a}{end}": (k, e) for k, a in enumerate("xyz") for e, end in enumerate(("min", "max"))}
 _ALIASES = {"left": "xmin", "right": "xmax", "bottom": "ymin", "top": "ymax"}
-
-
-def bounding_box(mesh: Mesh) -> NDArray:
-    """The lower and the upper corner."""
-    x = mesh.geometry.x[:, : mesh.geometry.dim]
-    low = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
-    return np.array([low, high])
 
 
 def locate(domain: Domain, name: str, key: str) -> tuple[int, NDArray]:

@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 import dolfinx_slod as slod
 from dolfinx_slod._cli.analyses import Model, Outcome, mode_rates
-from dolfinx_slod._cli.boundary import bounding_box, side
+from dolfinx_slod._cli.boundary import side
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.errors import blame
 from dolfinx_slod._fem.eigensolver import largest_eigenpairs
+from dolfinx_slod._fem.geometry import bounding_box
 from dolfinx_slod._fem.solver import CheckedSolver
 
 

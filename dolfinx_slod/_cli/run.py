@@ -12,7 +12,6 @@ from dolfinx import fem
 
 import dolfinx_slod as slod
 from dolfinx_slod._cli.analyses import ANALYSES, Model, Outcome
-from dolfinx_slod._cli.boundary import bounding_box
 from dolfinx_slod._cli.case.checks import check_case, check_dimension, unused_keys
 from dolfinx_slod._cli.case.parse import as_document, read_case
 from dolfinx_slod._cli.case.schema import Case
@@ -25,6 +24,7 @@ from dolfinx_slod._cli.output import folder, report
 from dolfinx_slod._cli.output.fields import write_fields
 from dolfinx_slod._cli.output.picture import draw
 from dolfinx_slod._cli.physics import Diffusion, Elasticity
+from dolfinx_slod._fem.geometry import bounding_box
 
 
 def run(

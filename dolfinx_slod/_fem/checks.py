@@ -90,10 +90,10 @@ def check_form(
             f"{name} must be {_FORM_KINDS[rank]}, but is {_FORM_KINDS.get(len(spaces), 'neither')}."
             " Check the order of the arguments, and the form's trial and test functions."
         )
-    V = spaces[0] if V is None else V
-    if not isinstance(V, fem.FunctionSpace):
-        raise SLODError(f"{name} is not on a dolfinx function space. Use fem.functionspace().")
-    check_space(V)
+    if V is None:
+        if not isinstance(V := spaces[0], fem.FunctionSpace):
+            raise SLODError(f"{name} is not on a dolfinx function space. Use fem.functionspace().")
+        check_space(V)
     domains = [space.ufl_domain() for space in spaces]
     if not mapped:
         domains += [
@@ -114,6 +114,14 @@ def check_form(
             "Use np.float64."
         )
     return V
+
+
+def space_of(a: ufl.Form) -> fem.FunctionSpace:
+    """The space, of whatever element, of a bilinear form."""
+    spaces = [v.ufl_function_space() for v in a.arguments()] if isinstance(a, ufl.Form) else []
+    if len(spaces) != 2 or not (spaces[0] == spaces[1] or same_space(*spaces)):
+        raise SLODError("a must be a bilinear UFL form, not compiled, on one function space.")
+    return spaces[0]
 
 
 def is_cellwise(form: ufl.Form) -> bool:

@@ -13,26 +13,26 @@ from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.geometry import describe_point
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.vectors import apply_action, summed_over_ranks, with_ghosts
-from dolfinx_slod._local import definiteness
+from dolfinx_slod._kernels import elements as kernels
 
 _FAULTS = {
-    definiteness.NOT_FINITE: (
+    kernels.NOT_FINITE: (
         "The stiffness is NaN or infinite in {where}. Check the coefficients there (is ν = 0.5?), "
         "and that the cells are not flat."
     ),
-    definiteness.UNSYMMETRIC: (
+    kernels.UNSYMMETRIC: (
         "The form is not symmetric, in {where}. Only symmetric positive definite forms are "
         "supported: remove convection or other unsymmetric terms."
     ),
-    definiteness.NEGATIVE: (
+    kernels.NEGATIVE: (
         "The stiffness is negative in {where}, so the form is indefinite. Check the sign of the "
         "coefficients there. The form must be positive definite."
     ),
-    definiteness.VOID: (
+    kernels.VOID: (
         "The stiffness is zero in {where}. Give voids a small stiffness instead, such as 1e-6 of "
         "the solid's, or remove them from the mesh; and check that dx(tag) covers every cell."
     ),
-    definiteness.INDEFINITE: (
+    kernels.INDEFINITE: (
         "The form is indefinite: some deformation has negative stiffness in {where}. It must be "
         "positive definite: check that -1 < ν < 0.5, and the sign of each term."
     ),
@@ -45,9 +45,9 @@ _MISMATCH = 1e-7
 def check_elements(layout: Layout, elements: NDArray, fine_cells: NDArray) -> None:
     """Refuse element matrices that are not symmetric and positive semidefinite."""
     comm = layout.comm
-    verdicts = definiteness.classify_elements(elements, _ROUND_OFF)
+    verdicts = kernels.classify_elements(elements, _ROUND_OFF)
     counts = comm.allreduce(np.bincount(verdicts, minlength=1 + len(_FAULTS)))
-    if counts[definiteness.NEGATIVE] > comm.allreduce(len(layout.names)) / 2:
+    if counts[kernels.NEGATIVE] > comm.allreduce(len(layout.cell_hashes)) / 2:
         raise NegativeFormError(
             "The stiffness is negative in most cells. The form must be positive definite: check "
             "the sign of the coefficients, or pass -a. LinearProblem takes either sign."
@@ -67,10 +67,10 @@ def check_against_dolfinx(
     Only the dofs with all their cells among ``fine_cells`` can be compared.
     """
     V, probe = layout.V, layout.noise()
-    bs, nodes = V.dofmap.index_map_bs, V.dofmap.list[: len(layout.names)]
+    bs, nodes = V.dofmap.index_map_bs, V.dofmap.list[: len(layout.cell_hashes)]
     ours, gross, elsewhere = (fem.create_vector(V) for _ in range(3))
     shaped = (array.reshape(-1, bs) for array in (with_ghosts(V, probe), ours.array, gross.array))
-    definiteness.add_products(elements, nodes[fine_cells], *shaped)
+    kernels.add_products(elements, nodes[fine_cells], *shaped)
     elsewhere.array.reshape(-1, bs)[np.delete(nodes, fine_cells, axis=0)] = 1.0
     gap = np.abs(summed_over_ranks(ours) - apply_action(a, probe, compiler))
     wrong = ~(gap <= _MISMATCH * summed_over_ranks(gross)) & (summed_over_ranks(elsewhere) == 0)

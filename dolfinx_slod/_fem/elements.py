@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dolfinx_slod._fem.checks import subdomain_data
 from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.geometry import num_owned_cells
-from dolfinx_slod._fem.vectors import apply_action, summed_over_ranks, with_ghosts
+from dolfinx_slod._fem.vectors import apply_action, cells_around, with_ghosts
 
 
 class ElementAssembler:
@@ -38,11 +38,7 @@ class ElementAssembler:
 
     def _springs(self, a: ufl.Form) -> NDArray:
         """The matrix of dP terms at each node, shared out evenly among the cells around it."""
-        V = self._V
-        uses = fem.create_vector(V)
-        nodes = V.dofmap.list[: num_owned_cells(V.mesh)].ravel()
-        uses.array[:] = np.bincount(nodes, minlength=len(uses.array) // self._bs).repeat(self._bs)
-        sharers = summed_over_ranks(uses)
+        V, sharers = self._V, cells_around(self._V)
         shifts = np.tile(np.eye(self._bs), len(sharers) // self._bs)
         columns = [with_ghosts(V, apply_action(a, u, self._compiler) / sharers) for u in shifts]
         return np.column_stack(columns).reshape(-1, self._bs, self._bs)

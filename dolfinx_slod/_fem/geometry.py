@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from dolfinx_slod._local.cell import scramble
+from dolfinx_slod._kernels.hashing import scramble
 
 # Keeps simple fractions of the box away from the steps of the rounding.
 OFF_GRID = 0.318
@@ -23,6 +23,14 @@ def cell_points(mesh: Mesh) -> NDArray:
     """The geometry nodes of the owned cells, indexed [node, cell, axis]."""
     nodes = mesh.geometry.dofmaps[0][: num_owned_cells(mesh)]
     return np.ascontiguousarray(mesh.geometry.x[:, : mesh.geometry.dim]).take(nodes.T, axis=0)
+
+
+def bounding_box(mesh: Mesh) -> NDArray:
+    """The lowest and the highest corner of the whole mesh, as rows. Collective."""
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    corners = np.array([[(sign * axis).max(initial=-np.inf) for axis in x.T] for sign in (-1, 1)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
+    return corners * [[-1], [1]] + 0.0
 
 
 def describe_point(x: NDArray) -> str:
@@ -40,11 +48,7 @@ class BoundingBox:
     @classmethod
     def of(cls, mesh: Mesh) -> "BoundingBox":
         """Collective."""
-        x = mesh.geometry.x[:, : mesh.geometry.dim]
-        corners = np.array([[sign * axis for axis in x.T] for sign in (-1, 1)])
-        extremes = corners.max(axis=2, initial=-np.inf)
-        mesh.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
-        return cls(-extremes[0], extremes[1])
+        return cls(*bounding_box(mesh))
 
     @property
     def size(self) -> NDArray:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from mpi4py import MPI
 
 from dolfinx_slod._fem.comm import any_rank, exchange
-from dolfinx_slod._local.cell import Cell
+from dolfinx_slod._method.cell import Cell
 
 
 class CoarseGraph:

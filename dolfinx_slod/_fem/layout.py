@@ -13,8 +13,10 @@ from numpy.typing import NDArray
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, box_coordinates, coarse_cell_owners
 from dolfinx_slod._fem.comm import Route
 from dolfinx_slod._fem.geometry import BoundingBox, cell_points
+from dolfinx_slod._fem.node_order import Runs, order_nodes, run_bounds
 from dolfinx_slod._fem.vectors import global_numbers, node_coordinates, rigid_motions
-from dolfinx_slod._local.cell import Cell, scramble, uniform
+from dolfinx_slod._kernels.hashing import scramble, uniform
+from dolfinx_slod._method.cell import Cell
 
 
 class Layout:
@@ -32,7 +34,7 @@ class Layout:
         cells: The owned coarse cells, by ascending index.
         slots: The slots of each.
         midpoints: Of the owned fine cells.
-        names: A hash of each of those midpoints.
+        cell_hashes: A hash of each of those midpoints.
         node_coordinates: Of the owned and ghost nodes.
     """
 
@@ -41,7 +43,7 @@ class Layout:
         self.comm = V.mesh.comm
         self.box = BoundingBox.of(V.mesh)
         self.midpoints = cell_points(V.mesh).mean(axis=0)
-        self.names = self.box.hashes(self.midpoints)
+        self.cell_hashes = self.box.hashes(self.midpoints)
         self.node_coordinates = node_coordinates(V)
         self._owners = coarse_cell_owners(coarse)
         self.cells: dict[int, Cell] = {}
@@ -51,7 +53,7 @@ class Layout:
     @property
     def fine_cells(self) -> NDArray:
         """All fine cells that this rank owns."""
-        return np.arange(len(self.names), dtype=np.int32)
+        return np.arange(len(self.cell_hashes), dtype=np.int32)
 
     def by_cell(
         self, fine_cells: NDArray, *arrays: NDArray
@@ -59,7 +61,7 @@ class Layout:
         """Send data on the fine cells of whole coarse cells to their owners, and go through it."""
         route, labels, order = self._route(fine_cells)
         received = [route.forward(array) for array in arrays]
-        bounds = _run_bounds(labels[order])
+        bounds = run_bounds(labels[order])
         return (
             (self.cells[int(labels[order[low]])], [data[order[low:high]] for data in received])
             for low, high in pairwise(bounds)
@@ -143,85 +145,62 @@ class Layout:
     def _route(self, fine_cells: NDArray) -> tuple[Route, NDArray, NDArray]:
         route = Route(self.comm, self._owners[fine_cells])
         labels = route.forward(self.coarse.labels[fine_cells])
-        return route, labels, np.lexsort((route.forward(self.names[fine_cells]), labels))
+        return route, labels, np.lexsort((route.forward(self.cell_hashes[fine_cells]), labels))
 
     def _create_cells(self) -> None:
-        index_map, bs = self.V.dofmap.index_map, self.V.dofmap.index_map_bs
-        num_nodes = index_map.size_global
-        numbers = global_numbers(index_map)
+        """Gather each owned coarse cell's fine cells, put its nodes in order, and describe it."""
+        index_map = self.V.dofmap.index_map
         route, labels, order = self._route(self.fine_cells)
+        element_nodes = global_numbers(index_map)[self.V.dofmap.list[self.fine_cells]]
+        element_nodes, midpoints, hashes = (
+            route.forward(part)[order] for part in (element_nodes, self.midpoints, self.cell_hashes)
+        )
         labels = labels[order]
-        element_nodes = route.forward(numbers[self.V.dofmap.list[: len(self.names)]])[order]
-        midpoints = route.forward(self.midpoints)[order]
-        names = route.forward(self.names)[order]
-
-        pairs, element_slots = np.unique(
-            labels[:, None] * num_nodes + element_nodes, return_inverse=True
+        # A pair is a coarse cell with one of its nodes. Put in order, the pairs are the slots.
+        pairs, element_pairs = np.unique(
+            labels[:, None] * index_map.size_global + element_nodes, return_inverse=True
         )
-        slot_cells, nodes = np.divmod(pairs, num_nodes)
-        ends = np.cumsum(self.comm.allgather(index_map.size_local))
-        node_owners = np.searchsorted(ends, nodes, side="right")
-        self._to_nodes = Route(self.comm, node_owners)
-        self._asked = self._to_nodes.forward(nodes) - index_map.local_range[0]
-
-        # Nodes that lie in the same coarse cells get the same sum of hashes.
-        own_hash = scramble(slot_cells)
-        groups = self._sum_over_nodes(own_hash)
-        # Nodes at the same place, as on a crack, differ in the fine cells around them.
-        surroundings = np.zeros(len(nodes), dtype=np.uint64)
-        np.add.at(
-            surroundings,
-            element_slots.ravel(),
-            np.repeat(names.astype(np.uint64), element_nodes.shape[1]),
-        )
+        pair_cells, nodes = np.divmod(pairs, index_map.size_global)
+        node_owners = self._connect_to_nodes(nodes)
         coordinates = self._fetch(self.node_coordinates)
         keys = self.box.sort_keys(coordinates)
+        ordering = order_nodes(pair_cells, keys, element_pairs, hashes, self._sum_over_nodes)
+        self._slot_order = order = ordering.order
+        self._slot_of_pair = np.argsort(order)
 
-        order = np.lexsort((self._sum_over_nodes(surroundings), keys, slot_cells))
-        first, group = np.unique(
-            (scramble(groups) + own_hash)[order], return_index=True, return_inverse=True
-        )[1:]
-        interior = (groups == own_hash)[order]
-        # Both keys are positions in `order`; the odd ones put a cell's interior before the rest.
-        rank = np.where(interior, 2 * np.searchsorted(slot_cells, slot_cells) - 1, 2 * first[group])
-        self._slot_order = order = order[np.argsort(rank, kind="stable")]
-        self._slot_of_pair = place = np.empty(len(order), dtype=np.int64)
-        place[order] = np.arange(len(order))
-
-        nodes, keys, coordinates = nodes[order], keys[order], coordinates[order]
+        heads = order[ordering.runs[:-1]]
         free = self.to_slots(self.free)
-        runs = _run_bounds(np.sort(rank))
-        run_sizes = np.diff(np.append(0, free.sum(axis=1).cumsum())[runs]).tolist()
-        heads = order[runs[:-1]]
-        run_cells, shared = slot_cells[heads].tolist(), (groups != own_hash)[heads]
-        sharers = self._sharers(groups[heads], slot_cells[heads], node_owners[heads])
-
-        slot_bounds, element_bounds = _run_bounds(slot_cells), _run_bounds(labels)
-        run_bounds = _run_bounds(slot_cells[heads])
-        for k, (low, high) in enumerate(pairwise(slot_bounds.tolist())):
-            slots, elements = slice(low, high), slice(*element_bounds[k : k + 2])
-            own_runs = range(*run_bounds[k : k + 2])
-            index = run_cells[own_runs[0]]
-            interfaces = [run for run in own_runs if shared[run] and run_sizes[run]]
+        runs = Runs(
+            sizes=np.diff(np.append(0, free.sum(axis=1).cumsum())[ordering.runs]).tolist(),
+            sharers=self._sharers(ordering.groups[heads], pair_cells[heads], node_owners[heads]),
+        )
+        nodes, keys, coordinates = nodes[order], keys[order], coordinates[order]
+        ranges = (pairwise(run_bounds(x).tolist()) for x in (pair_cells, labels, pair_cells[heads]))
+        for (low, high), elements, own_runs in zip(*ranges, strict=True):
+            index, slots = int(pair_cells[low]), slice(low, high)
             self.slots[index] = slots
             self.cells[index] = Cell(
                 index=index,
                 key=(int(keys[slots].min()), index),
-                site=self._site(midpoints[elements]),
+                site=self._site(midpoints[slice(*elements)]),
                 nodes=nodes[slots],
                 node_keys=keys[slots],
                 coordinates=coordinates[slots],
-                free=free[slots].reshape(-1, bs),
-                connectivity=(place[element_slots[elements]] - low).astype(np.int32),
-                interfaces=tuple(sharers[run][0] for run in interfaces),
-                sizes=(
-                    0 if shared[own_runs[0]] else run_sizes[own_runs[0]],
-                    *(run_sizes[run] for run in interfaces),
+                free=free[slots],
+                connectivity=(self._slot_of_pair[element_pairs[slice(*elements)]] - low).astype(
+                    np.int32
                 ),
-                neighbours={
-                    t: rank for run in own_runs for t, rank in zip(*sharers[run], strict=True)
-                },
+                **runs.of_cell(range(*own_runs)),
             )
+
+    def _connect_to_nodes(self, nodes: NDArray) -> NDArray:
+        """Set up the route from each pair to the owner of its node, and return those owners."""
+        index_map = self.V.dofmap.index_map
+        ends = np.cumsum(self.comm.allgather(index_map.size_local))
+        owners = np.searchsorted(ends, nodes, side="right")
+        self._to_nodes = Route(self.comm, owners)
+        self._asked = self._to_nodes.forward(nodes) - index_map.local_range[0]
+        return owners
 
     def _site(self, midpoints: NDArray) -> NDArray:
         if self.coarse.boxes is None:
@@ -251,9 +230,3 @@ class Layout:
         lists = {group: tuple(zip(*sorted(pairs), strict=True)) for group, pairs in members.items()}
         answers = np.fromiter((lists[group] for group in arrived), object, len(arrived))
         return route.back(answers).tolist()
-
-
-def _run_bounds(values: NDArray) -> NDArray:
-    """Where each run of equal values starts, and where the last ends."""
-    changes = np.flatnonzero(values[1:] != values[:-1]) + 1
-    return np.concatenate([[0], changes, [len(values)]])[: len(values) + 1]

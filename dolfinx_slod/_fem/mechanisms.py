@@ -17,7 +17,7 @@ from dolfinx_slod._fem.comm import Route, collective, count_before
 from dolfinx_slod._fem.geometry import describe_point
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.vectors import global_numbers, with_ghosts
-from dolfinx_slod._local.cell import generic_vectors
+from dolfinx_slod._kernels.hashing import generic_vectors
 
 _CHUNK = 4096
 # Energies and penalties this small, relative to their terms, are round-off.
@@ -45,7 +45,7 @@ class _Pieces:
     def __init__(self, layout: Layout) -> None:
         V, self._comm, self._x = layout.V, layout.comm, layout.node_coordinates
         index_map = V.dofmap.index_map
-        self._nodes = V.dofmap.list[: len(layout.names)]
+        self._nodes = V.dofmap.list[: len(layout.cell_hashes)]
         self._count, self._piece = _facet_components(layout)
         self._fixed = with_ghosts(V, layout.free).reshape(-1, V.dofmap.index_map_bs) == 0
 
@@ -114,7 +114,7 @@ class _Pieces:
 
 def _facet_components(layout: Layout) -> tuple[int, NDArray]:
     """Label the owned cells by the facet-connected piece that they are in."""
-    topology, count = layout.V.mesh.topology, len(layout.names)
+    topology, count = layout.V.mesh.topology, len(layout.cell_hashes)
     topology.create_connectivity(topology.dim, topology.dim - 1)
     facets = topology.connectivity(topology.dim, topology.dim - 1)
     if count == 0:

@@ -42,14 +42,22 @@ def destroying(obj: Any) -> Iterator[Any]:
         obj.destroy()
 
 
-def multiply(A: PETSc.Mat, x: NDArray, *, transpose: bool = False) -> NDArray:
-    """``A x``, or ``Aᵀ x``."""
+def multiply(A: PETSc.Mat, x: NDArray) -> NDArray:
+    """``A x``, for this rank's entries of a vector or of a block of columns."""
+    if x.ndim == 2:
+        with destroying(dense_matrix(A.comm, x)) as X, destroying(A.matMult(X)) as product:
+            return product.getDenseArray(readonly=True).copy()
     right, left = A.createVecs()
     with destroying(right), destroying(left):
-        source, target = (left, right) if transpose else (right, left)
-        source.array_w[:] = x
-        (A.multTranspose if transpose else A.mult)(source, target)
-        return target.array_r.copy()
+        right.array_w[:] = x
+        A.mult(right, left)
+        return left.array_r.copy()
+
+
+def dense_matrix(comm: PETSc.Comm, rows: NDArray) -> PETSc.Mat:
+    """The matrix of which this rank has these rows."""
+    size = ((len(rows), PETSc.DECIDE), (PETSc.DECIDE, rows.shape[1]))
+    return PETSc.Mat().createDense(size, array=np.array(rows, order="F"), comm=comm)
 
 
 def dot(comm: MPI.Comm, x: NDArray, y: NDArray) -> float:

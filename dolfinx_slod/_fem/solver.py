@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError, SLODError, TooLargeError
 from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.petsc import combination, destroying
+from dolfinx_slod._fem.petsc import combination, dense_matrix, destroying
 
 _prefixes = count()
 
@@ -138,14 +138,9 @@ class CheckedSolver:
                 self.solve(rhs, x)
                 return x.array_r.copy()
 
-        size = (self._A.getSizes()[0], (PETSc.DECIDE, b.shape[1]))
-        with destroying(PETSc.Mat().createDense(size, comm=self._A.comm)) as B:
-            B.setUp()
-            B.getDenseArray()[:] = b
-            B.assemble()
-            with destroying(B.duplicate()) as X:
-                self.ksp.matSolve(B, X)
-                block = X.getDenseArray(readonly=True).copy()
+        with destroying(dense_matrix(self._A.comm, b)) as B, destroying(B.duplicate()) as X:
+            self.ksp.matSolve(B, X)
+            block = X.getDenseArray(readonly=True).copy()
         if any_rank(self._comm, self.ksp.getConvergedReason() < 0 or not np.isfinite(block).all()):
             self._fail("a block of loads has no finite solution")
         return block

@@ -16,6 +16,7 @@ from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.checks import check_form
 from dolfinx_slod._fem.comm import any_rank, collective
 from dolfinx_slod._fem.compiler import Compiler
+from dolfinx_slod._fem.geometry import num_owned_cells
 
 #: A linear form, or nodal forces that are already assembled.
 type Load = ufl.Form | PETSc.Vec | la.Vector | fem.Function | NDArray
@@ -39,6 +40,8 @@ def global_numbers(index_map: IndexMap) -> NDArray:
 def check_loads(loads: object, V: fem.FunctionSpace, name: str, compiler: Compiler) -> list[Load]:
     """One load or several as a list, without those that UFL has simplified to nothing."""
     given = list(loads) if isinstance(loads, Sequence) else [] if loads is None else [loads]
+    if any(isinstance(load, list | tuple) for load in given):
+        return [part for load in given for part in check_loads(load, V, name, compiler)]
     given = [
         load
         for load in given
@@ -79,22 +82,31 @@ def require_finite(V: fem.FunctionSpace, values: NDArray, name: str) -> None:
 
 
 class LoadSum:
-    """A sum of loads, compiled once and assembled on demand."""
+    """One load or a sum of several: checked and compiled once, and assembled on demand.
 
-    def __init__(self, loads: Sequence[Load], V: fem.FunctionSpace, compiler: Compiler) -> None:
-        self._V = V
-        self.forms = [compiler.compile(L) for L in loads if isinstance(L, ufl.Form)]
-        self._vectors = [load for load in loads if not isinstance(load, ufl.Form)]
+    Attributes:
+        loads: As :func:`check_loads` returns them.
+        forms: Those that are forms, compiled.
+        vectors: The others.
+    """
 
-    def assemble(self) -> NDArray:
-        """The owned entries of the sum."""
+    def __init__(
+        self, loads: object, V: fem.FunctionSpace, compiler: Compiler, name: str = "L"
+    ) -> None:
+        self._V, self.loads = V, check_loads(loads, V, name, compiler)
+        self.forms = [compiler.compile(L) for L in self.loads if isinstance(L, ufl.Form)]
+        self.vectors = [load for load in self.loads if not isinstance(load, ufl.Form)]
+
+    def assemble(self, *, checked: bool = True) -> NDArray:
+        """The owned entries of the sum. If ``checked``, they must be finite."""
         b = fem.create_vector(self._V)
         for form in self.forms:
             fem.assemble_vector(b.array, form)  # type: ignore[arg-type]
         total = summed_over_ranks(b)
-        for vector in self._vectors:
+        for vector in self.vectors:
             total += owned_entries(vector, self._V, "The load")
-        require_finite(self._V, total, "The load")
+        if checked:
+            require_finite(self._V, total, "The load")
         return total
 
 
@@ -138,6 +150,18 @@ def apply_form(a: fem.Form, V: fem.FunctionSpace, owned: NDArray) -> NDArray:
     return summed_over_ranks(image)
 
 
+def right_hand_side(
+    a: fem.Form, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC], load: NDArray
+) -> NDArray:
+    """The load as dolfinx pairs it with its matrix: lifted, and with the Dirichlet values."""
+    b = fem.create_vector(V)
+    fem.apply_lifting(b.array, [a], [list(bcs)])
+    b.array[: len(load)] = summed_over_ranks(b) + load
+    for bc in bcs:
+        bc.set(b.array)
+    return b.array[: len(load)].copy()
+
+
 def apply_action(a: ufl.Form, owned: NDArray, compiler: Compiler) -> NDArray:
     """A u, with no matrix, as dolfinx's action of the form. The faster way if u is dense."""
     u = set_owned(fem.Function(a.arguments()[1].ufl_function_space()), owned)
@@ -148,6 +172,14 @@ def summed_over_ranks(vector: la.Vector) -> NDArray:
     """The owned entries, with what other ranks have put in their ghosts added."""
     vector.scatter_reverse(la.InsertMode.add)
     return vector.array[: vector.index_map.size_local * vector.block_size].copy()
+
+
+def cells_around(V: fem.FunctionSpace) -> NDArray:
+    """For each owned dof, the number of cells on any rank that have it."""
+    uses, bs = fem.create_vector(V), V.dofmap.index_map_bs
+    nodes = V.dofmap.list[: num_owned_cells(V.mesh)].ravel()
+    uses.array[:] = np.bincount(nodes, minlength=len(uses.array) // bs).repeat(bs)
+    return summed_over_ranks(uses)
 
 
 def rigid_motions(x: NDArray, bs: int) -> NDArray:

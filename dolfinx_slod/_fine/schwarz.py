@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from dolfinx_slod._fem.comm import collective
 from dolfinx_slod._fem.petsc import Selection
 from dolfinx_slod._fine.operator import FineOperator
-from dolfinx_slod._local.factors import Solve, factorize
-from dolfinx_slod._local.repeats import equal_subdomains
-from dolfinx_slod._local.sparse import SparseMatrix
+from dolfinx_slod._kernels.factors import Solve, factorize
+from dolfinx_slod._kernels.sparse import SparseMatrix
+from dolfinx_slod._reuse.repeats import equal_subdomains
 
 # Steps in the matrix graph, by dimension; the solves are held fixed one layer further out. In 3D
 # a second step costs much, and makes so many subdomains overlap that CG gets slower.

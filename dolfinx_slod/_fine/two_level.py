@@ -55,15 +55,15 @@ class TwoLevel:
     """
 
     def __init__(self, fine: FineOperator, smoother: Schwarz, correct: Operator) -> None:
-        self.fine, self.smoother, self._correct = fine, smoother, correct
+        self.fine, self.smoother, self.correct = fine, smoother, correct
         self._slowest: float | None = None
         self.calibration_steps = 0
 
     def precondition(self, residual: NDArray) -> NDArray:
         """Apply the preconditioner, which is symmetric and positive definite on the free dofs."""
-        z = self._correct(residual)
+        z = self.correct(residual)
         z += self._smooth(residual - self.fine.apply(z))
-        return z + self._correct(residual - self.fine.apply(z))
+        return z + self.correct(residual - self.fine.apply(z))
 
     def estimate(self, b: NDArray, u: NDArray, max_steps: int) -> Estimate:
         """The error of ``u``. CG removes most of it, and knows how much it has removed."""
@@ -83,11 +83,11 @@ class TwoLevel:
         """The Galerkin solution with these Dirichlet values, improved by the ``known`` fields."""
         fine = self.fine
         residual = (b - fine.apply(lifting)) * fine.free
-        u = lifting + self._correct(residual)
+        u = lifting + self.correct(residual)
         if span := KnownFields(fine, (field * fine.free for field in known)):
             # Only what the space misses of the guess is new, and the best multiple cannot harm.
             guess = span.response(residual)
-            missed = guess - self._correct(fine.apply(guess) * fine.free)
+            missed = guess - self.correct(fine.apply(guess) * fine.free)
             u += KnownFields(fine, [missed]).response((b - fine.apply(u)) * fine.free)
         return u
 
@@ -150,8 +150,8 @@ class TwoLevel:
         while cg.rho > _NOTHING_HIDDEN / self.smoother.ceiling:
             if cg.steps == max_steps:
                 raise ConvergenceError(
-                    f"The coarse space misses so much that {max_steps} CG steps cannot estimate the "
-                    f"error. {BETTER_SPACE}"
+                    f"The coarse space misses so much that {max_steps} CG steps cannot estimate "
+                    f"the error. {BETTER_SPACE}"
                 )
             cg.step()
         self.calibration_steps = cg.steps

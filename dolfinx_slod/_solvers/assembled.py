@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.petsc import destroying
-from dolfinx_slod._fem.vectors import apply_form, free_dofs, with_ghosts
+from dolfinx_slod._fem.vectors import right_hand_side, with_ghosts
 
 
 class Assembled:
@@ -21,16 +21,14 @@ class Assembled:
         self._V, self._forms = V, forms
         self._kind = _matrix_type(kind)
         self._made: dict[str, PETSc.Mat | PETSc.Vec] = {}
-        self._state: tuple[Sequence[fem.DirichletBC], NDArray, NDArray, NDArray] | None = None
+        self._state: tuple[Sequence[fem.DirichletBC], NDArray, NDArray] | None = None
 
     def __contains__(self, name: str) -> bool:
         return name in self._made
 
-    def fill(
-        self, bcs: Sequence[fem.DirichletBC], load: NDArray, prescribed: NDArray, u: NDArray
-    ) -> None:
+    def fill(self, bcs: Sequence[fem.DirichletBC], load: NDArray, u: NDArray) -> None:
         """Take on the data of a solve, on the owned dofs."""
-        self._state = (bcs, load, prescribed, u)
+        self._state = (bcs, load, u)
         for name in self._made:
             self._fill(name)
 
@@ -46,15 +44,14 @@ class Assembled:
 
     def _fill(self, name: str) -> None:
         assert self._state is not None
-        (bcs, load, prescribed, values), target = self._state, self._made[name]
+        (bcs, load, values), target = self._state, self._made[name]
         if name in self._forms:
             target.zeroEntries()
             petsc.assemble_matrix(target, self._forms[name], bcs=bcs)  # type: ignore[arg-type, misc]
             target.assemble()
             return
         if name == "b":
-            lifted = load - apply_form(self._forms["A"], self._V, prescribed)
-            values = lifted * free_dofs(self._V, bcs) + prescribed
+            values = right_hand_side(self._forms["A"], self._V, bcs, load)
         with target.localForm() as local:
             local.array_w[:] = with_ghosts(self._V, values)
 

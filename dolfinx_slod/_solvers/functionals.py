@@ -14,8 +14,8 @@ from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.checks import same_space
 from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.petsc import destroying, multiply, owned_rows
-from dolfinx_slod._fem.vectors import LoadSum, check_loads
+from dolfinx_slod._fem.petsc import destroying, owned_rows
+from dolfinx_slod._fem.vectors import LoadSum
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.levels import Levels
 
@@ -45,10 +45,11 @@ class Functionals:
     """
 
     def __init__(self, W: CoarseSpace, items: FunctionalsLike) -> None:
-        self._comm, compiler = W.function_space.mesh.comm, Levels(W).compiler
+        levels = Levels(W)
+        self._comm = levels.comm
         coarse_size, fine_size = W.stiffness.getLocalSize()[0], W.prolongation.getLocalSize()[0]
         listed = isinstance(items, list | tuple) or hasattr(items, "__next__")
-        blocks = [_columns(W, item, compiler) for item in (items if listed else [items])]
+        blocks = [_columns(W, item, levels.compiler) for item in (items if listed else [items])]
         self.fine = _side_by_side(blocks, fine_size)
         if any_rank(self._comm, not np.isfinite(self.fine.data).all()):
             raise SLODError("A load or an output is infinite or NaN. Check its coefficients.")
@@ -57,7 +58,7 @@ class Functionals:
             self.coarse = _restrict_sparse(W, self.fine)
         else:
             columns = (self.fine[:, [j]].toarray()[:, 0] for j in range(len(self)))
-            restricted = (multiply(W.prolongation, b, transpose=True) for b in columns)
+            restricted = map(levels.restrict, columns)
             self.coarse = _side_by_side((x[:, None] for x in restricted), coarse_size)
 
     def __len__(self) -> int:
@@ -83,7 +84,7 @@ def _columns(W: CoarseSpace, item: Any, compiler: Compiler) -> scipy.sparse.csc_
         if any_rank(V.mesh.comm, not (fits and "aij" in item.getType() and item.assembled)):
             raise SLODError("A block of loads must be an assembled AIJ matrix with a row per dof.")
         return owned_rows(item)
-    load = LoadSum(check_loads(item, V, "A load or an output", compiler), V, compiler)
+    load = LoadSum(item, V, compiler, "A load or an output")
     return scipy.sparse.csc_array(load.assemble()[:, None])
 
 

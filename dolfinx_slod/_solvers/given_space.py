@@ -10,7 +10,7 @@ from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.checks import same_space
 from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._fem.vectors import apply_form, free_dofs
-from dolfinx_slod._local.cell import generic_vectors
+from dolfinx_slod._kernels.hashing import generic_vectors
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.levels import Levels
 

@@ -28,14 +28,13 @@ from dolfinx_slod._fem.vectors import (
     Load,
     LoadSum,
     apply_form,
-    check_loads,
     dirichlet_data,
     free_dofs,
     num_owned_dofs,
     set_owned,
 )
 from dolfinx_slod._fine.two_level import BETTER_SPACE
-from dolfinx_slod._local.runtime import single_threaded
+from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._solvers.assembled import Assembled
 from dolfinx_slod._solvers.given_space import GivenSpace
 from dolfinx_slod._solvers.own_space import OwnSpace
@@ -117,11 +116,11 @@ class LinearProblem:
             raise SLODError("Every dof has a Dirichlet condition, so there is nothing to solve.")
         if P is not None:
             check_form(P, 2, "P", V, mapped=bool(entity_maps))
-        loads = check_loads(L, V, "L", compiler)
+        self._load = LoadSum(L, V, compiler)
 
         self.u = fem.Function(V) if u is None else u
-        self.a, self._load = compiler.compile(a), LoadSum(loads, V, compiler)
-        parts = [*self._load.forms, *(load for load in loads if not isinstance(load, ufl.Form))]
+        self.a, loads = compiler.compile(a), self._load.loads
+        parts = [*self._load.forms, *self._load.vectors]
         self.L: Any = parts[0] if isinstance(L, ufl.Form) and parts else parts
         self.preconditioner = None if P is None else compiler.compile(P)
         forms = {"A": self.a, "P": self.preconditioner}
@@ -163,7 +162,7 @@ class LinearProblem:
         else:
             self.iterations = self.estimation_steps = 0
         set_owned(self.u, self._past[-1])
-        self._assembled.fill(bcs, load, prescribed, self._past[-1])
+        self._assembled.fill(bcs, load, self._past[-1])
         if self.iterations > _MANY_ITERATIONS:
             warnings.warn(
                 f"The solve took {self.iterations} CG iterations, so the coarse space does not "
@@ -237,7 +236,7 @@ class LinearProblem:
 
     def _fine(self, name: str) -> Any:
         if not self._past and name not in self._assembled:
-            self._assembled.fill(*self._data(), np.zeros(num_owned_dofs(self._V)))
+            self._assembled.fill(*self._data()[:2], np.zeros(num_owned_dofs(self._V)))
         return self._assembled.get(name)
 
     def _levels(self, W: CoarseSpace) -> Levels:

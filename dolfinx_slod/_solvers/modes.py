@@ -17,8 +17,8 @@ from dolfinx_slod._fem.eigensolver import largest_eigenpairs
 from dolfinx_slod._fem.petsc import destroying
 from dolfinx_slod._fem.solver import SolverOptions, factorised
 from dolfinx_slod._fem.vectors import set_owned
-from dolfinx_slod._local.runtime import single_threaded
-from dolfinx_slod._solvers.clients import RICHER_SPACE, check_tolerance
+from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._solvers.checks import RICHER_SPACE, check_tolerance
 from dolfinx_slod._solvers.mass import Mass
 from dolfinx_slod._solvers.mode_errors import ModeErrors
 from dolfinx_slod._solvers.shifts import RANGE, choose_shift, shifted

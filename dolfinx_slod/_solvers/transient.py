@@ -13,8 +13,8 @@ from dolfinx_slod._errors import SLODError, SLODWarning
 from dolfinx_slod._fem.checks import is_function_in
 from dolfinx_slod._fem.comm import any_rank, collective
 from dolfinx_slod._fem.petsc import destroying, dot
-from dolfinx_slod._local.runtime import single_threaded
-from dolfinx_slod._solvers.clients import (
+from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._solvers.checks import (
     check_tolerance,
     require_fixed_supports,
 )

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._fem.petsc import dot, multiply
-from dolfinx_slod._solvers.clients import RICHER_SPACE
-from dolfinx_slod._solvers.complement import Complement, amplification
+from dolfinx_slod._fine.complement import Complement, amplification
+from dolfinx_slod._solvers.checks import RICHER_SPACE
 from dolfinx_slod._solvers.functionals import Functionals
 from dolfinx_slod._solvers.mass import Mass
 from dolfinx_slod._solvers.newmark import Newmark
@@ -67,7 +67,8 @@ class Monitor:
             tolerance: The error that matters.
         """
         levels, mass = self._levels, self._M.fine
-        complement = Complement(shifted(levels, self._M, choose_shift(levels, self._M.coarse)))
+        shift = choose_shift(levels, self._M.coarse)
+        complement = Complement(shifted(levels, self._M, shift).two_level)
         rows = np.unique(factors, axis=0) if len(loads) > 1 else np.abs(factors).max(axis=0)[None]
         loading = complement.missed_norms(
             len(rows),

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dolfinx_slod._errors import ConvergenceError, SLODWarning, TooLargeError
 from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._space.construction import Construction
-from dolfinx_slod._space.system import CoarseSystem, FineParts, coarse_solution
+from dolfinx_slod._space.system import CoarseSystem, FineParts
 
 # As fractions of the tolerance: the estimated error that ends the growth, and the error that the
 # patches which do not grow may leave between them.
@@ -83,7 +83,7 @@ def _measure(
     largest, shares = 0.0, np.zeros(len(basis.patches))
     for b, lifting in cases:
         try:
-            x = coarse_solution(basis, system.solver, b - fine.apply(lifting))
+            x = system.solver.solve_array(basis.restrict(b - fine.apply(lifting)))
             estimate = system.two_level.estimate(b, lifting + basis.prolong(x), _MAX_STEPS)
         except ConvergenceError:
             return np.inf, shares

@@ -12,9 +12,9 @@ from scipy.sparse import csr_array
 from dolfinx_slod._fem.comm import prefix_sums
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.petsc import Selection, even_share, lasting_comm, summed_matrix
-from dolfinx_slod._local.cell import Cell
-from dolfinx_slod._local.kernels import apply_functions
-from dolfinx_slod._local.patches import PatchCells, PatchFunctions
+from dolfinx_slod._kernels.blocks import apply_functions
+from dolfinx_slod._method.cell import Cell
+from dolfinx_slod._method.patches import PatchCells, PatchFunctions
 
 
 def ranges(starts: NDArray, sizes: NDArray) -> NDArray:
@@ -49,7 +49,9 @@ class Basis:
         centres = np.array([patch.centre for patch in patches], dtype=np.int64)
         self.first, self.dim = prefix_sums(self.comm, centres, self.counts)
         self.sizes = (len(layout.free), even_share(self.comm, self.dim))
-        self._fine, self._coarse = (self.vector(size) for size in self.sizes)
+        self._fine, self._coarse = (
+            PETSc.Vec().createMPI((size, PETSc.DECIDE), comm=self.comm) for size in self.sizes
+        )
         self._own = Selection(self._coarse, ranges(self.first, self.counts))
 
         # The local fine vector has the dofs of all cells that own patches reach, side by side.
@@ -68,10 +70,6 @@ class Basis:
                 rows = slice(end - len(f.values), end)
                 self._blocks.append((f.values, starts[members], sizes[members], rows))
 
-    def vector(self, local_size: int) -> PETSc.Vec:
-        """A new zero vector."""
-        return PETSc.Vec().createMPI((local_size, PETSc.DECIDE), comm=self.comm)
-
     def mult(self, _: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Prolong: y = P x."""
         coarse, fine = self._own.read(x).copy(), np.zeros(len(self._dofs))
@@ -86,20 +84,21 @@ class Basis:
             apply_functions(values, starts, sizes, coarse[rows], fine, False)
         self._own.write(coarse, y)
 
-    def restrict(self, b: NDArray) -> PETSc.Vec:
-        """Pᵀ b, for ``b`` on the owned dofs."""
+    def restrict(self, b: NDArray) -> NDArray:
+        """Pᵀ b, from and to the owned entries."""
         self._fine.array_w[:] = b
-        result = self._coarse.duplicate()
-        self.multTranspose(None, self._fine, result)
-        return result
+        self.multTranspose(None, self._fine, self._coarse)
+        return self._coarse.array_r.copy()
 
-    def prolong(self, x: PETSc.Vec) -> NDArray:
-        """P x, on the owned dofs."""
-        self.mult(None, x, self._fine)
+    def prolong(self, x: NDArray) -> NDArray:
+        """P x, from and to the owned entries."""
+        self._coarse.array_w[:] = x
+        self.mult(None, self._coarse, self._fine)
         return self._fine.array_r.copy()
 
-    def prolong_many(self, own: NDArray) -> Iterator[NDArray]:
-        """P x for each row of :meth:`own_entries`, in one pass over the basis."""
+    def prolong_many(self, vectors: NDArray) -> Iterator[NDArray]:
+        """P x for each row, in one pass over the basis."""
+        own = np.array([self.own_entries(x) for x in vectors])
         on_cell = defaultdict(list)
         for values, starts, sizes, rows in self._blocks:
             ends = sizes.cumsum().tolist()
@@ -113,15 +112,15 @@ class Basis:
             self._reached.write(row * self._shares, self._fine)
             yield self._fine.array_r.copy()
 
-    def own_entries(self, x: PETSc.Vec) -> NDArray:
-        """The entries of a coarse vector for the functions of this rank's patches."""
-        return self._own.read(x).copy()
+    def own_entries(self, x: NDArray) -> NDArray:
+        """From the owned entries of a coarse vector, those for this rank's patches."""
+        self._coarse.array_w[:] = x
+        return self._own.read(self._coarse).copy()
 
-    def coarse_vector(self, own_entries: NDArray) -> PETSc.Vec:
+    def spread_evenly(self, own_entries: NDArray) -> NDArray:
         """The inverse of :meth:`own_entries`."""
-        result = self._coarse.duplicate()
-        self._own.write(own_entries, result)
-        return result
+        self._own.write(own_entries, self._coarse)
+        return self._coarse.array_r.copy()
 
     def explicit(self, wanted: NDArray) -> PETSc.Mat:
         """P as a sparse matrix, with only the rows of the owned dofs marked in ``wanted``."""

@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._local.cell import Cell, CellProblem
-from dolfinx_slod._local.companions import enriched_companions
-from dolfinx_slod._local.repeats import Catalogue
+from dolfinx_slod._method.cell import Cell
+from dolfinx_slod._method.cell_problem import CellProblem
+from dolfinx_slod._method.companions import enriched_companions, paper_companions, polynomial_loads
+from dolfinx_slod._reuse.repeats import Catalogue
 
 
 def create_problem(
@@ -27,19 +28,11 @@ def create_problem(
         companions: Those of a saved space, which then are not computed again.
     """
     matrix = cell.assemble_matrix(elements)
-    nodes, components = cell.free.nonzero()
-    bs = cell.free.shape[1]
-    polynomials = np.zeros((len(nodes), moments.shape[1] * bs))
-    polynomials.reshape(-1, moments.shape[1], bs)[np.arange(len(nodes)), :, components] = moments[
-        nodes
-    ]
     if loads is None:
-        # The paper constrains averages over cells, not integrals.
-        sources = polynomials / moments.sum()
-        sources = polynomials = sources[:, sources.any(axis=0)]
+        sources = paper_companions(cell, moments)
     else:
         forces, prescribed = loads
-        polynomials = _unit_columns(polynomials)
+        polynomials = _unit_columns(polynomial_loads(cell, moments))
         columns = [polynomials, _unit_columns(forces[cell.free])]
         if prescribed.any():
             lifted = np.einsum("eijkl,ejln->eikn", elements, prescribed[cell.connectivity])

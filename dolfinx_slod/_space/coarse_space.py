@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._errors import SLODError, StaleSpaceError
@@ -15,16 +15,16 @@ from dolfinx_slod._fem.checks import check_cellwise, check_form, is_function_in,
 from dolfinx_slod._fem.comm import collective
 from dolfinx_slod._fem.element_checks import check_against_dolfinx
 from dolfinx_slod._fem.petsc import lasting_comm
-from dolfinx_slod._fem.submesh import Patch
 from dolfinx_slod._fem.vectors import (
     Load,
     LoadSum,
-    check_loads,
     num_local_dofs,
     require_finite,
     set_owned,
+    summed_over_ranks,
 )
-from dolfinx_slod._local.runtime import building, single_threaded
+from dolfinx_slod._kernels.runtime import building, single_threaded
+from dolfinx_slod._method.patches import PatchCells
 from dolfinx_slod._space.adaptive import build_system
 from dolfinx_slod._space.diagnostics import (
     Diagnostics,
@@ -33,7 +33,8 @@ from dolfinx_slod._space.diagnostics import (
     extreme_eigenvalue,
 )
 from dolfinx_slod._space.options import is_whole
-from dolfinx_slod._space.saving import save_system
+from dolfinx_slod._space.patch import Patch
+from dolfinx_slod._space.storage.writing import save_system
 from dolfinx_slod._space.system import CoarseSystem
 
 
@@ -95,15 +96,15 @@ class CoarseSpace:
             if ((chosen < 0) | (chosen >= num_local_dofs(V))).any():
                 raise SLODError("dofs must be local, unrolled dofs of the fine space.")
             marks.array[chosen] = 1.0
-        marks.scatter_reverse(la.InsertMode.add)
-        return self._system.basis.explicit(marks.array[: self._system.basis.sizes[0]])
+        return self._system.basis.explicit(summed_over_ranks(marks))
 
     def restrict(self, L: Load | list[Load]) -> PETSc.Vec:
         """A linear form or an assembled vector, or the sum of several, on the coarse space."""
         self.check_current()
         V, compiler = self.function_space, self._system.construction.compiler
-        load = LoadSum(check_loads(L, V, "L", compiler), V, compiler)
-        return self._system.basis.restrict(load.assemble())
+        coarse = self.stiffness.createVecLeft()
+        coarse.array_w[:] = self._system.basis.restrict(LoadSum(L, V, compiler).assemble())
+        return coarse
 
     def project(self, form: ufl.Form) -> PETSc.Mat:
         """A bilinear form, such as a mass, as a new matrix on the coarse space."""
@@ -128,13 +129,11 @@ class CoarseSpace:
             u: The function to fill; a new one by default.
         """
         self.check_current()
-        basis = self._system.basis
-        vector = basis.vector(basis.sizes[1])
         with collective(self._comm):
-            if isinstance(x, PETSc.Vec) and x.sizes == vector.sizes:
-                vector.array_w[:] = x.array_r
+            if isinstance(x, PETSc.Vec) and x.sizes == self.stiffness.sizes[1]:
+                owned = x.array_r
             elif not isinstance(x, PETSc.Vec) and np.shape(x) == (self.dim,):
-                vector.array_w[:] = x[slice(*vector.owner_range)]
+                owned = np.asarray(x)[slice(*self.stiffness.owner_range)]
             else:
                 raise SLODError(
                     f"x must have the space's {self.dim} coefficients. Make it with "
@@ -142,16 +141,13 @@ class CoarseSpace:
                 )
         if u is not None and not is_function_in(u, self.function_space):
             raise SLODError("u must be a Function in the fine space, W.function_space.")
-        values = basis.prolong(vector)
-        vector.destroy()
+        values = self._system.basis.prolong(owned)
         return set_owned(fem.Function(self.function_space) if u is None else u, values)
 
     def basis_function(self, i: int) -> fem.Function:
         """Basis function ``i``."""
         self._check_index("basis function", i, self.dim)
-        x = self.stiffness.createVecRight()
-        x.array_w[:] = np.arange(*x.owner_range) == i
-        return self.prolong(x)
+        return self.prolong(np.eye(1, self.dim, i)[0])
 
     def function_indices(self, t: int) -> range:
         """The basis functions of coarse cell ``t``."""
@@ -162,10 +158,8 @@ class CoarseSpace:
     def patch(self, t: int) -> Patch:
         """The patch of coarse cell ``t``, made anew on each call."""
         self.check_current()
-        members = np.sort(self._from_owner(t, lambda k: self._system.basis.patches[k].cells))
-        cells = np.flatnonzero(np.isin(self.coarse_mesh.labels, members)).astype(np.int32)
-        compiler = self._system.construction.compiler
-        return Patch(self.a, self.function_space, members, cells, compiler)
+        members = self._from_owner(t, lambda k: self._system.basis.patches[k].cells)
+        return Patch(self._system.construction, PatchCells(t, members))
 
     def diagnostics(self) -> Diagnostics:
         """Each function's remaining traction, ‖c‖∞ and rank."""

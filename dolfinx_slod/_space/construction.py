@@ -20,18 +20,29 @@ from dolfinx_slod._fem.halo import CoarseGraph
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.mechanisms import check_supports
 from dolfinx_slod._fem.solver import SolverOptions
-from dolfinx_slod._fem.submesh import solve_on_submeshes
-from dolfinx_slod._local.cell import CellProblem
-from dolfinx_slod._local.coefficients import Choice, Responses, choose_functions
-from dolfinx_slod._local.condensation import solve_condensed
-from dolfinx_slod._local.patches import PatchCells, PatchFunctions, PatchSolver
-from dolfinx_slod._local.repeats import Catalogue, patch_key
+from dolfinx_slod._fem.submesh_solver import solve_on_submeshes
+from dolfinx_slod._method.cell_problem import CellProblem
+from dolfinx_slod._method.choice import Choice
+from dolfinx_slod._method.enriched import choose_enriched
+from dolfinx_slod._method.lod import choose_lod
+from dolfinx_slod._method.patches import PatchCells, PatchFunctions, PatchSolver
+from dolfinx_slod._method.responses import Responses
+from dolfinx_slod._method.slod import choose_slod
+from dolfinx_slod._reuse.condensation import solve_condensed
+from dolfinx_slod._reuse.repeats import Catalogue, patch_key
+from dolfinx_slod._space.balancing import Workload
+from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.cell_problems import create_problem
-from dolfinx_slod._space.cost import CostModel
-from dolfinx_slod._space.loads import CellLoads
+from dolfinx_slod._space.cost_model import CostModel
 from dolfinx_slod._space.options import Options
 from dolfinx_slod._space.progress import progress_bar
-from dolfinx_slod._space.sharing import Share
+
+
+def choose_functions(responses: Responses, own: slice, options: Options) -> Choice:
+    """A function for each of the companions ``own``, by the method that the options name."""
+    if options.method == "slod":
+        return choose_slod(responses, own, options.delta)
+    return (choose_lod if options.method == "lod" else choose_enriched)(responses, own)
 
 
 class Construction:
@@ -72,7 +83,7 @@ class Construction:
         self.patches_solved = 0
         self._catalogue = Catalogue()
         self._repeats: WeakValueDictionary[Hashable, PatchFunctions] = WeakValueDictionary()
-        self._grounded = np.zeros(len(layout.names), dtype=bool)
+        self._grounded = np.zeros(len(layout.cell_hashes), dtype=bool)
 
     def assemble_cells(
         self, fine_cells: NDArray | None = None, companions: Mapping[int, NDArray] | None = None
@@ -218,17 +229,17 @@ class Construction:
     ) -> dict[int, PatchFunctions]:
         """The functions of the patches, by centre. Ranks with few help those with many."""
         comm, options = self.layout.comm, self.options
-        share = Share(comm, patches, self.cells, self.problems)
-        with collective(comm), progress_bar(comm, len(share.patches)) as bar:
+        work = Workload(comm, patches, self.cells, self.problems)
+        with collective(comm), progress_bar(comm, len(work.patches)) as bar:
 
             def choose(patch: PatchCells, responses: Responses) -> Choice:
                 bar.update()
-                own = patch.own_companions(share.problems)
-                return choose_functions(responses, own, options.method, options.delta)
+                own = patch.own_companions(work.problems)
+                return choose_functions(responses, own, options)
 
-            results = solver(share.patches, share.cells, share.problems, choose)
+            results = solver(work.patches, work.cells, work.problems, choose)
             solved = {patch.centre: functions for patch, functions in results}
-        share.hand_back(solved)
+        work.hand_back(solved)
         return solved
 
     def _patch_solver(

@@ -17,14 +17,14 @@ from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.petsc import lasting_comm
 from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fem.vectors import Load, check_loads, free_dofs, owned_entries
-from dolfinx_slod._local.runtime import building
+from dolfinx_slod._kernels.runtime import building
 from dolfinx_slod._space.adaptive import build_system
+from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.construction import Construction
-from dolfinx_slod._space.cost import forecast
-from dolfinx_slod._space.loading import load_system
-from dolfinx_slod._space.loads import CellLoads
+from dolfinx_slod._space.forecast import forecast
 from dolfinx_slod._space.options import Options
+from dolfinx_slod._space.storage.reading import load_system
 
 
 def create_coarse_space(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dolfinx_slod._fem.eigensolver import largest_eigenpairs
 from dolfinx_slod._fem.petsc import destroying
 from dolfinx_slod._fem.solver import CheckedSolver
-from dolfinx_slod._local.sparse import SparseMatrix
+from dolfinx_slod._kernels.sparse import SparseMatrix
 from dolfinx_slod._space.galerkin import galerkin_matrix
 from dolfinx_slod._space.system import CoarseSystem
 
@@ -37,7 +37,7 @@ def diagnostics(system: CoarseSystem) -> Diagnostics:
 
     def column(name: str) -> NDArray:
         parts = (getattr(f.choice, name) for f in system.basis.functions)
-        return system.basis.coarse_vector(np.concatenate([np.zeros(0), *parts])).array_r.copy()
+        return system.basis.spread_evenly(np.concatenate([np.zeros(0), *parts]))
 
     return Diagnostics(column("traction"), column("max_coefficient"), column("rank").astype(int))
 

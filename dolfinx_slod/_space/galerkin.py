@@ -12,8 +12,8 @@ from scipy.sparse import csr_array
 
 from dolfinx_slod._fem.comm import collective, exchange
 from dolfinx_slod._fem.petsc import summed_matrix
-from dolfinx_slod._local.kernels import add_to_block_rows
-from dolfinx_slod._local.sparse import SparseMatrix
+from dolfinx_slod._kernels.blocks import add_to_block_rows
+from dolfinx_slod._kernels.sparse import SparseMatrix
 from dolfinx_slod._space.basis import Basis, ranges
 
 #: A patch on one cell: its first function, its array, and the column where the cell starts.

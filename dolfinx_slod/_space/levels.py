@@ -1,21 +1,19 @@
 """What a coarse space offers to solvers. Nothing else outside this folder sees its insides."""
 
-from collections.abc import Iterator, Sequence
 from copy import copy
 
 from petsc4py import PETSc
 
-import numpy as np
 import ufl
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.petsc import combination, destroying
+from dolfinx_slod._fem.petsc import combination
 from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.two_level import TwoLevel
 from dolfinx_slod._space.coarse_space import CoarseSpace
-from dolfinx_slod._space.system import FineParts
+from dolfinx_slod._space.system import FineParts, galerkin_solution
 
 
 class Levels:
@@ -29,6 +27,9 @@ class Levels:
         comm: The ranks.
         free: Which fine dofs have no Dirichlet condition.
         compiler: For further forms.
+        restrict, prolong, prolong_many: Pᵀ b; P x; and P x for each row of an array.
+        offsets: Gives the rigid motions as rows, if they cost energy and so can hide an error.
+        split_offset: Splits a field into a translation that costs no energy, and the rest.
     """
 
     def __init__(self, W: CoarseSpace, options: SolverOptions | None = None) -> None:
@@ -38,7 +39,10 @@ class Levels:
         self._built = W._system.construction
         self._system = W._system.variant(options) if options else W._system
         self.comm, self.free = self._system.basis.comm, self._built.layout.free
-        self.compiler = self._built.compiler
+        self.compiler, basis = self._built.compiler, self._system.basis
+        self.restrict, self.prolong = basis.restrict, basis.prolong
+        self.prolong_many = basis.prolong_many
+        self.offsets, self.split_offset = self._built.offsets, self._built.split_offset
 
     @property
     def stiffness(self) -> PETSc.Mat:
@@ -72,38 +76,6 @@ class Levels:
         """Another bilinear form on the fine level."""
         return FineOperator(form, self._built.layout, self.compiler)
 
-    def offsets(self) -> NDArray:
-        """The rigid motions as rows, if they cost energy. Otherwise they cannot hide an error."""
-        return self._built.offsets()
-
-    def split_offset(self, values: NDArray) -> tuple[NDArray, NDArray]:
-        """A field as a translation that costs no energy, and the rest."""
-        return self._built.split_offset(values)
-
-    def restrict(self, load: NDArray) -> NDArray:
-        """Pᵀ b."""
-        with destroying(self._system.basis.restrict(load)) as coarse:
-            return coarse.array_r.copy()
-
-    def prolong(self, coefficients: NDArray) -> NDArray:
-        """P x."""
-        with destroying(self._coarse_vector(coefficients)) as x:
-            return self._system.basis.prolong(x)
-
-    def prolong_many(self, rows: Sequence[NDArray] | NDArray) -> Iterator[NDArray]:
-        """P x for each row, from one pass over the basis."""
-        basis = self._system.basis
-        own = np.empty((len(rows), basis.counts.sum()))
-        for entries, row in zip(own, rows, strict=True):
-            with destroying(self._coarse_vector(row)) as x:
-                entries[:] = basis.own_entries(x)
-        return basis.prolong_many(own)
-
     def galerkin(self, load: NDArray) -> NDArray:
         """The Galerkin solution for a fine load."""
-        return self.prolong(self.solver.solve_array(self.restrict(load)))
-
-    def _coarse_vector(self, entries: NDArray) -> PETSc.Vec:
-        x = self.stiffness.createVecRight()
-        x.array_w[:] = entries
-        return x
+        return galerkin_solution(self._system.basis, self.solver, load)

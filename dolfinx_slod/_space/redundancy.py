@@ -9,6 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_slod._fem.petsc import destroying, multiply
 from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
 
 _MUMPS_OPTIONS = {
@@ -29,10 +30,6 @@ def independent_functions(gram: PETSc.Mat) -> NDArray:
     # A function of unit energy is larger than this; what is smaller has cancelled to round-off.
     scale.array_w[:] = 1 / np.sqrt(np.where(squares > 1e-3, squares, np.inf))
     gram.diagonalScale(scale, scale)
-    solver = CheckedSolver(gram, SolverOptions(_MUMPS_OPTIONS), definite=False)
-    x, b = gram.createVecs()
-    x.array_w[:] = 1.5 + np.sin(np.arange(*x.owner_range))
-    gram.mult(x, b)
-    solver.solve(b, x)
-    solver.destroy()
-    return np.abs(x.array_r) > 1e-20
+    generic = multiply(gram, 1.5 + np.sin(np.arange(*gram.owner_range)))
+    with destroying(CheckedSolver(gram, SolverOptions(_MUMPS_OPTIONS), definite=False)) as solver:
+        return np.abs(solver.solve_array(generic)) > 1e-20

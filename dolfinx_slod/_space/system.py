@@ -16,7 +16,7 @@ from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.schwarz import Schwarz
 from dolfinx_slod._fine.two_level import TwoLevel
-from dolfinx_slod._local.sparse import SparseMatrix
+from dolfinx_slod._kernels.sparse import SparseMatrix
 from dolfinx_slod._space.basis import Basis
 from dolfinx_slod._space.construction import Construction
 from dolfinx_slod._space.galerkin import galerkin_matrix
@@ -145,8 +145,7 @@ class CoarseSystem:
                 (t, SparseMatrix.from_diagonal(built.problems[t].matrix.diagonal))
                 for t in self.layers
             )
-            marks = self.basis.vector(self.basis.sizes[1])
-            marks.array_w[:] = independent_functions(self.assemble(weights, symmetric=True))
+            marks = independent_functions(self.assemble(weights, symmetric=True))
             keep = self.basis.own_entries(marks) > 0
             if not any_rank(self.basis.comm, not keep.all()):
                 return
@@ -157,18 +156,6 @@ class CoarseSystem:
             self.basis = Basis(built.layout, built.cells, self.basis.patches, functions)
 
 
-def coarse_solution(basis: Basis, solver: CheckedSolver, b: NDArray) -> PETSc.Vec:
-    """The coefficients of the Galerkin solution for a fine load."""
-    load = basis.restrict(b)
-    x = load.duplicate()
-    solver.solve(load, x)
-    load.destroy()
-    return x
-
-
 def galerkin_solution(basis: Basis, solver: CheckedSolver, b: NDArray) -> NDArray:
     """The Galerkin solution for a fine load, on the owned dofs."""
-    x = coarse_solution(basis, solver, b)
-    u = basis.prolong(x)
-    x.destroy()
-    return u
+    return basis.prolong(solver.solve_array(basis.restrict(b)))

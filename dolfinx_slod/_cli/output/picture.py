@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from dolfinx_slod import plot
 from dolfinx_slod._cli.analyses import Model, Outcome
-from dolfinx_slod._cli.boundary import bounding_box
+from dolfinx_slod._fem.geometry import bounding_box
 
 _MOST_MODES = 5
 

@@ -1,0 +1,113 @@
+"""Plain dolfinx, PETSc and SLEPc, set up as their best user would. A problem has V, a, L and bcs."""
+
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem, assemble_matrix
+
+import dolfinx_slod as slod
+
+CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+# With fewer steps for its estimate of the spectrum, GAMG breaks down at high contrast.
+GAMG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-30, "pc_gamg_esteig_ksp_max_it": 30}
+
+
+def linear_problem(problem, options=CHOLESKY):
+    prefix = options["pc_type"] + "_"
+    return LinearProblem(
+        problem.a, problem.L, bcs=problem.bcs, petsc_options=options, petsc_options_prefix=prefix
+    )
+
+
+def direct(problem):
+    """The unit of cost: dolfinx's LinearProblem with MUMPS Cholesky, assembly included."""
+    return linear_problem(problem).solve()
+
+
+def tell_rigid_motions(A, V):
+    dim, nodes = V.mesh.geometry.dim, V.dofmap.index_map.size_local
+    x = V.tabulate_dof_coordinates()[:nodes, :dim].ravel()
+    coordinates = PETSc.Vec().createWithArray(x, bsize=dim, comm=V.mesh.comm)
+    A.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
+    A.setOption(PETSc.Mat.Option.SPD, True)
+
+
+def gamg(problem, steps, monitor=None, **options):
+    """CG with algebraic multigrid and the rigid motions, for at most so many steps."""
+    fine = linear_problem(problem, {**GAMG, "ksp_max_it": steps, **options})
+    tell_rigid_motions(fine.A, problem.V)
+    if monitor:
+        fine.solver.setMonitor(monitor)
+    return fine.solve()
+
+
+def gamg_steps(problem, reference, error, most=40):
+    """The fewest steps of :func:`gamg` that reach a relative energy error, or None."""
+    errors, u = [], fem.Function(problem.V)
+
+    def monitor(ksp, *_):
+        ksp.buildSolution().copy(u.x.petsc_vec)
+        u.x.scatter_forward()
+        errors.append(slod.error_norms(u, reference, problem.a).relative_energy)
+        if errors[-1] <= error:
+            ksp.setTolerances(max_it=1)
+
+    gamg(problem, most, monitor)
+    return next((step for step, found in enumerate(errors) if found <= error), None)
+
+
+def matrix(form, bcs=(), diagonal=1.0):
+    A = assemble_matrix(fem.form(form), bcs=list(bcs), diag=diagonal)
+    A.assemble()
+    return A
+
+
+def factorise(A):
+    ksp = PETSc.KSP().create(A.comm)
+    ksp.setOperators(A)
+    ksp.setType("preonly")
+    ksp.pc.setType("cholesky")
+    ksp.pc.setFactorSolverType("mumps")
+    ksp.setUp()
+    return ksp
+
+
+def back_substitute(ksp, b):
+    x = np.empty_like(b)
+    ksp.solve(PETSc.Vec().createWithArray(b), PETSc.Vec().createWithArray(x))
+    return x
+
+
+def times(A, x):
+    return (A @ PETSc.Vec().createWithArray(x)).array.copy()
+
+
+def free_part(problem, load):
+    """The entries of an assembled load, with zeros on the supports."""
+    b = load.array.copy()
+    for bc in problem.bcs:
+        bc.set(b, alpha=0.0)
+    return b
+
+
+def shift_and_invert(problem, k):
+    """Eigenvalues and vectors from SLEPc with shift-and-invert."""
+    K = matrix(problem.a, problem.bcs)
+    M = matrix(problem.mass, problem.bcs, diagonal=0.0)
+    eps = SLEPc.EPS().create()
+    eps.setOperators(K, M)
+    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    eps.setDimensions(k)
+    eps.setTarget(0.0)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+    eps.getST().setType("sinvert")
+    eps.getST().getKSP().setType("preonly")
+    eps.getST().getKSP().pc.setType("cholesky")
+    eps.getST().getKSP().pc.setFactorSolverType("mumps")
+    eps.solve()
+    vectors = [K.createVecRight() for _ in range(k)]
+    values = np.array([eps.getEigenpair(i, x).real for i, x in enumerate(vectors)])
+    eps.destroy()
+    return values, np.array([x.array for x in vectors])

@@ -1,0 +1,1 @@
+"""What a multiscale solution is compared with, and how."""

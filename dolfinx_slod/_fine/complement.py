@@ -1,0 +1,158 @@
+"""What a coarse space misses: the fine functions that are orthogonal to it in energy."""
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike, NDArray
+
+from dolfinx_slod._errors import ConvergenceError
+from dolfinx_slod._fine.cg import ConjugateGradients, Operator
+from dolfinx_slod._fine.operator import FineOperator
+from dolfinx_slod._fine.two_level import TwoLevel
+
+# An error need not be known to many digits. CG beats this by far.
+_RTOL = 0.4
+_MAX_STEPS = 1000
+
+# The search for the lowest frequency stops when a step gains less than this, within these limits.
+_STALLED = 0.1
+_MIN_SEARCH, _MAX_SEARCH = 3, 15
+# Of many loads, this many mixtures are solved for, and then at most this many single ones.
+_MIXTURES, _SUSPECTS = 3, 4
+
+
+def mixtures(count: int) -> NDArray:
+    """Rows of weights, by which a few mixtures test many vectors; or each alone, if they are few.
+
+    The columns have unit length and random directions. So no vector is left out, and two would
+    have to cancel in every mixture to escape.
+    """
+    if count <= _MIXTURES:
+        return np.eye(count)
+    weights = np.random.default_rng(0).normal(size=(_MIXTURES, count))
+    return weights / np.linalg.norm(weights, axis=0)
+
+
+class Complement:
+    """Measures, with a few fine iterations, how much the answers of a coarse space lack."""
+
+    def __init__(self, two_level: TwoLevel) -> None:
+        self.stiffness, self._two_level = two_level.fine, two_level
+        self._galerkin = two_level.correct
+
+    def solve(self, load: NDArray) -> tuple[NDArray, float]:
+        """Roughly, the fine solution minus the Galerkin solution; and its energy norm."""
+        missed, estimate = self._two_level.refine(
+            self._unbalanced(load), np.zeros_like(load), _RTOL, _MAX_STEPS
+        )
+        return missed, estimate.norm
+
+    def solve_quickly(self, load: NDArray) -> tuple[NDArray, float]:
+        """Like :meth:`solve`, by deflated CG until it stalls, with no estimate of what is left.
+
+        It can overlook a motion that is cheap and that the space misses, so it needs
+        :meth:`slowest_motions` beside it.
+        """
+        residual, before = self._unbalanced(load), 0.0
+        try:
+            cg = ConjugateGradients(self.stiffness, self._deflated, residual, np.zeros_like(load))
+            while cg.rho and cg.gain - before >= 2 * _STALLED * cg.gain:
+                before = cg.gain
+                cg.step()
+        except ConvergenceError:
+            # Deflation is definite only while the residual is more than round-off.
+            return self.solve(load)
+        return cg.u, float(np.sqrt(cg.gain))
+
+    def missed_norms(
+        self,
+        count: int,
+        combine: Operator,
+        products: Operator,
+        risk: Operator = np.abs,
+        *,
+        harmless: float = 0.0,
+        quickly: bool = False,
+    ) -> NDArray:
+        """The energy norm of what is missed of each of many loads, right where the risk is largest.
+
+        This is a pivoted Cholesky factorisation of the Gram matrix of the missed responses, for
+        which mixtures estimate the remaining diagonal. Other entries may come out too low.
+
+        Args:
+            count: The number of loads.
+            combine: Maps weights to that sum of the loads.
+            products: Maps a fine function to the work of each load on it.
+            risk: Maps the norms to the errors that they cause.
+            harmless: A risk that need not be looked into.
+            quickly: Whether to use :meth:`solve_quickly`.
+        """
+        solve, weights = self.solve_quickly if quickly else self.solve, mixtures(count)
+        solved = [solve(combine(row)) for row in weights]
+        if count == len(weights):
+            return np.array([norm for _, norm in solved])
+        rest, factor = np.array([products(z) for z, _ in solved]), np.zeros((0, count))
+        found, untested = np.zeros(count), np.ones(count, dtype=bool)
+        for _ in range(_SUSPECTS):
+            risks = risk(np.sqrt(found + untested * np.linalg.norm(rest, axis=0)))
+            i = int(np.argmax(risks))
+            if not untested[i] or risks[i] <= max(harmless, 1.2 * risk(np.sqrt(found)).max()):
+                break
+            missed, norm = solve(combine(np.eye(1, count, i)[0]))
+            column, untested[i] = products(missed) - factor[:, i] @ factor, False
+            # The solves are rough, so a small pivot is noise.
+            if column[i] > 0.1 * norm**2 > 0:
+                factor = np.vstack([factor, column / np.sqrt(column[i])])
+                rest -= np.outer(weights @ factor[-1], factor[-1])
+                found += untested * factor[-1] ** 2
+            found[i] = norm**2
+        return np.sqrt(found)
+
+    def slowest_motions(self, mass: FineOperator) -> tuple[float, NDArray]:
+        """The angular frequency ``c`` of the slowest motion that the space misses.
+
+        A coarse frequency ``ω`` stands for a fine one no lower than ``ω / √(1 + ω²/c²)`` (Liu,
+        *A framework of verified eigenvalue bounds for self-adjoint differential operators*), so
+        no mode is lost well below ``c``. Davidson's method finds it, from a rough start.
+
+        Returns:
+            ``c``, and in rows the mass matrix times the motions searched, which are orthonormal
+            in energy.
+        """
+        A = self.stiffness
+        residual = A.rough_load() * np.sqrt(mass.diagonal / A.diagonal)
+        basis, elastic, inertial = np.empty((3, 0, len(residual)))
+        inverse = 0.0
+        for step in range(1, _MAX_SEARCH + 1):
+            smoothed = self._two_level.smoother.apply(self._unbalanced(residual))
+            forces = A.apply(smoothed)
+            vector = smoothed - self._galerkin(forces)
+            vector -= A.comm.allreduce(elastic @ vector) @ basis
+            image = A.apply(vector)
+            energy = A.dot(vector, image)
+            if energy <= 1e-10 * A.dot(smoothed, forces):
+                break
+            basis, elastic, inertial = (
+                np.vstack([rows, row / np.sqrt(energy)])
+                for rows, row in ((basis, vector), (elastic, image), (inertial, mass.apply(vector)))
+            )
+            inverses, vectors = scipy.linalg.eigh(A.comm.allreduce(basis @ inertial.T))
+            before, inverse = inverse, inverses[-1]
+            if step >= _MIN_SEARCH and inverse < (1 + _STALLED) * before:
+                break
+            residual = vectors[:, -1] @ (inertial - inverse * elastic)
+        # The search comes from above, and would have gained a little more.
+        cutoff = (inverse * (1 + 2 * _STALLED)) ** -0.5 if inverse > 0 else np.inf
+        return float(cutoff), inertial
+
+    def _unbalanced(self, load: NDArray) -> NDArray:
+        return (load - self.stiffness.apply(self._galerkin(load))) * self.stiffness.free
+
+    def _deflated(self, residual: NDArray) -> NDArray:
+        smoothed = self._two_level.smoother.apply(residual)
+        return smoothed + self._galerkin(residual - self.stiffness.apply(smoothed))
+
+
+def amplification(omega: ArrayLike, cutoff: float) -> NDArray:
+    """How far the missed motions exceed their static response, when driven at ``omega``."""
+    with np.errstate(divide="ignore"):
+        return 1 / np.maximum(1 - (np.asarray(omega) / cutoff) ** 2, 0.0)

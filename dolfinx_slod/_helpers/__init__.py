@@ -1,1 +1,0 @@
-"""Helpers on top of the public API. The only layer that knows about elasticity."""

@@ -1,0 +1,1 @@
+"""Compiled loops and LAPACK calls on plain arrays. They are there only for speed."""

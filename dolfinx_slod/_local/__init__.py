@@ -1,1 +1,0 @@
-"""Local algebra: arrays in, arrays out. Knows nothing of dolfinx, PETSc or MPI."""

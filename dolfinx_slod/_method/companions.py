@@ -1,0 +1,106 @@
+"""The companions of a coarse cell: the load vectors that make up the columns of G.
+
+The paper's take the average of each component. The enriched ones span polynomials, cheap motions
+and the user's loads. With w the diagonal of the cell's matrix, they are orthonormal in ‖g / √w‖.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import eigh, lapack
+
+from dolfinx_slod._kernels.factors import factorize
+from dolfinx_slod._kernels.hashing import generic_vectors
+from dolfinx_slod._kernels.sparse import SparseMatrix
+from dolfinx_slod._method.cell import Cell
+
+# A motion is cheap if its eigenvalue is under this, times the squared nodes per edge.
+_CHEAP = 0.5
+# What is left of a unit vector must exceed these to become a companion.
+_KEEP_POLYNOMIAL, _KEEP_MOTION, _KEEP_LOAD = 1e-8, 0.3, 1e-6
+
+
+def polynomial_loads(cell: Cell, moments: NDArray) -> NDArray:
+    """A load for each monomial and component, from the monomials' moments: [node, monomial]."""
+    bs = cell.free.shape[1]
+    loads = moments[:, None, :, None] * np.eye(bs)[:, None, :]
+    return loads[cell.free].reshape(cell.num_dofs, moments.shape[1] * bs)
+
+
+def paper_companions(cell: Cell, moments: NDArray) -> NDArray:
+    """The functionals that average each component over the cell."""
+    averages = polynomial_loads(cell, moments) / moments.sum()
+    return averages[:, averages.any(axis=0)]
+
+
+def enriched_companions(
+    cell: Cell, matrix: SparseMatrix, polynomials: NDArray, loads: NDArray
+) -> NDArray:
+    """Load vectors, orthonormal in the weight 1/w, that span what the cell must respond to."""
+    if cell.num_dofs == 0:
+        return np.zeros((0, 0))
+    root = np.sqrt(matrix.diagonal)[:, None]
+    basis = _extend(polynomials[:, :0], polynomials / root, _KEEP_POLYNOMIAL)
+    basis = np.hstack([basis, _new_directions(basis, _cheap_motions(cell, matrix, root[:, 0]))])
+    return root * _extend(basis, loads / root, _KEEP_LOAD)
+
+
+def _extend(basis: NDArray, candidates: NDArray, keep: float) -> NDArray:
+    """Gram-Schmidt, twice, dropping the candidates that add next to nothing."""
+    for vector in candidates.T:
+        square = vector @ vector
+        for _ in range(2):
+            vector = vector - basis @ (vector @ basis)
+        if (remainder := vector @ vector) > keep**2 * square:
+            basis = np.concatenate([basis, vector[:, None] / remainder**0.5], axis=1)
+    return basis
+
+
+def _new_directions(basis: NDArray, motions: NDArray) -> NDArray:
+    """The part of the motions' span that ``basis`` misses.
+
+    Round-off decides the eigenvectors of a repeated eigenvalue, so the result is made to depend
+    on the span alone.
+    """
+    rest = motions - basis @ (basis.T @ motions)
+    squares, directions = np.linalg.eigh(rest.T @ rest)
+    keep = squares > _KEEP_MOTION**2
+    rest = rest @ (directions[:, keep] / np.sqrt(squares[keep]))
+    weight, sign = generic_vectors(len(rest), 2).T
+    rest = rest @ np.linalg.eigh((rest.T * weight) @ rest)[1]
+    return np.where(sign @ rest < 0, -rest, rest)
+
+
+def _cheap_motions(cell: Cell, matrix: SparseMatrix, root: NDArray) -> NDArray:
+    """The eigenvectors of the scaled matrix under the threshold, by subspace iteration."""
+    size, dim = len(matrix), cell.coordinates.shape[1]
+    threshold = _CHEAP / max(len(cell.nodes) ** (1 / dim) - 1, 1) ** 2
+    order = cell.node_keys[cell.free.nonzero()[0]].argsort(kind="stable")
+    rows, columns = matrix.rows, matrix.indices
+    entries = matrix.data / (root[rows] * root[columns])
+
+    shift, count, solve = 0.2 * threshold, 12 if dim < 3 else 24, None
+    while 4 * count < size:
+        if solve is None:
+            shifted = entries + shift * (rows == columns)
+            solve = factorize(
+                SparseMatrix(matrix.indptr, columns, shifted, np.full(size, 1 + shift)), order
+            )
+        vectors = _orthonormal(solve(solve(solve(generic_vectors(size, count).copy()))))
+        images = solve(vectors.copy())
+        inverses, directions = np.linalg.eigh(vectors.T @ images)
+        values = 1 / inverses - shift
+        # The wanted vectors have converged if the block reaches well past them.
+        if values.max() > 6 * threshold:
+            wanted = values < threshold
+            return _orthonormal(images @ directions[:, wanted])[np.argsort(order)]
+        count *= 2
+    dense = np.zeros((size, size))
+    dense[rows, columns] = entries
+    return eigh(dense, subset_by_value=(-np.inf, threshold), check_finite=False)[1]
+
+
+def _orthonormal(vectors: NDArray) -> NDArray:
+    if vectors.shape[1] == 0:
+        return vectors
+    reflectors, scales, *_ = lapack.dgeqrf(vectors)
+    return lapack.dorgqr(reflectors, scales, overwrite_a=True)[0]

@@ -1,0 +1,76 @@
+"""What the two patch solvers take and return."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_slod._method.cell import Cell
+from dolfinx_slod._method.cell_problem import CellProblem
+from dolfinx_slod._method.choice import Choice
+from dolfinx_slod._method.responses import Responses
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class PatchCells:
+    """The coarse cells of a patch, sorted by :attr:`Cell.key`, and the one at its centre."""
+
+    centre: int
+    cells: tuple[int, ...]
+
+    @property
+    def name(self) -> tuple[int, int]:
+        """Tells the patch from others, and from the other sizes of itself."""
+        return self.centre, len(self.cells)
+
+    def own_companions(self, problems: Mapping[int, CellProblem]) -> slice:
+        """Where the centre's companions stand among those of the patch."""
+        before = self.cells[: self.cells.index(self.centre)]
+        start = sum(problems[index].num_companions for index in before)
+        return slice(start, start + problems[self.centre].num_companions)
+
+
+@dataclass(frozen=True, eq=False)
+class PatchFunctions:
+    """The basis functions of a patch. Equal patches share one of these.
+
+    Attributes:
+        values: A row for each function, with the free dofs of the patch's cells side by side.
+        choice: How they were chosen.
+    """
+
+    values: NDArray
+    choice: Choice
+
+    @classmethod
+    def none(cls) -> "PatchFunctions":
+        """The functions of a cell with no free dof."""
+        empty = np.zeros(0)
+        return cls(np.zeros((0, 0)), Choice(np.zeros((0, 0)), empty, empty, empty, False))
+
+    def select(self, keep: NDArray) -> "PatchFunctions":
+        """Only the functions marked in ``keep``."""
+        old = self.choice
+        rows = (old.coefficients, old.traction, old.max_coefficient, old.rank)
+        coefficients, traction, largest, rank = (array[keep] for array in rows)
+        return PatchFunctions(
+            self.values[keep], Choice(coefficients, traction, largest, rank, True)
+        )
+
+
+type Chooser = Callable[[PatchCells, Responses], Choice]
+
+
+class PatchSolver(Protocol):
+    """Finds each patch's responses, has ``choose`` combine them, and yields the functions."""
+
+    def __call__(
+        self,
+        patches: Sequence[PatchCells],
+        cells: Mapping[int, Cell],
+        problems: Mapping[int, CellProblem],
+        choose: Chooser,
+    ) -> Iterator[tuple[PatchCells, PatchFunctions]]:
+        """Solve the patches, in any order."""

@@ -1,0 +1,37 @@
+"""How a patch responds to its companions G, with its rim Σ held fixed and its inside I free.
+
+X = A_II⁻¹ G_I        the responses
+B = A_ΣI X − G_Σ      the tractions that hold the rim
+D = G_Iᵀ X            the energies; the paper's matrix D is the inverse of this one
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Responses:
+    """All that the choice of a patch's functions depends on.
+
+    Attributes:
+        tractions: B, rim dofs by companions.
+        energies: D, companions by companions.
+        rim_diagonal: The diagonal of the patch's matrix on the rim.
+    """
+
+    tractions: NDArray
+    energies: NDArray
+    rim_diagonal: NDArray
+
+
+def respond(
+    solve_II: Callable[[NDArray], NDArray],
+    times_RI: Callable[[NDArray], NDArray],
+    G_I: NDArray,
+    G_R: NDArray,
+) -> tuple[NDArray, NDArray, NDArray]:
+    """X, B and D, from the inverse of A_II and the product with A_ΣI. R stands for the rim."""
+    X = solve_II(G_I)
+    return X, times_RI(X) - G_R, G_I.T @ X

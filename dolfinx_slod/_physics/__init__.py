@@ -1,0 +1,1 @@
+"""Materials, forms, loads, images and coupled problems: all that knows about elasticity."""

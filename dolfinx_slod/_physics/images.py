@@ -1,0 +1,89 @@
+"""Images and voxel data as coefficients."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike, NDArray
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.comm import collective
+from dolfinx_slod._fem.geometry import bounding_box
+from dolfinx_slod._fem.points import cell_midpoints
+from dolfinx_slod._physics.fields import as_numbers
+
+# In pixels: round-off must not decide the side of a midpoint that lies on a pixel's edge.
+_EDGE_TOLERANCE = 1e-6
+
+
+def image_coefficient(
+    mesh: Mesh, image: ArrayLike, *, axes: str, values: Mapping[Any, ArrayLike] | None = None
+) -> fem.Function:
+    """Stretch an image over the mesh's bounding box, and give each cell the pixel at its midpoint.
+
+    A midpoint on the edge between two pixels takes the one with the higher coordinate. Nothing is
+    averaged, so use at least one cell for each pixel. All ranks pass the same image.
+
+    Args:
+        mesh: Any mesh.
+        image: An array with as many axes as the mesh.
+        axes: The direction of each axis of the array, such as ``"xy"`` or ``"zyx"``, with indices
+            that grow with the coordinate. Or ``"image"`` for ``[row, column]`` or
+            ``[slice, row, column]`` as in a picture file, where the first row is at the top.
+        values: The value for each label in the image: numbers, or arrays of one shape. By default
+            the image holds the values themselves.
+
+    Returns:
+        A piecewise constant Function.
+    """
+    if not isinstance(mesh, Mesh):
+        raise SLODError(f"mesh must be a dolfinx mesh, not a {type(mesh).__name__}.")
+    low, high = bounding_box(mesh)
+    with collective(mesh.comm):
+        pixels = _in_xyz_order(np.asarray(image), axes, mesh.geometry.dim)
+        if (high == low).any():
+            raise SLODError("The mesh is flat along one axis. Create it without that coordinate.")
+        position = (cell_midpoints(mesh) - low) / (high - low) * pixels.shape
+        index = np.minimum((position + _EDGE_TOLERANCE).astype(int), np.subtract(pixels.shape, 1))
+        sampled = pixels[tuple(index.T)]
+        if values is not None:
+            labels = np.unique(pixels)
+            sampled = _table(labels, values)[np.searchsorted(labels, sampled)]
+    coefficient = fem.Function(fem.functionspace(mesh, ("DG", 0, sampled.shape[1:])))
+    dofmap = coefficient.function_space.dofmap
+    coefficient.x.array.reshape(-1, dofmap.bs)[dofmap.list[:, 0]] = sampled.reshape(-1, dofmap.bs)
+    return coefficient
+
+
+def _in_xyz_order(image: NDArray, axes: str, d: int) -> NDArray:
+    if image.dtype.kind not in "biuf":
+        raise SLODError(f"image must be an array of real numbers, not of type {image.dtype}.")
+    if image.ndim != d or not image.size:
+        raise SLODError(
+            f"A {d}D mesh needs a {d}D image with one number a pixel, not the shape {image.shape}."
+        )
+    if image.dtype.kind == "f" and not np.isfinite(image).all():
+        where = np.argwhere(~np.isfinite(image))[0].tolist()
+        raise SLODError(f"image must be finite, but is {image[tuple(where)]} at {where}.")
+    names = "xyz"[:d]
+    if axes == "image" and d > 1:
+        return np.flip(image.T, axis=1)
+    if not isinstance(axes, str) or sorted(axes) != list(names):
+        raise SLODError(f"axes must be 'image', or the letters {names!r} in any order: {axes!r}.")
+    return image.transpose([axes.index(name) for name in names])
+
+
+def _table(labels: NDArray, values: Mapping[Any, ArrayLike]) -> NDArray:
+    if not isinstance(values, Mapping):
+        raise SLODError("values must be a dict from label to value, such as {0: 3.5, 1: 230}.")
+    if missing := [label for label in labels.tolist() if label not in values]:
+        listed = ", ".join(map(str, missing[:8]))
+        if len(missing) > 8:
+            listed += f" and {len(missing) - 8} more. If it is a grey image, segment it first"
+        raise SLODError(f"values has no entry for the image's label(s) {listed}.")
+    table = as_numbers([values[label] for label in labels.tolist()], "values")
+    if table is None:
+        raise SLODError("values must hold numbers or arrays, not Constants, Functions or UFL.")
+    return table

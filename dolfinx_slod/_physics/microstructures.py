@@ -1,0 +1,92 @@
+"""Generated microstructures, and the data of the paper's experiments."""
+
+from collections.abc import Sequence
+from importlib import resources
+from numbers import Integral, Real
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+from ufl.core.expr import Expr
+
+from dolfinx_slod._errors import SLODError
+
+_MAX_MISSES = 20_000
+
+
+def random_inclusions(
+    shape: Sequence[int], *, radius: float, fraction: float, seed: int
+) -> NDArray[np.uint8]:
+    """Scatter equal discs or spheres that may touch, but do not overlap.
+
+    Args:
+        shape: The number of pixels along each of 2 or 3 axes.
+        radius: The radius of an inclusion, in pixels.
+        fraction: The share of pixels to cover; the last inclusion may overshoot it. Random packing
+            jams at about 0.5 in 2D and 0.35 in 3D.
+        seed: The same seed gives the same array, on every rank.
+
+    Returns:
+        Labels: 0 for the matrix, 1 for the inclusions.
+    """
+    if np.shape(shape) not in ((2,), (3,)) or not all(_is_whole(n, 1) for n in shape):
+        raise SLODError(f"shape must be 2 or 3 positive integers, not {shape!r}.")
+    if not isinstance(radius, Real) or not 1 <= radius < np.inf:
+        raise SLODError(f"radius is in pixels and must be at least 1, but is {radius!r}.")
+    if not isinstance(fraction, Real) or not 0 <= fraction < 1:
+        raise SLODError(f"fraction must be at least 0 and below 1, but is {fraction!r}.")
+    if not _is_whole(seed, 0):
+        raise SLODError(f"seed must be an integer, at least 0, so that ranks agree: {seed!r}.")
+
+    rng = np.random.default_rng(seed)
+    labels = np.zeros(shape, dtype=np.uint8)
+    covered = misses = 0
+    while covered < fraction * labels.size:
+        window, inside = _ball(rng.random(labels.ndim) * shape, radius, shape)
+        if not labels[window][inside].any():
+            labels[window][inside] = 1
+            covered, misses = covered + int(inside.sum()), 0
+        elif (misses := misses + 1) == _MAX_MISSES:
+            raise SLODError(
+                f"The inclusions jam at a fraction of {covered / labels.size:.2f}, "
+                f"short of {fraction:g}. Ask for less."
+            )
+    return labels
+
+
+def _is_whole(value: object, least: int) -> bool:
+    return isinstance(value, Integral) and int(value) >= least
+
+
+def _ball(centre: NDArray, radius: float, shape: Sequence[int]) -> tuple[tuple, NDArray]:
+    """The window of pixels around a ball, and which of them have their centres in it."""
+    window = tuple(
+        slice(max(int(c - radius), 0), min(int(c + radius) + 1, n))
+        for c, n in zip(centre, shape, strict=True)
+    )
+    offsets = [np.arange(s.start, s.stop) + 0.5 - c for s, c in zip(window, centre, strict=True)]
+    return window, np.asarray(sum(offset**2 for offset in np.ix_(*offsets))) <= radius**2
+
+
+def paper_lame() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The random material of Belponer, Garay, Munch and Peterseim.
+
+    Returns:
+        Their draw of λ and μ from U[1, 100], each 64 × 64, indexed ``[x, y]``.
+    """
+    path = resources.files("dolfinx_slod._physics") / "data" / "random_lame.npz"
+    with path.open("rb") as file, np.load(file) as data:
+        return data["lam"], data["mu"]
+
+
+def paper_smooth_load(mesh: Mesh) -> Expr:
+    """The smooth body force of Belponer, Garay, Munch and Peterseim, for the unit square."""
+    if mesh.geometry.dim != 2:
+        raise SLODError(f"The paper's smooth load is 2D, but the mesh is {mesh.geometry.dim}D.")
+    x, y = ufl.pi * ufl.SpatialCoordinate(mesh)
+
+    def component(s: Expr, t: Expr) -> Expr:
+        return 4 * ufl.sin(2 * t) * (2 * ufl.cos(2 * s) - 1) - ufl.cos(s + t)
+
+    return ufl.pi**2 * ufl.as_vector([component(x, y), component(y, x)])

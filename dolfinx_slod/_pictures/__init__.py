@@ -1,0 +1,1 @@
+"""Polygons and drawing, behind :mod:`dolfinx_slod.plot`."""

@@ -1,0 +1,39 @@
+"""Checks that the solvers which stay in the coarse space have in common."""
+
+from dolfinx_slod._errors import SLODError, StaleSpaceError
+from dolfinx_slod._fem.checks import check_between
+from dolfinx_slod._fem.comm import any_rank
+from dolfinx_slod._fem.vectors import dirichlet_data
+from dolfinx_slod._space.coarse_space import CoarseSpace
+
+RICHER_SPACE = "Build the space with a higher degree, smaller coarse cells or more oversampling."
+
+
+def check_tolerance(tolerance: float | None) -> None:
+    """Refuse a threshold for warnings that could never, or would always, be met."""
+    if tolerance is not None:
+        check_between("tolerance", tolerance, 0, 1)
+
+
+def check_revision(W: CoarseSpace, revision: int) -> None:
+    """Refuse to combine coarse coefficients with a basis other than their own."""
+    W.check_current()
+    if W.revision != revision:
+        raise StaleSpaceError(
+            "The coarse space has been updated since this result was set up. Compute it again."
+        )
+
+
+def has_dirichlet_values(W: CoarseSpace) -> bool:
+    """Whether any prescribed value is not zero at present."""
+    return any_rank(W.function_space.mesh.comm, dirichlet_data(W.function_space, W.bcs).any())
+
+
+def require_fixed_supports(W: CoarseSpace) -> None:
+    """Refuse Dirichlet values, which could mean either a preload or a shaking support."""
+    if has_dirichlet_values(W):
+        raise SLODError(
+            "Dynamics needs zero Dirichlet values. For a static preload, solve it with "
+            "LinearProblem and add it. For moving supports, solve for the relative motion, "
+            "with -density × their acceleration as the load."
+        )

@@ -1,0 +1,213 @@
+"""A model of a build's time and memory, for refusing it in time and choosing a patch solver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_slod._errors import TooLargeError
+from dolfinx_slod._fem.halo import CoarseGraph
+from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._method.patches import PatchCells
+from dolfinx_slod._space.memory import available_memory
+
+# Flop/s of one core: in large matrix products, in banded solves and SVDs, and in MUMPS.
+_DENSE, _SLOW, _SPARSE = 4e10, 1e10, 2e10
+_SAMPLES = 12
+_GIB = 2.0**30
+
+
+@dataclass(frozen=True)
+class CostModel:
+    """Typical sizes of a build, the same on every rank.
+
+    Attributes:
+        dim: Of the mesh.
+        ranks: Their number.
+        layers: Of the patches.
+        unknowns: Of the fine problem.
+        all_cells: The coarse cells on all ranks.
+        cells: The coarse cells on the busiest rank.
+        to_solve: The patches to be solved there.
+        dofs: In a cell.
+        skeleton: Those of them on its interfaces.
+        element_bytes: The size of its element matrices.
+        functions: Of a cell.
+        patch: The cells in a patch.
+        largest_patch: The cells in the largest.
+        coupled: The patches that overlap one.
+        available: The bytes that a rank may use.
+    """
+
+    dim: int
+    ranks: int
+    layers: int
+    unknowns: int
+    all_cells: int
+    cells: int
+    to_solve: float
+    dofs: float
+    skeleton: float
+    element_bytes: float
+    functions: float
+    patch: float
+    largest_patch: float
+    coupled: float
+    available: float
+
+    @classmethod
+    def measure(
+        cls,
+        layout: Layout,
+        graph: CoarseGraph,
+        layers: int,
+        functions: float,
+        patches: Sequence[PatchCells] | None = None,
+        new: Sequence[PatchCells] | None = None,
+    ) -> "CostModel":
+        """Measure a layout on which this rank has so many functions. Collective.
+
+        Without ``patches``, and the ``new`` ones among them, a sample is grown.
+        """
+        comm, cells, V = layout.comm, list(layout.cells.values()), layout.V
+        picks = (np.arange(min(len(cells), _SAMPLES)) * 0.618 + 0.5) % 1 * len(cells)
+        sample = [cells[int(k)].index for k in picks]
+
+        def mean(values: Sequence[float]) -> float:
+            return comm.allreduce(float(sum(values))) / max(comm.allreduce(len(values)), 1)
+
+        def reach(depth: int) -> list[int]:
+            return [len(members) for members in graph.grow(dict.fromkeys(sample, depth)).values()]
+
+        sizes = reach(layers) if patches is None else [len(patch.cells) for patch in patches]
+        width = V.dofmap.list.shape[1] * V.dofmap.index_map_bs
+        total = layout.coarse.num_cells
+        return cls(
+            dim=V.mesh.geometry.dim,
+            ranks=comm.size,
+            layers=layers,
+            unknowns=V.dofmap.index_map.size_global * V.dofmap.index_map_bs,
+            all_cells=total,
+            cells=comm.allreduce(len(cells), op=MPI.MAX),
+            to_solve=comm.allreduce(len(cells if new is None else new), op=MPI.MAX),
+            dofs=mean([cell.num_dofs for cell in cells]),
+            skeleton=mean([cell.num_dofs - cell.sizes[0] for cell in cells]),
+            element_bytes=8.0 * width**2 * comm.allreduce(len(layout.cell_hashes)) / total,
+            functions=comm.allreduce(functions) / total,
+            patch=mean(sizes),
+            largest_patch=comm.allreduce(max(sizes, default=0), op=MPI.MAX),
+            coupled=min(mean(reach(2 * layers)), 2**V.mesh.geometry.dim * mean(sizes)),
+            available=available_memory(comm),
+        )
+
+    @property
+    def cache_bytes(self) -> float:
+        """The default budget for shared blocks: out of what the basis leaves."""
+        return min(_GIB, (self.available - self._stored_bytes()) / 3)
+
+    def choose_solver(self, asked: str) -> str:
+        """The faster patch solver, among those that fit."""
+        if asked != "auto":
+            return asked
+        solvers = ("condensed", "submesh")
+        return min(solvers, key=lambda s: (max(self.bytes(s), self.available), self.seconds(s)))
+
+    def bytes(self, solver: str) -> float:
+        """The memory that the busiest rank needs."""
+        companions, rim = self.functions * self.largest_patch, self._rim(self.largest_patch)
+        work = 3 * rim * companions + 8 * companions**2
+        if solver == "condensed":
+            side = self.skeleton * self.largest_patch ** (1 - 1 / self.dim)
+            work += 2 * side * (side / self.dim + companions)
+            work += self.largest_patch * self.dofs * self.skeleton
+        else:
+            size = self.largest_patch * self.dofs
+            work += 4 * size * companions + (100 * size if self.dim < 3 else 15 * size ** (4 / 3))
+        return self._stored_bytes() + 8 * work
+
+    def seconds(self, solver: str) -> float:
+        """The time that the busiest rank takes."""
+        companions, rim = self.functions * self.patch, self._rim(self.patch)
+        each = 2 * rim * companions**2 / _DENSE + 12 * companions**3 / _SLOW
+        each += 2 * self.dofs * companions**2 / _DENSE
+        if solver == "condensed":
+            side = self.skeleton * self.patch ** (1 - 1 / self.dim)
+            cut = side / (2 * self.dim)
+            # When patches cover most of the body, few of them differ.
+            distinct = max(1 - (self.patch / self.all_cells) ** 4, 1 / self.all_cells)
+            each += 4e-5 * self.patch + 4 * distinct * cut * side * (cut + companions) / _DENSE
+            each += 2 * self.dofs * self.skeleton**2 / self.dim / _SLOW
+        else:
+            size = self.patch * self.dofs
+            factor, fill = (
+                (60 * size**1.5, 80 * size)
+                if self.dim < 3
+                else (15 * size**2, 15 * size ** (4 / 3))
+            )
+            distinct = 1 / self.all_cells if self.patch == self.all_cells else 1.0
+            each += distinct * (0.01 + 5e-6 * size + (factor + 4 * fill * companions) / _SPARSE)
+        return self.to_solve * each + self.cells * (5e-4 + 1e-8 * self.element_bytes)
+
+    def coarse_factor(self) -> tuple[float, float]:
+        """The entries and flops of the coarse Cholesky factor, as fitted to MUMPS's counts.
+
+        It never counts towards a refusal, as an iterative coarse solver does without it.
+        """
+        thickness, size = 2 * self.layers, self.functions * self.all_cells
+        # Plates and rods fill in like bodies of fewer dimensions.
+        dim = np.clip(np.log(self.coupled) / np.log(2 * thickness + 1), 1, self.dim)
+        separator = min(size, self.functions * thickness * self.all_cells ** (1 - 1 / dim))
+        banded, dissected = size * separator, np.interp(dim, [2, 3], [20, 6]) * separator**2
+        entries = float(min(size**2 / 2, banded, dissected))
+        return entries, entries * float(separator)
+
+    def sparse_seconds(self, flops: float) -> float:
+        """The time for so many flops in MUMPS, on all ranks."""
+        return flops / (self.ranks * _SPARSE)
+
+    def fits(self, asked: str) -> bool:
+        """Whether there is enough memory."""
+        return self.bytes(self.choose_solver(asked)) <= self.available
+
+    def require_memory(self, asked: str) -> None:
+        """Refuse a build that cannot fit, and say what would."""
+        if self.fits(asked):
+            return
+        needed, remedies = self.bytes(self.choose_solver(asked)), []
+        for layers in range(self.layers - 1, 1, -1):
+            if self._with_layers(layers).fits(asked):
+                remedies.append(f"oversampling={layers} would fit")
+                break
+        room = self.available - (needed - self._stored_bytes())
+        fraction = room / self._stored_bytes() if room > 0 else self.available / needed
+        remedies.append(
+            f"about {int(self.unknowns * fraction):,} unknowns would fit instead of "
+            f"{self.unknowns:,}{'' if room > 0 else ', with coarse cells smaller in proportion'}"
+        )
+        raise TooLargeError(
+            f"The build needs about {needed / _GIB:.3g} GiB of memory on each rank, but only "
+            f"{self.available / _GIB:.3g} GiB are free: {', or '.join(remedies)}. More machines "
+            "would also help."
+        )
+
+    def _rim(self, patch: float) -> float:
+        return self.skeleton * patch ** (1 - 1 / self.dim) if patch < self.all_cells else 0.0
+
+    def _stored_bytes(self) -> float:
+        basis = 8 * self.to_solve * self.functions * self.patch * self.dofs
+        # The coarse matrix is held twice while it is assembled, and then factorised.
+        coarse = 45 * self.cells * self.coupled * self.functions**2
+        return basis + coarse + self.to_solve * self.element_bytes
+
+    def _with_layers(self, layers: int) -> "CostModel":
+        def cells(depth: int, most: float) -> float:
+            return min((2.0 * depth + 1) ** self.dim, most)
+
+        return replace(
+            self,
+            patch=cells(layers, self.patch),
+            largest_patch=cells(layers, self.largest_patch),
+            coupled=cells(2 * layers, self.coupled),
+        )

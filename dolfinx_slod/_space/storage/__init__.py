@@ -1,0 +1,1 @@
+"""Saved spaces. The format is described in docs/file-format.md."""

@@ -1,0 +1,157 @@
+"""Reading a coarse space, and checking that it belongs to the problem at hand."""
+
+import json
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.coarse_mesh import CoarseMesh, from_labels
+from dolfinx_slod._fem.comm import Route, any_rank, collective
+from dolfinx_slod._fem.compiler import Compiler
+from dolfinx_slod._fem.geometry import BoundingBox, cell_points
+from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.solver import SolverOptions
+from dolfinx_slod._fem.vectors import free_dofs
+from dolfinx_slod._method.choice import Choice
+from dolfinx_slod._method.patches import PatchFunctions
+from dolfinx_slod._reuse.repeats import fingerprint
+from dolfinx_slod._space.cell_loads import CellLoads
+from dolfinx_slod._space.construction import Construction
+from dolfinx_slod._space.options import Options
+from dolfinx_slod._space.storage.envelope import HEADER_BYTES, verify
+from dolfinx_slod._space.storage.writing import (
+    CELL_RECORD,
+    Sections,
+    describe_space,
+    supports_checksum,
+)
+from dolfinx_slod._space.system import CoarseSystem, FineParts
+
+# Fingerprints are of order one, and round-off moves them by far less than this.
+_SAME_MATERIAL = 1e-10
+
+
+class _File:
+    """The arrays of a verified file, of which only the parts that are asked for are read."""
+
+    def __init__(self, path: Path) -> None:
+        with path.open("rb") as file:
+            file.seek(HEADER_BYTES)
+            line = file.readline()
+        self.description, at = json.loads(line), Sections.after(line)
+        data = np.memmap(path, mode="r")
+        self.cell_hashes = data[at.names : at.labels].view("<i8")
+        self.labels = data[at.labels : at.records].view("<i8")
+        self.records = data[at.records : at.numbers].view(CELL_RECORD)
+        self._numbers = data[at.numbers :].view("<f8")
+        self._read: dict[bytes, NDArray] = {}
+
+    def matrix(self, place: NDArray) -> NDArray:
+        """Each is read once, so that what was shared is shared again."""
+        if place.tobytes() not in self._read:
+            start, rows, columns = place
+            run = np.array(self._numbers[start : start + rows * columns], dtype=float)
+            self._read[place.tobytes()] = run.reshape(rows, columns)
+        return self._read[place.tobytes()]
+
+    def functions(self, record: Any) -> PatchFunctions:
+        values, coefficients = self.matrix(record["values"]), self.matrix(record["coefficients"])
+        traction, largest, rank = self.matrix(record["figures"])
+        return PatchFunctions(
+            values, Choice(coefficients, traction, largest, rank, bool(record["dependent"]))
+        )
+
+
+def load_system(
+    path: str | PathLike,
+    a: ufl.Form,
+    V: fem.FunctionSpace,
+    bcs: Sequence[fem.DirichletBC],
+    compiler: Compiler,
+) -> CoarseSystem:
+    """Read the functions of this rank's patches. The coarse matrix is assembled anew."""
+    comm = V.mesh.comm
+    with collective(comm):
+        if not isinstance(path, (str, PathLike)):
+            raise SLODError(f"Cannot load from {path!r}. Give the path of a file.")
+        if comm.rank == 0:
+            verify(Path(path))
+    with collective(comm):
+        file = _File(Path(path))
+
+    def require(same: bool, what: str) -> None:
+        if any_rank(comm, not same):
+            raise SLODError(
+                f"{path} was saved for {what}. Load it with the problem that it was built for, or "
+                "build a new space."
+            )
+
+    coarse, description = _coarse_mesh(file, V.mesh), file.description
+    require(coarse is not None, "another mesh")
+    require(
+        description["element"] == describe_space(V), f"another element, {description['element']}"
+    )
+    assert coarse is not None
+    layout = Layout(V, coarse, free_dofs(V, bcs))
+    records = dict(zip(layout.cells, np.array(file.records[list(layout.cells)]), strict=True))
+    same = (r["supports"] == supports_checksum(layout.cells[t]) for t, r in records.items())
+    require(all(same), "other supports (Dirichlet boundary conditions)")
+    with collective(comm):
+        loads = _loads(file, records, layout)
+        companions = {t: file.matrix(r["companions"]) for t, r in records.items()}
+        solved = {(t, int(r["patch_cells"])): file.functions(r) for t, r in records.items()}
+
+    options = Options(**description["options"])
+    built = Construction(a, bcs, layout, loads, options, compiler, SolverOptions())
+    built.assemble_cells(companions=companions)
+    gaps = (fingerprint(built.problems[t].matrix) - r["material"] for t, r in records.items())
+    require(all(np.abs(gap).max() <= _SAME_MATERIAL for gap in gaps), "another material or form")
+    built.solved = solved
+    layers = {t: int(record["layers"]) for t, record in records.items()}
+    return CoarseSystem(built, layers, FineParts.of(built))
+
+
+def _coarse_mesh(file: _File, mesh: Mesh) -> CoarseMesh | None:
+    """Match the fine cells to the saved ones by their midpoints; None if they differ."""
+    comm = mesh.comm
+    box = BoundingBox.of(mesh)
+    count = len(file.cell_hashes)
+    description = file.description
+    if (
+        description["cell_type"] != mesh.topology.cell_name()
+        or count != mesh.topology.index_map(mesh.topology.dim).size_global
+        or (
+            np.abs(np.array(description["bounding_box"]) - [box.low, box.high]) > 1e-10 * box.size
+        ).any()
+    ):
+        return None
+    # Each rank reads a slice, and saved and present cells meet on the rank that their name picks.
+    share = slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+    saved, names = np.array(file.cell_hashes[share]), box.hashes(cell_points(mesh).mean(axis=0))
+    to_meeting, asking = Route(comm, saved % comm.size), Route(comm, names % comm.size)
+    saved, labels = to_meeting.forward(saved), to_meeting.forward(np.array(file.labels[share]))
+    names = asking.forward(names)
+    order = np.argsort(saved)
+    if any_rank(comm, not np.array_equal(saved[order], np.sort(names))):
+        return None
+    labels = asking.back(labels[order[np.searchsorted(saved[order], names)]])
+    return from_labels(mesh, labels, tuple(description["boxes"] or ()) or None)
+
+
+def _loads(file: _File, records: dict[int, Any], layout: Layout) -> CellLoads:
+    bs, description = layout.V.dofmap.index_map_bs, file.description
+    forces = np.zeros((layout.num_slots, bs, description["num_loads"]))
+    prescribed = np.zeros((layout.num_slots, bs, description["num_dirichlet"]))
+    for index, record in records.items():
+        for name, array in (("forces", forces), ("prescribed", prescribed)):
+            part = array[layout.slots[index]]
+            part[:] = file.matrix(record[name]).reshape(part.shape)
+    return CellLoads(forces, prescribed, {})

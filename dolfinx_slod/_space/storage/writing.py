@@ -1,0 +1,177 @@
+"""Writing a coarse space. The format is described in docs/file-format.md."""
+
+import hashlib
+import json
+import os
+import uuid
+import zlib
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.comm import collective, count_before
+from dolfinx_slod._method.cell import Cell
+from dolfinx_slod._reuse.repeats import fingerprint
+from dolfinx_slod._space.storage.envelope import HEADER_BYTES, seal
+from dolfinx_slod._space.system import CoarseSystem
+
+#: The matrices of a coarse cell. Each is a run of the numbers: start, rows, columns.
+MATRICES = ("companions", "forces", "prescribed", "values", "coefficients", "figures")
+CELL_RECORD = np.dtype(
+    [
+        ("layers", "<i8"),
+        ("patch_cells", "<i8"),
+        ("dependent", "<i8"),
+        ("supports", "<i8"),
+        ("material", "<f8", (2,)),
+        *((name, "<i8", (3,)) for name in MATRICES),
+    ]
+)
+
+
+def describe_space(V: fem.FunctionSpace) -> dict[str, object]:
+    """What must be the same about the element when a space is loaded."""
+    element = V.ufl_element()
+    return {"degree": element.degree, "components": V.dofmap.index_map_bs}
+
+
+def supports_checksum(cell: Cell) -> int:
+    """Changes with the Dirichlet dofs of a cell."""
+    return zlib.crc32(cell.free.tobytes())
+
+
+@dataclass(frozen=True)
+class Sections:
+    """Where in the file each array starts, in bytes."""
+
+    names: int
+    labels: int
+    records: int
+    numbers: int
+
+    @classmethod
+    def after(cls, line: bytes) -> "Sections":
+        """The sections that follow this line of description."""
+        description = json.loads(line)
+        names, size = HEADER_BYTES + len(line), 8 * description["fine_cells"]
+        table = CELL_RECORD.itemsize * description["coarse_cells"]
+        return cls(names, names + size, names + 2 * size, names + 2 * size + table)
+
+
+def save_system(system: CoarseSystem, path: str | PathLike) -> None:
+    """Write a new file beside ``path``, one rank after the other, and then rename it."""
+    comm = system.construction.layout.comm
+    with collective(comm):
+        if not isinstance(path, (str, PathLike)) or Path(path).is_dir():
+            raise SLODError(f"Cannot save to {path!r}. Give the path of a file.")
+    target = comm.bcast(Path(path).resolve())
+    draft = comm.bcast(target.with_name(f".{uuid.uuid4().hex}.partial"))
+    share = _share(system)
+    try:
+        for turn in range(comm.size):
+            with collective(comm):
+                if comm.rank == turn:
+                    with draft.open("r+b" if turn else "xb") as file:
+                        for offset, array in share:
+                            file.seek(offset)
+                            file.write(array.data)
+        with collective(comm):
+            if comm.rank == 0:
+                seal(draft)
+                os.replace(draft, target)
+    except OSError as error:
+        raise SLODError(
+            f"Cannot write {path}: {error.strerror or error}. Any earlier file is unchanged. Check "
+            "that the folder exists, has room, and is seen by every rank."
+        ) from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _description(system: CoarseSystem) -> bytes:
+    built = system.construction
+    layout, topology = built.layout, built.layout.V.mesh.topology
+    description = {
+        "options": {k: v for k, v in asdict(built.options).items() if k != "cache_bytes"},
+        "element": describe_space(layout.V),
+        "cell_type": topology.cell_name(),
+        "bounding_box": [layout.box.low.tolist(), layout.box.high.tolist()],
+        "fine_cells": topology.index_map(topology.dim).size_global,
+        "coarse_cells": layout.coarse.num_cells,
+        "boxes": layout.coarse.boxes,
+        "num_loads": built.loads.forces.shape[2],
+        "num_dirichlet": built.loads.prescribed.shape[2],
+    }
+    text = json.dumps(description, default=lambda number: number.item()).encode()
+    return text.ljust(len(text) // 8 * 8 + 7) + b"\n"
+
+
+def _share(system: CoarseSystem) -> list[tuple[int, NDArray]]:
+    """The arrays that this rank writes, each with its place in the file."""
+    built = system.construction
+    layout, pool = built.layout, _Pool()
+    records = np.zeros(len(layout.cells), CELL_RECORD)
+    for k, (patch, functions) in enumerate(zip(system.basis.patches, system.complete, strict=True)):
+        index, choice = patch.centre, functions.choice
+        slots, problem = layout.slots[index], built.problems[index]
+        loads = (built.loads.forces[slots], built.loads.prescribed[slots])
+        matrices = (
+            problem.companions,
+            *(array.reshape(len(array), -1) for array in loads),
+            functions.values,
+            choice.coefficients,
+            np.array([choice.traction, choice.max_coefficient, choice.rank]),
+        )
+        records[k] = (
+            system.layers[index],
+            len(patch.cells),
+            choice.dependent,
+            supports_checksum(layout.cells[index]),
+            fingerprint(problem.matrix),
+            *map(pool.add, matrices),
+        )
+    before, cells_before = (
+        count_before(layout.comm, n) for n in (pool.size, len(layout.cell_hashes))
+    )
+    for name in MATRICES:
+        records[name][:, 0] += before
+
+    line = layout.comm.bcast(_description(system))
+    at = Sections.after(line)
+    return [
+        (HEADER_BYTES, np.frombuffer(line, dtype=np.uint8)),
+        (at.names + 8 * cells_before, layout.cell_hashes.astype("<i8")),
+        (at.labels + 8 * cells_before, layout.coarse.labels.astype("<i8")),
+        *(
+            (at.records + records.itemsize * t, records[k : k + 1])
+            for k, t in enumerate(layout.cells)
+        ),
+        *((at.numbers + 8 * (before + start), flat) for start, flat in pool.runs.values()),
+    ]
+
+
+class _Pool:
+    """Lines up matrices one after the other, equal ones only once."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self.runs: dict[bytes, tuple[int, NDArray]] = {}
+        # Holding each matrix keeps its id from being used again.
+        self._seen: dict[int, tuple[NDArray, int]] = {}
+
+    def add(self, matrix: NDArray) -> tuple[int, ...]:
+        if id(matrix) not in self._seen:
+            flat = np.ascontiguousarray(matrix, dtype="<f8").ravel()
+            digest = hashlib.sha256(flat.data).digest()
+            if digest not in self.runs:
+                self.runs[digest] = (self.size, flat)
+                self.size += len(flat)
+            self._seen[id(matrix)] = (matrix, self.runs[digest][0])
+        return self._seen[id(matrix)][1], *matrix.shape

@@ -1,0 +1,76 @@
+"""Each layer imports only those above it."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import dolfinx_slod as slod
+
+pytestmark = pytest.mark.serial
+
+PACKAGE = Path(slod.__file__).parent
+ALGEBRA = ["_kernels", "_method", "_reuse"]
+CLIENTS = ["_physics", "_comparison", "_pictures", "plot", "_cli"]
+LAYERS = ["_errors", *ALGEBRA, "_fem", "_fine", "_space", "_solvers", *CLIENTS]
+
+
+def imports(layer):
+    """Each file of a layer, with each module that it imports and a name that it takes from it."""
+    for path in [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((path.name, alias.name.split("."), None) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from ((path.name, node.module.split("."), alias.name) for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS[:-1])
+def test_no_layer_imports_from_below(layer):
+    allowed = [[name] for name in LAYERS[: LAYERS.index(layer) + 1]]
+    ours = [(file, module) for file, module, _ in imports(layer) if module[0] == "dolfinx_slod"]
+    assert [(file, module) for file, module in ours if module[1:2] not in allowed] == []
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} < set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", ALGEBRA)
+def test_the_local_algebra_knows_nothing_of_fenics(layer):
+    used = {module[0] for _, module, _ in imports(layer)}
+    assert "numpy" in used
+    assert used.isdisjoint({"dolfinx", "ufl", "basix", "mpi4py", "petsc4py", "slepc4py"})
+
+
+@pytest.mark.parametrize("layer", CLIENTS)
+def test_clients_take_only_public_names_from_the_method_the_space_and_the_solvers(layer):
+    private = [
+        (file, name)
+        for file, module, name in imports(layer)
+        if module[0] == "dolfinx_slod" and set(module[1:2]) & {*ALGEBRA, "_space", "_solvers"}
+        if name not in slod.__all__
+    ]
+    assert private == []
+
+
+def test_solvers_see_a_space_only_through_its_interface():
+    taken = {module[2] for _, module, _ in imports("_solvers") if module[1:2] == ["_space"]}
+    assert taken == {"coarse_space", "create", "levels", "options"}
+    inner = {"_system", "_live", "_built", "construction"}
+    reaching = [
+        (path.name, node.attr)
+        for path in PACKAGE.rglob("*.py")
+        if "_space" not in path.relative_to(PACKAGE).parts
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and node.attr in inner
+    ]
+    assert reaching == []
+
+
+@pytest.mark.parametrize(
+    "call", ["KSP().create(A", "EPS()", '"mumps"', "def bounding_box", "type Load "]
+)
+def test_there_is_one_of_each(call):
+    homes = {path.parent.name for path in PACKAGE.rglob("*.py") if call in path.read_text()}
+    assert homes == {"_fem"}
