@@ -64,7 +64,7 @@ def cast_iron_pulled(small):
 def carbon_fibres(small):
     """Fibres in epoxy, 230 : 3.5, with each pixel doubled, under a body load."""
     n = 24 if small else 96
-    fibre = _scan("fibres_100x100x10")[5, :n, :n].repeat(2, axis=0).repeat(2, axis=1) == 1
+    fibre = scan("fibres_100x100x10")[5, :n, :n].repeat(2, axis=0).repeat(2, axis=1) == 1
     return _between_clamps(np.where(fibre, 230, 3.5), nu=np.where(fibre, 0.2, 0.35), force=1)
 
 
@@ -72,7 +72,7 @@ def carbon_fibres(small):
 def sandstone(small):
     """A slice of sandstone with pores at 1e-6, pulled."""
     n = 48 if small else 192
-    solid = _scan("berea_sandstone_200")[100, :n, :n] == 1
+    solid = scan("berea_sandstone_200")[100, :n, :n] == 1
     return _between_clamps(np.where(solid, 1, 1e-6), pull=1)
 
 
@@ -80,7 +80,7 @@ def sandstone(small):
 def superalloy(small):
     """A micrograph with precipitates 1e3 times as stiff as the matrix, under a body load."""
     n = 48 if small else 256
-    return _between_clamps(np.where(_scan("ni_superalloy_sem")[:n, :n] > 0, 1e3, 1), force=1)
+    return _between_clamps(np.where(scan("ni_superalloy_sem")[:n, :n] > 0, 1e3, 1), force=1)
 
 
 @case
@@ -146,7 +146,7 @@ def filled_rubber(small):
 def cast_iron_3d(small):
     """Every fourth voxel of a 96³ block, pulled, with 3 × 3 × 3 fine cells a box."""
     n = 36 if small else 96
-    E = np.where(_scan("cast_iron_ggg40_100")[:n:4, :n:4, :n:4] == 87, 39.7, 210)
+    E = np.where(scan("cast_iron_ggg40_100")[:n:4, :n:4, :n:4] == 87, 39.7, 210)
     return replace(_between_clamps(E, pull=1), coarse=_boxes(E, 3), max_error=1e-2, max_size=1)
 
 
@@ -169,14 +169,14 @@ def _data(name):
     return path
 
 
-def _scan(name):
+def scan(name):
     with np.load(_data(f"{name}.npz")) as archive:
         return archive["labels"]
 
 
 def _cast_iron_slice(small):
     n = 48 if small else 96
-    return np.where(_scan("cast_iron_ggg40_100")[50, :n, :n] == 87, 39.7, 210)
+    return np.where(scan("cast_iron_ggg40_100")[50, :n, :n] == 87, 39.7, 210)
 
 
 def _channels(small):

@@ -1,4 +1,4 @@
-"""Plain dolfinx, PETSc and SLEPc, set up as their best user would. A problem has V, a, L and bcs."""
+"""Plain dolfinx, PETSc and SLEPc, set up as their best user would."""
 
 from petsc4py import PETSc
 from slepc4py import SLEPc

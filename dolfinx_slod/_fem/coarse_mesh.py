@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.bisection import bisect
 from dolfinx_slod._fem.checks import check_mesh, require_same
-from dolfinx_slod._fem.comm import Route, collective, prefix_sums
+from dolfinx_slod._fem.comm import Route, any_rank, collective, prefix_sums
 from dolfinx_slod._fem.geometry import BoundingBox, cell_points, num_owned_cells
 
 # Nodes in a coarse cell of the default size, by dimension.
-_DEFAULT_NODES = {1: 32, 2: 144, 3: 200}
+_DEFAULT_NODES = {1: 32, 2: 144, 3: 70}
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,27 +91,40 @@ def check_coarse_mesh(coarse: object, mesh: Mesh) -> None:
 
 
 def default_coarse_mesh(mesh: Mesh, num_nodes: int) -> CoarseMesh:
-    """Boxes if they come out about equally full, as they are the faster; parts otherwise."""
+    """Boxes, which are the faster, for voxels or if they come out about equally full; or parts."""
     comm, dim = mesh.comm, mesh.geometry.dim
     num_fine = mesh.topology.index_map(dim).size_global
     parts = int(np.clip(round(num_nodes / _DEFAULT_NODES[dim]), 1, max(num_fine // 8, 1)))
     box, points = BoundingBox.of(mesh), cell_points(mesh)
-    widths = comm.allreduce(np.ptp(points, axis=0).sum(axis=0)) / num_fine
+    extents = np.ptp(points, axis=0)
+    widths = comm.allreduce(extents.sum(axis=0)) / num_fine
 
-    counts, remaining = np.ones(dim, dtype=np.int64), float(parts)
-    axes = np.argsort(box.size)
-    for k, axis in enumerate(axes):
-        edge = (np.prod(box.size[axes[k:]]) / remaining) ** (1 / (dim - k))
-        most = max(int(box.size[axis] / widths[axis] / 2), 1)
-        counts[axis] = np.clip(round(box.size[axis] / edge), 1, most)
-        remaining /= counts[axis]
-    boxes = tuple(counts.tolist())
-    numbers = _box_numbers(box, points, boxes)
-    coarse = from_labels(mesh, numbers, boxes)
+    def in_boxes(count: float) -> CoarseMesh:
+        boxes = _even_boxes(box.size, widths, count)
+        return from_labels(mesh, _box_numbers(box, points, boxes), boxes)
+
+    coarse = in_boxes(parts)
     fullest = comm.allreduce(int(_tally(comm, coarse)[3].max(initial=0)), op=MPI.MAX)
-    if coarse.num_cells == np.prod(counts) and fullest * coarse.num_cells <= 1.6 * num_fine:
+    count = prod(coarse.boxes or ())
+    if coarse.num_cells == count and fullest * count <= 1.6 * num_fine:
         return coarse
-    return create_coarse_mesh(mesh, parts)
+    if any_rank(comm, (np.abs(extents - widths) > 1e-6 * widths).any()):
+        return create_coarse_mesh(mesh, parts)
+    # Around the pores of a scan, as many boxes as are left empty are added.
+    for _ in range(2):
+        coarse = in_boxes(prod(coarse.boxes or ()) * parts / coarse.num_cells)
+    return coarse
+
+
+def _even_boxes(size: NDArray, widths: NDArray, count: float) -> tuple[int, ...]:
+    """About ``count`` boxes that are near cubes, and at least two fine cells wide."""
+    counts, axes = np.ones(len(size), dtype=np.int64), np.argsort(size)
+    for k, axis in enumerate(axes):
+        edge = (np.prod(size[axes[k:]]) / count) ** (1 / (len(size) - k))
+        most = max(int(size[axis] / widths[axis] / 2), 1)
+        counts[axis] = np.clip(round(size[axis] / edge), 1, most)
+        count /= counts[axis]
+    return tuple(counts.tolist())
 
 
 def from_labels(mesh: Mesh, labels: NDArray, boxes: tuple[int, ...] | None) -> CoarseMesh:

@@ -10,9 +10,16 @@ from numpy.typing import NDArray
 from dolfinx_slod._errors import NegativeFormError, SLODError
 from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._fem.compiler import Compiler
+from dolfinx_slod._fem.elements import ElementAssembler, ElementMatrices
 from dolfinx_slod._fem.geometry import describe_point
 from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._fem.vectors import apply_action, summed_over_ranks, with_ghosts
+from dolfinx_slod._fem.vectors import (
+    apply_action,
+    require_finite,
+    rigid_motions,
+    summed_over_ranks,
+    with_ghosts,
+)
 from dolfinx_slod._kernels import elements as kernels
 
 _FAULTS = {
@@ -42,10 +49,10 @@ _ROUND_OFF = 1e-10
 _MISMATCH = 1e-7
 
 
-def check_elements(layout: Layout, elements: NDArray, fine_cells: NDArray) -> None:
+def check_elements(layout: Layout, elements: ElementMatrices) -> None:
     """Refuse element matrices that are not symmetric and positive semidefinite."""
     comm = layout.comm
-    verdicts = kernels.classify_elements(elements, _ROUND_OFF)
+    verdicts = kernels.classify_elements(elements.table, _ROUND_OFF)[elements.kinds]
     counts = comm.allreduce(np.bincount(verdicts, minlength=1 + len(_FAULTS)))
     if counts[kernels.NEGATIVE] > comm.allreduce(len(layout.cell_hashes)) / 2:
         raise NegativeFormError(
@@ -54,24 +61,32 @@ def check_elements(layout: Layout, elements: NDArray, fine_cells: NDArray) -> No
         )
     for verdict, message in _FAULTS.items():
         if counts[verdict]:
-            first = _first(layout, layout.midpoints[fine_cells[verdicts == verdict]])
+            first = _first(layout, layout.midpoints[elements.cells[verdicts == verdict]])
             cells = "the cell" if counts[verdict] == 1 else f"{counts[verdict]} cells, the first"
             raise SLODError(message.format(where=f"{cells} at {first}"))
 
 
+def checked_matrices(a: ufl.Form, layout: Layout, compiler: Compiler) -> ElementMatrices:
+    """The element matrices of any finite form, on all owned cells."""
+    elements = ElementAssembler(layout.V, compiler).matrices(a, layout.fine_cells)
+    require_finite(layout.V, elements.table, "The form")
+    check_against_dolfinx(a, layout, elements, compiler)
+    return elements
+
+
 def check_against_dolfinx(
-    a: ufl.Form, layout: Layout, elements: NDArray, fine_cells: NDArray, compiler: Compiler
+    a: ufl.Form, layout: Layout, elements: ElementMatrices, compiler: Compiler
 ) -> None:
     """Refuse element matrices whose product with a rough vector is not dolfinx's action of ``a``.
 
-    Only the dofs with all their cells among ``fine_cells`` can be compared.
+    Only the dofs with all their cells among those given can be compared.
     """
     V, probe = layout.V, layout.noise()
     bs, nodes = V.dofmap.index_map_bs, V.dofmap.list[: len(layout.cell_hashes)]
     ours, gross, elsewhere = (fem.create_vector(V) for _ in range(3))
     shaped = (array.reshape(-1, bs) for array in (with_ghosts(V, probe), ours.array, gross.array))
-    kernels.add_products(elements, nodes[fine_cells], *shaped)
-    elsewhere.array.reshape(-1, bs)[np.delete(nodes, fine_cells, axis=0)] = 1.0
+    kernels.add_products(elements.table, elements.kinds, nodes[elements.cells], *shaped)
+    elsewhere.array.reshape(-1, bs)[np.delete(nodes, elements.cells, axis=0)] = 1.0
     gap = np.abs(summed_over_ranks(ours) - apply_action(a, probe, compiler))
     wrong = ~(gap <= _MISMATCH * summed_over_ranks(gross)) & (summed_over_ranks(elsewhere) == 0)
     if any_rank(layout.comm, wrong.any()):
@@ -94,3 +109,20 @@ def is_grounded(elements: NDArray) -> NDArray:
     probes = np.column_stack([np.tile(trace, width**2), np.kron(np.eye(width).ravel(), trace)])
     translation, diagonal = (rows @ probes).T
     return translation > 1e-13 * diagonal
+
+
+def ignores_rotations(layout: Layout, elements: ElementMatrices) -> bool:
+    """Whether most of a sample of cells feel a rotation far less than a shear, as in elasticity."""
+    bs, dim = layout.V.dofmap.index_map_bs, layout.V.mesh.geometry.dim
+    if bs != dim or dim == 1:
+        return False
+    stride = 1 + layout.comm.allreduce(len(elements.cells)) // 256
+    sample = np.flatnonzero(layout.cell_hashes[elements.cells] % stride == 0)
+    x = layout.node_coordinates[layout.V.dofmap.list[elements.cells[sample]]]
+    x -= x.mean(axis=1, keepdims=True)
+    rotation = rigid_motions(x.reshape(-1, dim), bs)[:, bs].reshape(x.shape)
+    shear = rotation * (1 - 2 * np.eye(dim)[0])
+    turned, sheared = (
+        np.einsum("eik,eijkl,ejl->e", u, elements[sample], u) for u in (rotation, shear)
+    )
+    return layout.comm.allreduce(np.sum(np.sign(sheared - 2 * turned))) > 0

@@ -1,5 +1,6 @@
 """Element matrices and vectors of UFL forms, by assembly on a discontinuous copy of the space."""
 
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -12,8 +13,27 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._fem.checks import subdomain_data
 from dolfinx_slod._fem.compiler import Compiler
+from dolfinx_slod._fem.equal_elements import element_kinds
 from dolfinx_slod._fem.geometry import num_owned_cells
 from dolfinx_slod._fem.vectors import apply_action, cells_around, with_ghosts
+
+
+@dataclass(frozen=True)
+class ElementMatrices:
+    """The matrices of some fine cells. In a segmented image, few of them differ.
+
+    Attributes:
+        cells: The fine cells, sorted and owned.
+        table: The distinct matrices: [kind, node, node, component, component].
+        kinds: The kind of each cell.
+    """
+
+    cells: NDArray
+    table: NDArray
+    kinds: NDArray
+
+    def __getitem__(self, which: Any) -> NDArray:
+        return self.table[self.kinds[which]]
 
 
 class ElementAssembler:
@@ -23,18 +43,21 @@ class ElementAssembler:
         self._V, self._compiler = V, compiler
         self._bs = V.dofmap.index_map_bs
 
-    def matrices(self, a: ufl.Form, cells: NDArray) -> NDArray:
-        """Element matrices on sorted, owned ``cells``: [cell, node, node, component, component]."""
-        spread = [i for i in a.integrals() if i.integral_type() != "vertex"]
-        width = self._V.dofmap.list.shape[1]
-        if spread:
-            matrices = self._spread_matrices(ufl.Form(spread), cells)
+    def matrices(self, a: ufl.Form, cells: NDArray) -> ElementMatrices:
+        """The element matrices on sorted, owned ``cells``. Equal ones are computed once."""
+        V, width = self._V, self._V.dofmap.list.shape[1]
+        spread = ufl.Form([i for i in a.integrals() if i.integral_type() != "vertex"])
+        points = ufl.Form(a.integrals_by_type("vertex"))
+        marks = [] if points.empty() else [self._springs(points)[V.dofmap.list[cells]]]
+        if spread.empty():
+            table, kinds = np.zeros((len(cells), width, width, self._bs, self._bs)), None
         else:
-            matrices = np.zeros((len(cells), width, width, self._bs, self._bs))
-        if points := a.integrals_by_type("vertex"):
-            nodes = np.arange(width)
-            matrices[:, nodes, nodes] += self._springs(ufl.Form(points))[self._V.dofmap.list[cells]]
-        return matrices
+            first, kinds = element_kinds(spread, V.mesh, cells, self._domains(spread), marks)
+            table = self._spread_matrices(spread, cells[first])
+            marks = [springs[first] for springs in marks]
+        for springs in marks:
+            table[:, np.arange(width), np.arange(width)] += springs
+        return ElementMatrices(cells, table, np.arange(len(cells)) if kinds is None else kinds)
 
     def _springs(self, a: ufl.Form) -> NDArray:
         """The matrix of dP terms at each node, shared out evenly among the cells around it."""
@@ -106,26 +129,27 @@ class ElementAssembler:
         serves any choice of cells.
         """
         arguments = {old: ufl.Argument(space, old.number()) for old in form.arguments()}
-        if form.ufl_domains()[0] != space.ufl_domain():
-            # The entities are those of another mesh, so dolfinx's own choice of them stands.
+        if (found := self._domains(form)) is None:
             return self._compiler.compile(ufl.replace(form, arguments))
         chosen = np.zeros(len(space.dofmap.list), dtype=bool)
         chosen[cells] = True
-        numbers: dict[tuple[str, object], int] = {}
+        numbers = {key: number for number, key in enumerate(found, 1)}
         domains: dict[str, list[tuple[int, NDArray]]] = {"cell": [], "exterior_facet": []}
-        integrals = []
-        for integral in ufl.replace(form, arguments).integrals():
-            kind, tags = integral.integral_type(), integral.subdomain_id()
-            for tag in tags if isinstance(tags, tuple) else (tags,):
-                if (kind, tag) not in numbers:
-                    entities = self._entities(form, kind, tag)
-                    numbers[kind, tag] = len(numbers) + 1
-                    domains[kind].append((len(numbers), entities[chosen[entities[:, 0]]].ravel()))
-                number = numbers[kind, tag]
-                integrals.append(
-                    integral.reconstruct(subdomain_id=number, subdomain_data=domains[kind])
-                )
+        for (kind, tag), entities in found.items():
+            domains[kind].append((numbers[kind, tag], entities[chosen[entities[:, 0]]].ravel()))
+        integrals = [
+            integral.reconstruct(subdomain_id=numbers[key], subdomain_data=domains[key[0]])
+            for integral in ufl.replace(form, arguments).integrals()
+            for key in _keys(integral)
+        ]
         return self._compiler.compile(ufl.Form(integrals))
+
+    def _domains(self, form: ufl.Form) -> dict[tuple[str, object], NDArray] | None:
+        """The entities of each kind of integral and tag; None if they are another mesh's."""
+        if form.ufl_domains()[0] != self._V.ufl_domain():
+            return None
+        keys = dict.fromkeys(key for integral in form.integrals() for key in _keys(integral))
+        return {key: self._entities(form, *key) for key in keys}
 
     def _entities(self, form: ufl.Form, kind: str, tag: object) -> NDArray:
         """The owned cells of an integral as rows [cell], or its facets as [cell, local facet]."""
@@ -147,3 +171,8 @@ class ElementAssembler:
                 marked = np.intersect1d(marked, exterior_facet_indices(topology))
         integral_type = fem.IntegralType[kind]
         return fem.compute_integration_domains(integral_type, topology, marked).reshape(-1, width)
+
+
+def _keys(integral: ufl.Integral) -> list[tuple[str, object]]:
+    kind, tags = integral.integral_type(), integral.subdomain_id()
+    return [(kind, tag) for tag in (tags if isinstance(tags, tuple) else (tags,))]

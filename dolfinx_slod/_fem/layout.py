@@ -1,7 +1,7 @@
 """Which rank works on which coarse cell, and how fine data gets there."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from itertools import pairwise
 
 from mpi4py import MPI
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, box_coordinates, coarse_cell_owners
 from dolfinx_slod._fem.comm import Route
+from dolfinx_slod._fem.elements import ElementMatrices
 from dolfinx_slod._fem.geometry import BoundingBox, cell_points
 from dolfinx_slod._fem.node_order import Runs, order_nodes, run_bounds
 from dolfinx_slod._fem.vectors import global_numbers, node_coordinates, rigid_motions
@@ -55,17 +56,32 @@ class Layout:
         """All fine cells that this rank owns."""
         return np.arange(len(self.cell_hashes), dtype=np.int32)
 
-    def by_cell(
-        self, fine_cells: NDArray, *arrays: NDArray
-    ) -> Iterator[tuple[Cell, list[NDArray]]]:
-        """Send data on the fine cells of whole coarse cells to their owners, and go through it."""
+    def by_cell(self, fine_cells: NDArray, array: NDArray) -> Mapping[int, NDArray]:
+        """Send rows for the fine cells of whole coarse cells to their owners, by coarse cell."""
         route, labels, order = self._route(fine_cells)
-        received = [route.forward(array) for array in arrays]
-        bounds = run_bounds(labels[order])
-        return (
-            (self.cells[int(labels[order[low]])], [data[order[low:high]] for data in received])
-            for low, high in pairwise(bounds)
-        )
+        return self._split(labels[order], route.forward(array)[order])
+
+    def elements_by_cell(self, elements: ElementMatrices) -> Callable[[int], NDArray]:
+        """Like :meth:`by_cell`, but a cell's matrices are copied only when they are asked for."""
+        route, labels, order = self._route(elements.cells)
+        away = self._owners[elements.cells] != self.comm.rank
+        arrived = Route(self.comm, self._owners[elements.cells[away]]).forward(elements[away])
+        kinds = route.forward(np.where(away, -1, elements.kinds))
+        kinds[kinds < 0] = -1 - np.arange(len(arrived))
+        kinds_of = self._split(labels[order], kinds[order])
+
+        def matrices(index: int) -> NDArray:
+            own = kinds_of[index]
+            if own.min() >= 0:
+                return elements.table[own]
+            return np.array([elements.table[k] if k >= 0 else arrived[-1 - k] for k in own])
+
+        return matrices
+
+    @staticmethod
+    def _split(labels: NDArray, rows: NDArray) -> dict[int, NDArray]:
+        bounds = run_bounds(labels).tolist()
+        return {int(labels[low]): rows[low:high] for low, high in pairwise(bounds)}
 
     @property
     def num_slots(self) -> int:
@@ -97,8 +113,8 @@ class Layout:
     def sum_in_slots(self, elements: NDArray) -> NDArray:
         """Sum values indexed [owned fine cell, node, ...] over each coarse cell: [slot, ...]."""
         sums = np.zeros((self.num_slots, *elements.shape[2:]))
-        for cell, (own,) in self.by_cell(self.fine_cells, elements):
-            sums[self.slots[cell.index]] = cell.assemble_vectors(own)
+        for index, own in self.by_cell(self.fine_cells, elements).items():
+            sums[self.slots[index]] = self.cells[index].assemble_vectors(own)
         return sums
 
     def rigid_offset(self, values: NDArray) -> NDArray:
@@ -112,9 +128,9 @@ class Layout:
             firsts.append(self.comm.allreduce(mine, op=MPI.MIN)[1])
         return np.tile(firsts, len(values) // bs)
 
-    def rigid_motions(self) -> NDArray:
-        """On the owned dofs, about the centre of the body: [dof, motion]."""
-        x = self.node_coordinates[: self.V.dofmap.index_map.size_local]
+    def rigid_motions(self, x: NDArray | None = None) -> NDArray:
+        """About the centre of the body, at the points ``x`` or the owned nodes: [dof, motion]."""
+        x = self.node_coordinates[: self.V.dofmap.index_map.size_local] if x is None else x
         centred = (x - (self.box.low + self.box.high) / 2) / self.box.size.max()
         return rigid_motions(centred, self.V.dofmap.index_map_bs)
 

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import Route, collective, count_before
+from dolfinx_slod._fem.elements import ElementMatrices
 from dolfinx_slod._fem.geometry import describe_point
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.vectors import global_numbers, with_ghosts
@@ -22,16 +23,23 @@ from dolfinx_slod._kernels.hashing import generic_vectors
 _CHUNK = 4096
 # Energies and penalties this small, relative to their terms, are round-off.
 _NO_ENERGY, _NO_PENALTY = 1e-15, 1e-14
+_LITTLE_ENERGY = 1e-9
 
 
-def check_supports(layout: Layout, elements: NDArray) -> None:
-    """Refuse a mechanism, given the element matrices of all owned fine cells."""
+def check_supports(layout: Layout, elements: ElementMatrices) -> bool:
+    """Refuse a mechanism, given the element matrices of all owned fine cells.
+
+    Returns:
+        Whether some motion is nearly free, as on very soft springs.
+    """
     pieces = _Pieces(layout)
     # Leaving cells out can only add motions, so a sample is enough to clear most bodies.
     for stride in (61, 1):
-        if (found := pieces.find_mechanism(pieces.free_motions(elements, stride))) is None:
-            return
-        centre = found
+        energies, motions = pieces.motions(elements, stride)
+        if pieces.find_mechanism(motions * (energies <= _LITTLE_ENERGY)) is None:
+            return False
+    if (centre := pieces.find_mechanism(motions * (energies <= _NO_ENERGY))) is None:
+        return True
     raise SLODError(
         f"The body, or a loose piece of it, can move freely (around {describe_point(centre)}), "
         "so the form is singular. Add supports that stop every rigid translation and "
@@ -69,20 +77,21 @@ class _Pieces:
             pieces[contact] + count_before(self._comm, self._count)
         )
 
-    def free_motions(self, elements: NDArray, stride: int) -> NDArray:
-        """Each piece's affine fields without energy on every ``stride``-th cell, as columns."""
-        width = (1 + self._x.shape[1]) * elements.shape[-1]
+    def motions(self, elements: ElementMatrices, stride: int) -> tuple[NDArray, NDArray]:
+        """Each piece's affine fields as columns, after their energies on every nth cell."""
+        bs = self._fixed.shape[1]
+        width = (1 + self._x.shape[1]) * bs
         energy, noise = np.zeros((2, self._count, width * width))
-        for start in range(0, len(elements), _CHUNK * stride):
+        for start in range(0, len(elements.cells), _CHUNK * stride):
             chunk = slice(start, start + _CHUNK * stride, stride)
-            piece = self._piece[chunk]
+            piece, matrices = self._piece[chunk], elements[chunk]
             fields = self._affine(piece[:, None], self._nodes[chunk])
             each = np.arange(len(piece))
             members = csr_array((np.ones(len(piece)), (piece, each)), (self._count, len(piece)))
-            energy += members @ _affine_energies(elements[chunk], fields)
-            weights = np.einsum("eiikk->ei", elements[chunk])[..., None] / elements.shape[-1]
+            energy += members @ _affine_energies(matrices, fields)
+            weights = np.einsum("eiikk->ei", matrices)[..., None] / bs
             squares = (fields * weights).transpose(0, 2, 1) @ fields
-            noise += members @ np.kron(squares, np.eye(elements.shape[-1])).reshape(len(piece), -1)
+            noise += members @ np.kron(squares, np.eye(bs)).reshape(len(piece), -1)
         # Each field is measured against its own round-off, which is small for one that hardly
         # moves, such as the twist of a slender bar.
         energy, noise = (part.reshape(self._count, width, width) for part in (energy, noise))
@@ -91,7 +100,7 @@ class _Pieces:
         axes /= np.sqrt(np.maximum(sizes, floor))[:, None, :]
         values, vectors = np.linalg.eigh(axes.transpose(0, 2, 1) @ energy @ axes)
         # The free fields come first, so the factorisation keeps their span.
-        return np.linalg.qr(axes @ vectors)[0] * (values <= _NO_ENERGY)[:, None, :]
+        return values[:, None, :], np.linalg.qr(axes @ vectors)[0]
 
     def find_mechanism(self, motions: NDArray) -> NDArray | None:
         """The centre of a piece that these motions can move, if there is one. Collective."""

@@ -1,6 +1,6 @@
 """PETSc objects: where they live, and how matrices are put together."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
@@ -52,6 +52,20 @@ def multiply(A: PETSc.Mat, x: NDArray) -> NDArray:
         right.array_w[:] = x
         A.mult(right, left)
         return left.array_r.copy()
+
+
+def set_near_nullspace(A: PETSc.Mat, fields: Sequence[NDArray]) -> None:
+    """Tell multigrid the motions with little energy, given by this rank's entries."""
+    comm, rows = A.comm.tompi4py(), np.array(fields)
+    sizes, mixtures = np.linalg.eigh(comm.allreduce(rows @ rows.T))
+    keep = sizes > 1e-12 * sizes[-1]
+    rows = (mixtures[:, keep] / np.sqrt(sizes[keep])).T @ rows
+    if len(rows):
+        rows = np.linalg.solve(np.linalg.cholesky(comm.allreduce(rows @ rows.T)), rows)
+        vectors = [A.createVecRight() for _ in rows]
+        for vector, row in zip(vectors, rows, strict=True):
+            vector.array_w[:] = row
+        A.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=A.comm))
 
 
 def dense_matrix(comm: PETSc.Comm, rows: NDArray) -> PETSc.Mat:

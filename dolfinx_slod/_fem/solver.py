@@ -28,6 +28,9 @@ _SINGULAR = (-6, -10, -40)
 _MORE_WORKSPACE = (100, 400, 1600, 6400)
 _PETSC_ERR_MEM = 55
 
+#: CG with algebraic multigrid. With fewer steps for its spectrum, it breaks down at high contrast.
+MULTIGRID = {"pc_type": "gamg", "pc_gamg_esteig_ksp_max_it": 30, "ksp_rtol": 1e-10}
+
 
 class SingularError(ConvergenceError):
     """A factorisation has met a zero pivot."""
@@ -47,6 +50,12 @@ class SolverOptions:
     def direct(self) -> bool:
         """Whether the matrix is factorised."""
         return self.complete()["pc_type"] in ("cholesky", "lu")
+
+    def names_a_method(self) -> bool:
+        """Whether the user has chosen a solver or a preconditioner."""
+        keys = {"ksp_type", "pc_type", "pc_factor_mat_solver_type"}
+        stored = self.prefix and any(map(PETSc.Options(self.prefix).hasName, keys))
+        return bool(stored) or any(key.lstrip("-") in keys for key in self.options or {})
 
     def complete(self) -> dict[str, Any]:
         """The options given, over those in PETSc's database, over our defaults."""
@@ -76,12 +85,13 @@ class SolverOptions:
 
 
 class CheckedSolver:
-    """A KSP for a symmetric matrix that raises when it fails. MUMPS, unless options say otherwise.
+    """A KSP that raises when it fails. MUMPS, unless options say otherwise.
 
     Args:
         A: The matrix.
         options: How to solve.
-        definite: Whether the matrix is known to be positive definite.
+        definite: False, if the matrix may not be positive definite.
+        symmetric: Whether it is symmetric.
         name: What kind of solve this is, for messages.
     """
 
@@ -91,12 +101,13 @@ class CheckedSolver:
         options: SolverOptions = SolverOptions(),
         *,
         definite: bool = True,
+        symmetric: bool = True,
         name: str = "coarse",
     ) -> None:
         self._A, self._name, self._norm = A, name, A.norm(PETSc.NormType.INFINITY)
         self._comm = A.comm.tompi4py()
         self._residual = A.createVecLeft()
-        A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         if not definite:
             A.setOption(PETSc.Mat.Option.SPD, False)
         chosen = options.complete()

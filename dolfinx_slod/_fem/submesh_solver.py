@@ -21,7 +21,8 @@ from dolfinx_slod._fem.vectors import cells_around, num_owned_dofs
 from dolfinx_slod._kernels.factors import singular_error
 from dolfinx_slod._method.cell import Cell
 from dolfinx_slod._method.cell_problem import CellProblem
-from dolfinx_slod._method.patches import Chooser, PatchCells, PatchFunctions
+from dolfinx_slod._method.choice import Choice
+from dolfinx_slod._method.patches import Chooser, PatchCells
 from dolfinx_slod._method.responses import Responses, respond
 
 # Creating a submesh takes time in proportion to its parent.
@@ -35,7 +36,7 @@ def solve_on_submeshes(
     choose: Chooser,
     *,
     V: fem.FunctionSpace,
-) -> Iterator[tuple[PatchCells, PatchFunctions]]:
+) -> Iterator[tuple[PatchCells, Choice, NDArray]]:
     """Solve each patch on a submesh of this rank alone."""
     regions = defaultdict(list)
     for patch in patches:
@@ -49,7 +50,7 @@ def solve_on_submeshes(
             for patch in regions[region]:
                 choice = choose(patch, responses)
                 values = np.pad(choice.coefficients @ X.T, ((0, 0), (0, 1))).take(places, axis=1)
-                yield patch, PatchFunctions(values, choice)
+                yield patch, choice, values
 
 
 def _solve_patch(

@@ -51,17 +51,16 @@ class ConjugateGradients:
         self._betas.append(rho / self.rho)
         self._direction, self.rho = z + rho / self.rho * self._direction, rho
 
-    def lowest_ritz_value(self) -> float:
-        """The smallest eigenvalue of the preconditioned operator that CG has seen, or 1."""
+    def ritz_values(self) -> NDArray:
+        """The eigenvalues of the preconditioned operator as CG has seen them, ascending; or 1."""
         if not self.steps:
-            return 1.0
+            return np.ones(1)
         alphas, betas = np.array(self._alphas), np.array(self._betas[:-1])
         diagonal = 1 / alphas + np.append(0.0, betas / alphas[:-1])
-        beside = np.sqrt(betas) / alphas[:-1]
-        lowest = eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0]
-        if not lowest > 0:
+        values = eigvalsh_tridiagonal(diagonal, np.sqrt(betas) / alphas[:-1])
+        if not values[0] > 0:
             raise _breakdown()
-        return min(float(lowest), 1.0)
+        return values
 
     def error_bound(self, floor: float) -> float:
         """The Gauss-Radau bound on the error, which holds if no eigenvalue is under ``floor``.

@@ -1,24 +1,27 @@
 """The assembled fine matrix. Building a coarse space needs it only to measure errors."""
 
 from copy import copy
+from functools import cached_property
+
+from petsc4py import PETSc
 
 import numpy as np
-import ufl
-from dolfinx import fem
+from dolfinx import la
 from numpy.typing import NDArray
-from scipy.sparse import bsr_array
+from scipy.sparse import csr_array
 
-from dolfinx_slod._fem.compiler import Compiler
+from dolfinx_slod._fem.elements import ElementMatrices
 from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._fem.petsc import combination, lasting_comm, require_indexable, summed_matrix
-from dolfinx_slod._fem.vectors import global_numbers
+from dolfinx_slod._fem.petsc import combination, lasting_comm, require_indexable
+from dolfinx_slod._fem.vectors import global_numbers, summed_over_ranks
 
 # The energy of a rigid motion comes out as round-off of up to this size, relative to its terms.
 _ENERGY_NOISE = 1e-15
+_CHUNK = 256
 
 
 class FineOperator:
-    """The form, assembled by dolfinx with no conditions applied, acting on owned dofs.
+    """A form with no conditions applied, acting on owned dofs.
 
     Attributes:
         matrix: The PETSc matrix.
@@ -26,22 +29,17 @@ class FineOperator:
         diagonal: Of the matrix.
     """
 
-    def __init__(self, a: ufl.Form, layout: Layout, compiler: Compiler) -> None:
+    def __init__(self, layout: Layout, elements: ElementMatrices) -> None:
         self.comm, self.layout, self.free = lasting_comm(layout.comm), layout, layout.free
-        A = fem.assemble_matrix(compiler.compile(a))
-        A.scatter_reverse()
-        row_map, column_map, bs = A.index_map(0), A.index_map(1), A.block_size[0]
-        numbers = global_numbers(column_map)
-        indptr = A.indptr[: row_map.size_local + 1]
-        require_indexable(self.comm, int(indptr[-1]) * bs * bs)
-        blocks = A.data.reshape(-1, bs, bs)[: indptr[-1]]
-        shape = (len(self.free), row_map.size_global * bs)
-        values = bsr_array((blocks, numbers[A.indices[: indptr[-1]]], indptr), shape).tocsr()
-        del A, blocks
-        rows = np.arange(shape[0]) + row_map.local_range[0] * bs
-        self.matrix = summed_matrix(self.comm, rows, values, (shape[0], shape[0]))
+        self.matrix = _assemble(layout, elements)
         self._input, self._output = self.matrix.createVecs()
         self.diagonal = self.matrix.getDiagonal().array_r.copy()
+
+    @cached_property
+    def nodes_per_edge(self) -> float:
+        """Of a coarse cell, less one. Collective."""
+        nodes = self.comm.allreduce(self.layout.num_slots) / self.layout.coarse.num_cells
+        return nodes ** (1 / self.layout.V.mesh.geometry.dim) - 1
 
     def plus(self, factor: float, other: "FineOperator") -> "FineOperator":
         """This operator plus a multiple of another."""
@@ -49,6 +47,16 @@ class FineOperator:
         total.matrix = combination(1.0, self.matrix, factor, other.matrix)
         total.diagonal = self.diagonal + factor * other.diagonal
         return total
+
+    def held(self) -> PETSc.Mat:
+        """A new matrix, with only the diagonal in the rows and columns of the Dirichlet dofs."""
+        A = self.matrix.convert("aij", PETSc.Mat())
+        self._input.array_w[:] = self.free
+        A.diagonalScale(self._input, self._input)
+        self._input.array_w[:] = self.diagonal
+        A.setDiagonal(self._input)
+        A.setOption(PETSc.Mat.Option.SPD, True)
+        return A
 
     def apply(self, u: NDArray) -> NDArray:
         """A u, on all dofs."""
@@ -71,3 +79,34 @@ class FineOperator:
     def rough_load(self) -> NDArray:
         """A load with an equal part of every mode, and the same on any number of ranks."""
         return np.sqrt(3 * self.diagonal) * self.layout.noise() * self.free
+
+
+def _assemble(layout: Layout, elements: ElementMatrices) -> PETSc.Mat:
+    """The sum of the element matrices of all owned cells, with a block for each pair of nodes."""
+    comm, index_map, bs = layout.comm, layout.V.dofmap.index_map, layout.V.dofmap.index_map_bs
+    nodes, owned = layout.V.dofmap.list[elements.cells], index_map.size_local
+    numbers = global_numbers(index_map)
+    starts = np.arange(len(nodes) + 1) * nodes.shape[1]
+    incidence = csr_array(
+        (np.ones(nodes.size, bool), nodes.ravel(), starts), (len(nodes), len(numbers))
+    )
+    graph = csr_array(incidence.T @ incidence)
+    inner, outer = graph @ (np.arange(len(numbers)) < owned).astype(np.int32), la.vector(index_map)
+    # What other ranks add to a row may fall on either side, so both get room for it.
+    outer.array[owned:] = np.diff(graph.indptr)[owned:]
+    added = summed_over_ranks(outer).astype(np.int64)
+    counts = inner[:owned] + added, np.diff(graph.indptr)[:owned] - inner[:owned] + added
+    require_indexable(comm, max(np.sum(counts) * bs * bs, index_map.size_global * bs))
+    limits = owned, index_map.size_global - owned
+    room = [
+        np.minimum(n, most).astype(PETSc.IntType) for n, most in zip(counts, limits, strict=True)
+    ]
+    sizes = ((owned * bs, index_map.size_global * bs),) * 2
+    A = PETSc.Mat().createBAIJ(sizes, bs, nnz=room if owned else None, comm=lasting_comm(comm))
+    for start in range(0, len(nodes), _CHUNK):
+        chunk = slice(start, start + _CHUNK)
+        rows = numbers[nodes[chunk]].astype(PETSc.IntType)
+        blocks = elements[chunk].transpose(0, 1, 3, 2, 4).reshape(len(rows), -1)
+        A.setValuesBlockedRCV(rows, rows, blocks, addv=True)
+    A.assemble()
+    return A

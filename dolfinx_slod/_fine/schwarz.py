@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._fem.comm import collective
 from dolfinx_slod._fem.petsc import Selection
+from dolfinx_slod._fine.cg import Operator
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._kernels.factors import Solve, factorize
 from dolfinx_slod._kernels.sparse import SparseMatrix
@@ -18,6 +19,8 @@ from dolfinx_slod._reuse.repeats import equal_subdomains
 _OVERLAP = {1: 2, 2: 2, 3: 1}
 # Equal subdomains are solved together, in batches that are worth it and that stay in the cache.
 _SMALLEST_BATCH, _LARGEST_BATCH = 8, 64
+# The steps are tuned to the top four fifths of the spectrum. Above 1, they are positive definite.
+_SPAN = 1.2
 
 
 class Schwarz:
@@ -27,27 +30,29 @@ class Schwarz:
     matrix, which is too slow for thousands of them.
 
     Attributes:
-        ceiling: No eigenvalue of the smoother times the matrix is larger: the most subdomains
-            that reach one fine cell.
+        gain: What the cycle makes of a slow mode's residual, over the diagonal, at least.
     """
 
     def __init__(self, operator: FineOperator) -> None:
-        A, layout = operator.matrix, operator.layout
+        self._A, A, layout = operator, operator.matrix, operator.layout
         overlap = _OVERLAP[layout.V.mesh.topology.dim]
         seeds = [cell.dofs.astype(PETSc.IntType) for cell in layout.cells.values()]
-        joined = np.concatenate([np.zeros(0, dtype=PETSc.IntType), *seeds])
+        bs = layout.V.dofmap.index_map_bs
+        nodes = np.concatenate([np.zeros(0, int), *(cell.nodes for cell in layout.cells.values())])
         # Asked for counts, NumPy sorts, which is many times faster than its hashing.
-        region = PETSc.IS().createGeneral(np.unique_counts(joined).values, comm=MPI.COMM_SELF)
+        nodes = np.unique_counts(nodes).values.astype(PETSc.IntType)
+        joined = (bs * nodes[:, None] + np.arange(bs, dtype=PETSc.IntType)).ravel()
+        region = PETSc.IS().createGeneral(joined, comm=MPI.COMM_SELF)
         A.increaseOverlap(region, overlap + 1)
         region.sort()
         dofs = region.getIndices()
         self._selection, self._vector = Selection(A.createVecLeft(), dofs), A.createVecLeft()
         part = A.createSubMatrices(region)[0]
+        part.convert("seqaij")
         indptr, indices, entries = part.getValuesCSR()
         matrix = SparseMatrix(indptr, indices, entries, part.getDiagonal().array_r.copy())
         part.destroy()
 
-        bs = layout.V.dofmap.index_map_bs
         keys = np.repeat(layout.box.sort_keys(layout.node_coordinates), bs)[: len(operator.free)]
         self._vector.array_w[:] = np.where(operator.free, keys, -1)
         keys = self._selection.read(self._vector).copy()
@@ -66,7 +71,9 @@ class Schwarz:
                 solve = factorize(matrix, group[0], scratch)
                 self._solves += [(batch, solve) for batch in _batches(group)]
         self._selection.write(reached, self._vector)
-        self.ceiling: float = self._vector.max()[1]
+        # No eigenvalue of the smoother times the matrix exceeds the subdomains that reach one cell.
+        ceiling: float = self._vector.max()[1]
+        self._span, self.gain = _SPAN * ceiling, 3 / ceiling
 
     def apply(self, residual: NDArray) -> NDArray:
         """The sum of the subdomains' responses."""
@@ -77,6 +84,13 @@ class Schwarz:
             np.add.at(total, inside.ravel(), solve(local[inside]).ravel())
         self._selection.write(total, self._vector)
         return self._vector.array_r.copy()
+
+    def cycle(self, correct: Operator, residual: NDArray) -> NDArray:
+        """Two Chebyshev steps, which are the dearer part, between two coarse corrections."""
+        A, z = self._A, correct(residual)
+        once = self.apply(residual - A.apply(z))
+        z += 4 / self._span * (once - self.apply(A.apply(once)) / self._span)
+        return z + correct(residual - A.apply(z))
 
 
 def _batches(subdomains: list[NDArray]) -> list[NDArray]:

@@ -1,16 +1,18 @@
 """Knowing the error of a coarse solution, and removing it, by two-level CG on the fine system."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError
+from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._fine.cg import ConjugateGradients, Operator
 from dolfinx_slod._fine.known import KnownFields
-from dolfinx_slod._fine.operator import FineOperator
-from dolfinx_slod._fine.schwarz import Schwarz
+from dolfinx_slod._fine.level import FineLevel, Smoother
 
 BETTER_SPACE = (
     'Build a better space: method="enriched", oversampling="auto" or a larger number, and this '
@@ -18,13 +20,13 @@ BETTER_SPACE = (
 )
 # A Ritz value lies above the eigenvalue that it approaches.
 _MARGIN = 0.5
-# A rough load puts about 3 / ceiling of (r, z), or more, in each mode. None hides under 1 % of it.
-_NOTHING_HIDDEN = 3e-2
-_RESTARTS = 2
+# A rough load puts about the smoother's gain of (r, z) in each mode. None hides under 1 % of it.
+_NOTHING_HIDDEN = 1e-2
+# Jacobi gives way to Schwarz in cells of more nodes per edge, or after this many steps.
+_JACOBI_NODES, _JACOBI_STEPS = 17, 30
+_RESTARTS, _MOST_STEPS = 2, 2000
 # An error under this multiple of the noise in the energy norm changes only the last digits.
 _LAST_DIGITS = 3e-7
-# The smoother is tuned to the top four fifths of its spectrum. Above 1, it is positive definite.
-_SPAN = 1.2
 
 
 @dataclass(frozen=True)
@@ -43,33 +45,50 @@ class Estimate:
 
 
 class TwoLevel:
-    """The Schwarz smoother between two coarse corrections, and CG preconditioned with it.
+    """A smoother with a coarse correction, and CG preconditioned with the two.
 
     Args:
-        fine: The fine operator.
-        smoother: The smoother.
+        level: The fine level.
         correct: Maps a load to its Galerkin solution in the coarse space.
+        exact: Whether that is the fine solution, so that no smoother is needed.
 
     Attributes:
         calibration_steps: The CG steps spent, once, on finding the slowest mode.
     """
 
-    def __init__(self, fine: FineOperator, smoother: Schwarz, correct: Operator) -> None:
-        self.fine, self.smoother, self.correct = fine, smoother, correct
-        self._slowest: float | None = None
+    def __init__(self, level: FineLevel, correct: Operator, *, exact: bool = False) -> None:
+        self._level, self.fine, self.correct, self._exact = level, level.operator, correct, exact
         self.calibration_steps = 0
+
+    @property
+    def smoother(self) -> Smoother:
+        """The cheapest that serves."""
+        return self._calibration[0]
+
+    @property
+    def slowest(self) -> float:
+        """The smallest eigenvalue of the preconditioned operator."""
+        return 1.0 if self._exact else self._calibration[1]
 
     def precondition(self, residual: NDArray) -> NDArray:
         """Apply the preconditioner, which is symmetric and positive definite on the free dofs."""
-        z = self.correct(residual)
-        z += self._smooth(residual - self.fine.apply(z))
-        return z + self.correct(residual - self.fine.apply(z))
+        if self._exact or not any_rank(self.fine.comm, residual.any()):
+            return self.correct(residual)
+        return self.smoother.cycle(self.correct, residual)
 
-    def estimate(self, b: NDArray, u: NDArray, max_steps: int) -> Estimate:
-        """The error of ``u``. CG removes most of it, and knows how much it has removed."""
+    def estimate(
+        self, b: NDArray, u: NDArray, max_steps: int, known: Sequence[NDArray] | NDArray = ()
+    ) -> Estimate:
+        """The error of ``u``, relative to what ``known`` leaves of it.
+
+        CG removes most of the error, and knows how much it has removed.
+        """
         cg = ConjugateGradients(self.fine, self.precondition, b, u)
+        span = KnownFields(self.fine, known)
         while True:
-            rest, (norm, noise) = self._bound(cg, max_steps), self.fine.energy_norm(cg.u)
+            rest, (norm, noise) = self._bound(cg), self.fine.energy_norm(cg.u)
+            if span:
+                norm = self.fine.energy_norm(span.remainder(cg.u))[0]
             if rest <= min(0.5 * np.sqrt(cg.gain), 0.2 * max(norm, noise)):
                 error = _ratio(np.sqrt(cg.gain + rest**2 / 4), max(norm, noise))
                 return Estimate(error, norm if norm > 10 * noise else 0.0, cg.steps)
@@ -99,7 +118,7 @@ class TwoLevel:
         for _ in range(1 + _RESTARTS):
             cg = ConjugateGradients(self.fine, self.precondition, b, u)
             while True:
-                bound, (norm, noise) = self._bound(cg, max_steps), self.fine.energy_norm(cg.u)
+                bound, (norm, noise) = self._bound(cg), self.fine.energy_norm(cg.u)
                 new = norm = max(norm, noise)
                 if span and bound <= rtol * norm:
                     new = min(norm, max(self.fine.energy_norm(span.remainder(cg.u))))
@@ -126,36 +145,35 @@ class TwoLevel:
             f"{_ratio(bound, norm):.0e}. Use a larger rtol."
         )
 
-    def _smooth(self, residual: NDArray) -> NDArray:
-        """Two Chebyshev steps, which halve the CG steps and so the coarse corrections."""
-        span = _SPAN * self.smoother.ceiling
-        once = self.smoother.apply(residual)
-        return 4 / span * (once - self.smoother.apply(self.fine.apply(once)) / span)
-
-    def _bound(self, cg: ConjugateGradients, max_steps: int) -> float:
+    def _bound(self, cg: ConjugateGradients) -> float:
         if cg.rho == 0:
             return 0.0
-        if self._slowest is None:
-            self._slowest = self._find_slowest_mode(max(max_steps, 1000))
-        return cg.error_bound(_MARGIN * min(self._slowest, cg.lowest_ritz_value()))
+        return cg.error_bound(_MARGIN * min(self.slowest, cg.ritz_values()[0]))
 
-    def _find_slowest_mode(self, max_steps: int) -> float:
-        """The smallest eigenvalue of the preconditioned operator.
+    @cached_property
+    def _calibration(self) -> tuple[Smoother, float]:
+        if self.fine.nodes_per_edge <= _JACOBI_NODES:
+            with suppress(ConvergenceError):
+                return self._find_slowest_mode(self._level.jacobi, _JACOBI_STEPS)
+        return self._find_slowest_mode(self._level.schwarz, _MOST_STEPS)
+
+    def _find_slowest_mode(self, smoother: Smoother, max_steps: int) -> tuple[Smoother, float]:
+        """The smoother, and the smallest eigenvalue of the operator that it preconditions.
 
         A mode that the space misses leaves almost no trace in the residual of a smooth load, so
         CG can seem to have converged long before it has. A rough load shows every mode.
         """
-        load = self.fine.rough_load()
-        cg = ConjugateGradients(self.fine, self.precondition, load, np.zeros_like(load))
-        while cg.rho > _NOTHING_HIDDEN / self.smoother.ceiling:
+        load, cycle = self.fine.rough_load(), partial(smoother.cycle, self.correct)
+        cg = ConjugateGradients(self.fine, cycle, load, np.zeros_like(load))
+        while cg.rho > _NOTHING_HIDDEN * smoother.gain:
             if cg.steps == max_steps:
                 raise ConvergenceError(
                     f"The coarse space misses so much that {max_steps} CG steps cannot estimate "
                     f"the error. {BETTER_SPACE}"
                 )
             cg.step()
-        self.calibration_steps = cg.steps
-        return cg.lowest_ritz_value()
+            self.calibration_steps += 1
+        return smoother, min(float(cg.ritz_values()[0]), 1.0)
 
 
 def _ratio(error: float, norm: float) -> float:

@@ -1,4 +1,4 @@
-"""Compiled loops that check element matrices."""
+"""Compiled loops that check element matrices, and find the equal ones."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,17 +50,51 @@ def classify_elements(elements: NDArray, tolerance: float) -> NDArray:
 
 @kernel
 def add_products(
-    elements: NDArray, nodes: NDArray, x: NDArray, total: NDArray, gross: NDArray
+    elements: NDArray, kinds: NDArray, nodes: NDArray, x: NDArray, total: NDArray, gross: NDArray
 ) -> None:
     """Add each element's product with x to ``total``, and the sizes of its entries to ``gross``."""
-    count, width, _, bs, _ = elements.shape
-    for e in range(count):
+    _, width, _, bs, _ = elements.shape
+    for e, kind in enumerate(kinds):
         for i in range(width):
             for k in range(bs):
                 product = size = 0.0
                 for j in range(width):
                     for l in range(bs):
-                        product += elements[e, i, j, k, l] * x[nodes[e, j], l]
-                        size += abs(elements[e, i, j, k, l])
+                        product += elements[kind, i, j, k, l] * x[nodes[e, j], l]
+                        size += abs(elements[kind, i, j, k, l])
                 total[nodes[e, i], k] += product
                 gross[nodes[e, i], k] += size
+
+
+@kernel
+def mix_rows(hashes: NDArray, table: NDArray, rows: NDArray) -> None:
+    """Mix into each hash the entries of its ``rows`` of a table of 64-bit words."""
+    for e in range(len(hashes)):
+        for row in rows[e]:
+            for k in range(table.shape[1]):
+                hashes[e] = _mixed(hashes[e], table[row, k])
+
+
+@kernel
+def mix_shapes(hashes: NDArray, x: NDArray, nodes: NDArray) -> None:
+    """Mix into each hash the shape and size of its cell, to about twelve digits along each axis."""
+    for e in range(len(hashes)):
+        for axis in range(x.shape[1]):
+            origin, size = x[nodes[e, 0], axis], 1e-200
+            for node in nodes[e]:
+                size = max(size, abs(x[node, axis] - origin))
+            # The offsets keep round numbers away from the steps of the rounding.
+            exponent = np.floor(np.log2(size) + 0.318)
+            step, hashes[e] = (
+                2.0 ** (exponent - 39),
+                _mixed(hashes[e], np.uint64(np.int64(exponent))),
+            )
+            for node in nodes[e]:
+                steps = np.int64(np.floor((x[node, axis] - origin) / step + 0.318))
+                hashes[e] = _mixed(hashes[e], np.uint64(steps))
+
+
+@kernel
+def _mixed(state: np.uint64, word: np.uint64) -> np.uint64:
+    state = (state ^ word ^ (word >> np.uint64(32))) * np.uint64(0xBF58476D1CE4E5B9)
+    return (state ^ (state >> np.uint64(29))) * np.uint64(0x94D049BB133111EB) + np.uint64(1)

@@ -45,6 +45,11 @@ class SparseMatrix:
         """The row of each stored entry."""
         return np.arange(len(self)).repeat(self.indptr[1:] - self.indptr[:-1])
 
+    def with_larger_diagonal(self, share: float) -> "SparseMatrix":
+        """A copy whose diagonal is raised by this share."""
+        data = self.data * (1 + share * (self.rows == self.indices))
+        return SparseMatrix(self.indptr, self.indices, data, self.diagonal * (1 + share))
+
     def to_scipy(self) -> csr_array:
         """The same matrix, on the same arrays."""
         return csr_array(self.arrays[::-1], (len(self),) * 2)

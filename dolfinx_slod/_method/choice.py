@@ -26,6 +26,7 @@ class Choice:
         max_coefficient: ‖c‖∞.
         rank: The number of singular values kept, or left undamped.
         dependent: Whether the patch's companions are linearly dependent, or nearly so.
+        relaxed: For the enriched choice, E: each function is (A + G Gᵀ)⁻¹ G times its row.
     """
 
     coefficients: NDArray
@@ -33,6 +34,7 @@ class Choice:
     max_coefficient: NDArray
     rank: NDArray
     dependent: bool
+    relaxed: NDArray | None = None
 
 
 def unit_functions(

@@ -1,7 +1,8 @@
 """The companions of a coarse cell: the load vectors that make up the columns of G.
 
-The paper's take the average of each component. The enriched ones span polynomials, cheap motions
-and the user's loads. With w the diagonal of the cell's matrix, they are orthonormal in ‖g / √w‖.
+The paper's take the average of each component. The enriched ones span polynomials, cheap motions,
+the user's loads, and the forces A R of the rigid motions. With w the diagonal of the cell's matrix,
+they are orthonormal in ‖g / √w‖.
 """
 
 import numpy as np
@@ -17,6 +18,7 @@ from dolfinx_slod._method.cell import Cell
 _CHEAP = 0.5
 # What is left of a unit vector must exceed these to become a companion.
 _KEEP_POLYNOMIAL, _KEEP_MOTION, _KEEP_LOAD = 1e-8, 0.3, 1e-6
+_NO_FORCE = 1e-8
 
 
 def polynomial_loads(cell: Cell, moments: NDArray) -> NDArray:
@@ -33,7 +35,7 @@ def paper_companions(cell: Cell, moments: NDArray) -> NDArray:
 
 
 def enriched_companions(
-    cell: Cell, matrix: SparseMatrix, polynomials: NDArray, loads: NDArray
+    cell: Cell, matrix: SparseMatrix, polynomials: NDArray, loads: NDArray, R: NDArray
 ) -> NDArray:
     """Load vectors, orthonormal in the weight 1/w, that span what the cell must respond to."""
     if cell.num_dofs == 0:
@@ -41,16 +43,22 @@ def enriched_companions(
     root = np.sqrt(matrix.diagonal)[:, None]
     basis = _extend(polynomials[:, :0], polynomials / root, _KEEP_POLYNOMIAL)
     basis = np.hstack([basis, _new_directions(basis, _cheap_motions(cell, matrix, root[:, 0]))])
-    return root * _extend(basis, loads / root, _KEEP_LOAD)
+    basis = _extend(basis, loads / root, _KEEP_LOAD)
+    # Away from supports, springs and mass terms, the forces of a rigid motion are round-off.
+    forces, sizes = matrix.times(R) / root, np.linalg.norm(root * R, axis=0)
+    rest = np.linalg.norm(forces - basis @ (basis.T @ forces), axis=0)
+    return root * _extend(
+        basis, forces[:, rest > _NO_FORCE * sizes], _KEEP_LOAD, _NO_FORCE * sizes.max(initial=0)
+    )
 
 
-def _extend(basis: NDArray, candidates: NDArray, keep: float) -> NDArray:
+def _extend(basis: NDArray, candidates: NDArray, keep: float, floor: float = 0.0) -> NDArray:
     """Gram-Schmidt, twice, dropping the candidates that add next to nothing."""
     for vector in candidates.T:
         square = vector @ vector
         for _ in range(2):
             vector = vector - basis @ (vector @ basis)
-        if (remainder := vector @ vector) > keep**2 * square:
+        if (remainder := vector @ vector) > max(keep**2 * square, floor**2):
             basis = np.concatenate([basis, vector[:, None] / remainder**0.5], axis=1)
     return basis
 

@@ -1,5 +1,7 @@
 """The enriched choice: SLOD for many companions and any contrast, by Tikhonov's method."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
@@ -35,7 +37,8 @@ def choose_enriched(responses: Responses, own: slice) -> Choice:
     loads = inverse * inverse_root(inverse.diagonal())
     Q, _ = traction_matrix(responses.tractions / np.sqrt(responses.rim_diagonal)[:, None], loads)
     corrections = damped_corrections(Q, own, _BOUND) if can_correct(Q, own) else None
-    return unit_functions(loads, Q, own, corrections, dependent, D)
+    choice = unit_functions(loads, Q, own, corrections, dependent, D)
+    return replace(choice, relaxed=choice.coefficients + choice.coefficients @ D)
 
 
 def plain_corrections(Q: NDArray, own: slice, bound: float) -> tuple[NDArray, NDArray]:

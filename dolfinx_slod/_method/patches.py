@@ -1,7 +1,7 @@
 """What the two patch solvers take and return."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -37,7 +37,7 @@ class PatchFunctions:
     """The basis functions of a patch. Equal patches share one of these.
 
     Attributes:
-        values: A row for each function, with the free dofs of the patch's cells side by side.
+        values: Indexed [function, component, node], on the nodes inside the patch.
         choice: How they were chosen.
     """
 
@@ -48,16 +48,12 @@ class PatchFunctions:
     def none(cls) -> "PatchFunctions":
         """The functions of a cell with no free dof."""
         empty = np.zeros(0)
-        return cls(np.zeros((0, 0)), Choice(np.zeros((0, 0)), empty, empty, empty, False))
+        return cls(np.zeros((0, 0, 0)), Choice(np.zeros((0, 0)), empty, empty, empty, False))
 
     def select(self, keep: NDArray) -> "PatchFunctions":
         """Only the functions marked in ``keep``."""
-        old = self.choice
-        rows = (old.coefficients, old.traction, old.max_coefficient, old.rank)
-        coefficients, traction, largest, rank = (array[keep] for array in rows)
-        return PatchFunctions(
-            self.values[keep], Choice(coefficients, traction, largest, rank, True)
-        )
+        rows = {k: v[keep] for k, v in vars(self.choice).items() if isinstance(v, np.ndarray)}
+        return PatchFunctions(self.values[keep], replace(self.choice, **rows))
 
 
 type Chooser = Callable[[PatchCells, Responses], Choice]
@@ -72,5 +68,5 @@ class PatchSolver(Protocol):
         cells: Mapping[int, Cell],
         problems: Mapping[int, CellProblem],
         choose: Chooser,
-    ) -> Iterator[tuple[PatchCells, PatchFunctions]]:
-        """Solve the patches, in any order."""
+    ) -> Iterator[tuple[PatchCells, Choice, NDArray]]:
+        """In any order. A function is a row, with the free dofs of the cells side by side."""

@@ -15,7 +15,7 @@ from dolfinx_slod._kernels.factors import factorize
 from dolfinx_slod._method.cell import Cell
 from dolfinx_slod._method.cell_problem import CellProblem
 from dolfinx_slod._method.choice import Choice
-from dolfinx_slod._method.patches import Chooser, PatchCells, PatchFunctions
+from dolfinx_slod._method.patches import Chooser, PatchCells
 from dolfinx_slod._method.responses import Responses
 from dolfinx_slod._reuse.merging import merge, restrict
 from dolfinx_slod._reuse.plan import Plan
@@ -34,10 +34,12 @@ def solve_condensed(
     choose: Chooser,
     *,
     cache_bytes: float,
-) -> Iterator[tuple[PatchCells, PatchFunctions]]:
+    rim_rows: int | None = None,
+) -> Iterator[tuple[PatchCells, Choice, NDArray]]:
     """Solve patches in tiles small enough for their shared blocks to fit in ``cache_bytes``.
 
     A short budget makes tiles smaller, down to one patch, and so only repeats some work.
+    With ``rim_rows``, the tractions on each interface of the rim are summed into that many rows.
     """
     tiles = [list(patches)] if patches else []
     uses = Counter(problems[index] for patch in patches for index in patch.cells)
@@ -46,7 +48,7 @@ def solve_condensed(
         tile = tiles.pop()
         sites = np.array([cells[patch.centre].site for patch in tile])
         if len(tile) <= _LARGEST_TILE:
-            plan = Plan([tile[k] for k in np.lexsort(sites.T)], cells, problems)
+            plan = Plan([tile[k] for k in np.lexsort(sites.T)], cells, problems, rim_rows)
             if len(tile) == 1 or plan.peak_bytes() <= cache_bytes:
                 yield from _solve_tile(plan, leaves, choose)
                 # Cells on the edge of the tile are kept for the next ones, as far as there is room.
@@ -64,7 +66,7 @@ def solve_condensed(
 
 def _solve_tile(
     plan: Plan, leaves: dict[CellProblem, Leaf], choose: Chooser
-) -> Iterator[tuple[PatchCells, PatchFunctions]]:
+) -> Iterator[tuple[PatchCells, Choice, NDArray]]:
     for problem in plan.problems:
         if problem not in leaves:
             leaves[problem] = _condense_cell(problem)
@@ -76,7 +78,7 @@ def _solve_tile(
             parts[patch][index] = values[end : (end := end + count)]
     for patch, choice in choices.items():
         values = np.concatenate(list(map(parts.pop(patch).__getitem__, patch.cells)), axis=1)
-        yield patch, PatchFunctions(values, choice)
+        yield patch, choice, values
 
 
 def _sweep_up(

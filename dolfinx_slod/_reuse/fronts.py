@@ -19,7 +19,12 @@ _INNER, _COMPANIONS, _LIVE, _RIM = range(4)
 
 @kernel
 def analyse(
-    children: NDArray, segments: NDArray, bounds: NDArray, sizes: NDArray, sharers: NDArray
+    children: NDArray,
+    segments: NDArray,
+    bounds: NDArray,
+    sizes: NDArray,
+    sharers: NDArray,
+    rim_rows: int,
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Lay out all blocks.
 
@@ -29,6 +34,7 @@ def analyse(
         bounds: Where each cell starts in ``segments``.
         sizes: Of each segment.
         sharers: The number of cells that have each interface, and zero for other segments.
+        rim_rows: The most rows of an interface on the rim. Further ones are added to them in turn.
 
     Returns:
         The eliminated dofs, rows and columns of each block; the moves of all halves, two for each
@@ -37,8 +43,8 @@ def analyse(
     fronts, roles = _find_fronts(children, segments, bounds, sharers)
     _mark_live(children, fronts, roles, len(sizes))
     shapes, ends = np.zeros((len(children), 3), np.int64), np.zeros(2 * len(children) + 1, np.int64)
-    moves = np.empty((2 * sum([len(front) for front in fronts]), 2), np.uint64)
-    start_of, count = np.zeros(len(sizes), np.int64), 0
+    moves = np.empty((2 * sum([len(front) for front in fronts]), 3), np.uint64)
+    start_of, rows_of, count = np.zeros(len(sizes), np.int64), np.zeros(len(sizes), np.int64), 0
     for block in range(len(children)):
         front, role = fronts[block], roles[block]
         if children[block, 0] >= 0:
@@ -46,20 +52,26 @@ def analyse(
         size = width = end = 0
         for k in range(len(front)):
             start_of[front[k]] = end
-            end += sizes[front[k]]
+            summed = role[k] == _RIM and sharers[front[k]] > 0
+            rows_of[front[k]] = min(sizes[front[k]], rim_rows) if summed else sizes[front[k]]
+            end += rows_of[front[k]]
             size, width = end if role[k] == _INNER else size, end if role[k] < _RIM else width
         shapes[block, 0], shapes[block, 1], shapes[block, 2] = size, end - size, width - size
 
         for side in range(2):
             child, row, joined = children[block, side], 0, -1
             for k in range(len(fronts[child]) if children[block, 0] >= 0 else 0):
-                start, length = start_of[fronts[child][k]], sizes[fronts[child][k]]
-                if roles[child][k] != _INNER and length:
-                    if start != joined or start in (size, width) or row == shapes[child, 2]:
-                        moves[count, 0], moves[count, 1] = start, 0
+                segment, was = fronts[child][k], roles[child][k]
+                start, rows = start_of[segment], rows_of[segment]
+                length = rows if was == _RIM else sizes[segment]
+                if was != _INNER and length:
+                    apart = start != joined or rows < length or start in (size, width)
+                    if apart or row == shapes[child, 2]:
+                        moves[count, 0], moves[count, 1], moves[count, 2] = start, 0, 0
                         count += 1
                     moves[count - 1, 1] += np.uint64(length)
-                    row, joined = row + length, start + length
+                    moves[count - 1, 2] += np.uint64(rows)
+                    row, joined = row + length, start + length if rows == length else -1
             ends[2 * block + side + 1] = count
     return shapes, moves[:count].copy(), ends
 

@@ -1,8 +1,9 @@
 """Merging the Schur complements of two blocks, and going back from the whole to the halves.
 
 The *front* of a block lists the dofs that it eliminates, then its columns, then its other rows. A
-half's *moves* say where its own rows stand in that front, as runs of (start, length). No run
-crosses from one of the three parts to the next, or past the last column of the half.
+half's *moves* say where its own rows stand in that front, as runs of (start, length, rows), where
+fewer rows mean that the run wraps around. No run crosses from one of the three parts to the next,
+or past the last column of the half.
 """
 
 import numpy as np
@@ -59,8 +60,8 @@ def _add(panel: NDArray, complement: NDArray, half: NDArray, moves: NDArray) -> 
     size = np.uint64(panel.shape[1])
     row = 0
     for run in range(len(moves)):
-        for place in range(moves[run, 0], moves[run, 0] + moves[run, 1]):
-            column, source = np.uint64(0), half[row]
+        for i in range(moves[run, 1]):
+            place, column, source = moves[run, 0] + i % moves[run, 2], np.uint64(0), half[row]
             for k in range(len(moves)):
                 start, length = moves[k, 0], moves[k, 1]
                 if column == len(source):

@@ -38,6 +38,7 @@ class Plan:
         patches: Sequence[PatchCells],
         cells: Mapping[int, Cell],
         problems: Mapping[int, CellProblem],
+        rim_rows: int | None,
     ) -> None:
         used = set().union(*(patch.cells for patch in patches))
         self.cells = sorted((cells[index] for index in used), key=lambda cell: cell.key)
@@ -53,7 +54,7 @@ class Plan:
             self.patches.setdefault(block, []).append(patch)
 
         children = np.array(self.children)
-        self.shapes, moves, bounds = analyse(children, *self._segments())
+        self.shapes, moves, bounds = analyse(children, *self._segments(), rim_rows or 2**30)
         halves = [moves[start:stop] for start, stop in pairwise(bounds.tolist())]
         self.moves = list(zip(halves[::2], halves[1::2], strict=True))
         merged = np.flatnonzero(children[:, 0] >= 0)

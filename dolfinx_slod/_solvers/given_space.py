@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.checks import same_space
 from dolfinx_slod._fem.comm import any_rank
+from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fem.vectors import apply_form, free_dofs
 from dolfinx_slod._kernels.hashing import generic_vectors
 from dolfinx_slod._space.coarse_space import CoarseSpace
@@ -24,7 +25,12 @@ class GivenSpace:
     """
 
     def __init__(
-        self, W: CoarseSpace, a: ufl.Form, compiled: fem.Form, bcs: Sequence[fem.DirichletBC]
+        self,
+        W: CoarseSpace,
+        a: ufl.Form,
+        compiled: fem.Form,
+        bcs: Sequence[fem.DirichletBC],
+        options: SolverOptions,
     ) -> None:
         if not isinstance(W, CoarseSpace):
             raise SLODError(
@@ -32,13 +38,13 @@ class GivenSpace:
             )
         if not same_space(a.arguments()[0].ufl_function_space(), W.function_space):
             raise SLODError("The coarse space is on another mesh or space than a. Use one space.")
-        levels = Levels(W)
-        self.space, self.sign, self._free = W, 1.0, levels.free
+        self._levels = levels = Levels(W, options)
+        self.space, self.sign, self._free, self._options = W, 1.0, levels.free, options
         self._forms = None if a is W.a else (compiled, levels.compiler.compile(W.a))
-        self.current(bcs)
+        self.levels(bcs)
 
-    def current(self, bcs: Sequence[fem.DirichletBC], *_: object) -> CoarseSpace:
-        """The space, if it still fits."""
+    def levels(self, bcs: Sequence[fem.DirichletBC], *_: object) -> Levels:
+        """Those of the space, if it still fits."""
         W, V = self.space, self.space.function_space
         if any_rank(V.mesh.comm, not np.array_equal(free_dofs(V, bcs), self._free)):
             raise SLODError(
@@ -46,15 +52,17 @@ class GivenSpace:
                 "same bcs to both, or build a space for these supports."
             )
         W.check_current()
+        if self._levels.revision != W.revision:
+            self._levels = Levels(W, self._options)
         if self._forms is None:
-            return W
+            return self._levels
         probe = generic_vectors.__wrapped__(len(self._free), 1)[:, 0]
         ours, theirs = (apply_form(form, V, probe) for form in self._forms)
         allowed = 1e-7 * np.abs(theirs) + 1e-13 * np.abs(theirs).max(initial=0.0)
         for sign in (1.0, -1.0):
             if not any_rank(V.mesh.comm, not (np.abs(sign * ours - theirs) <= allowed).all()):
                 self.sign = sign
-                return W
+                return self._levels
         raise SLODError(
             "The coarse space was built for another form, or another material, than a. "
             "Pass the same form to both, or build a space for this one."

@@ -3,7 +3,7 @@
 import warnings
 from collections import deque
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 from petsc4py import PETSc
 
@@ -21,6 +21,7 @@ from dolfinx_slod._fem.checks import (
     is_function_in,
     require_same,
 )
+from dolfinx_slod._fem.coarse_mesh import CoarseMesh, check_coarse_mesh
 from dolfinx_slod._fem.comm import any_rank, collective
 from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.solver import SolverOptions
@@ -41,6 +42,7 @@ from dolfinx_slod._solvers.own_space import OwnSpace
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.create import check_problem
 from dolfinx_slod._space.levels import Levels
+from dolfinx_slod._space.one_job import FineFactor
 from dolfinx_slod._space.options import is_whole
 
 _MANY_ITERATIONS = 25
@@ -63,6 +65,7 @@ class LinearProblem:
         u: The function to hold the solution; a new one by default.
         coarse_space: A space built for ``a``. By default one is built when it is first needed,
             and kept up to date.
+        coarse_mesh: The coarse cells of that default space.
         rtol: The tolerance, or None for the Galerkin solution as it is.
         max_iterations: The CG steps after which :class:`ConvergenceError` is raised.
         P: As in dolfinx. It only fills ``P_mat``, as the coarse space is the preconditioner.
@@ -79,6 +82,8 @@ class LinearProblem:
         a: The compiled bilinear form.
         L: The compiled linear form; for other loads, a list of the forms and vectors.
         preconditioner: ``P``, compiled.
+        factorised: Whether, in the last solve, a factorisation of the fine matrix stood in for a
+            default space that would have had over a fifth of the fine unknowns.
         iterations: The CG steps that went into the last solution.
         estimation_steps: Further CG steps, which served only to know its error. A space spends
             some on its first estimate, and a Galerkin solution some when its error is asked for.
@@ -92,6 +97,7 @@ class LinearProblem:
         bcs: Sequence[fem.DirichletBC] | None = None,
         u: fem.Function | None = None,
         coarse_space: CoarseSpace | None = None,
+        coarse_mesh: CoarseMesh | None = None,
         rtol: float | None = 1e-3,
         max_iterations: int = 1000,
         P: ufl.Form | None = None,
@@ -109,6 +115,10 @@ class LinearProblem:
         with collective(self._comm):
             _check_arguments(L, rtol, max_iterations)
             self._solver_options.check()
+            if coarse_mesh is not None:
+                check_coarse_mesh(coarse_mesh, V.mesh)
+                if coarse_space is not None:
+                    raise SLODError("Give either coarse_space or coarse_mesh, not both.")
         require_same(self._comm, "rtol or max_iterations", (rtol, max_iterations))
         if u is not None and not is_function_in(u, V):
             raise SLODError("u must be a Function in the space of the form.")
@@ -125,11 +135,11 @@ class LinearProblem:
         self.preconditioner = None if P is None else compiler.compile(P)
         forms = {"A": self.a, "P": self.preconditioner}
         self._assembled = Assembled(V, {k: f for k, f in forms.items() if f is not None}, kind)
-        self.iterations = self.estimation_steps = 0
+        self.factorised, self.iterations, self.estimation_steps = False, 0, 0
 
         self._ufl, self._rtol, self._max_iterations = a, rtol, max_iterations
         self._source: OwnSpace | GivenSpace = OwnSpace(
-            a, loads, rtol is None, compiler, self._solver_options
+            a, loads, coarse_mesh, rtol is None, compiler, self._solver_options
         )
         if coarse_space is not None:
             self.coarse_space = coarse_space
@@ -138,9 +148,8 @@ class LinearProblem:
         )
         self._functions = [f for f in used if is_function_in(f, V)]
         self._past: deque[NDArray] = deque(maxlen=_PAST_SOLUTIONS)
-        self._cached: tuple[CoarseSpace, int, Levels] | None = None
         # The levels of the last solve, and its load and Dirichlet values.
-        self._last: tuple[Levels, NDArray] | None = None
+        self._last: tuple[Levels | FineFactor, NDArray] | None = None
         self._error: float | None = None
 
     def solve(self) -> fem.Function:
@@ -152,13 +161,13 @@ class LinearProblem:
                 passed in has not been updated.
         """
         bcs, load, prescribed = self._data()
-        levels = self._levels(self._source.current(bcs, load, prescribed))
+        levels = self._source.levels(bcs, load, prescribed)
         data = np.array([self._source.sign * load, prescribed])
         repeated = self._last and self._last[0] is levels and np.array_equal(self._last[1], data)
         if self._rtol is None or any_rank(self._comm, not repeated):
             with single_threaded():
                 self._past.append(self._solution(levels, *data))
-            self._last = levels, data
+            self._last, self.factorised = (levels, data), isinstance(levels, FineFactor)
         else:
             self.iterations = self.estimation_steps = 0
         set_owned(self.u, self._past[-1])
@@ -180,7 +189,7 @@ class LinearProblem:
         computed, collectively, when first asked for.
         """
         if self._error is None:
-            if self._last is None or self._last[0] is not self._levels(self.coarse_space):
+            if self._last is None or not self._is_current(self._last[0]):
                 raise SLODError("There is no solution for the present space. Call solve() first.")
             self.coarse_space.check_current()
             levels, (b, _) = self._last
@@ -197,16 +206,19 @@ class LinearProblem:
     @property
     def coarse_space(self) -> CoarseSpace:
         """The coarse space. If it has yet to be built, asking for it is collective."""
-        return self._source.space or self._source.current(*self._data())
+        source = self._source
+        return source.space or cast(OwnSpace, source).build_space(*self._data())
 
     @coarse_space.setter
     def coarse_space(self, W: CoarseSpace) -> None:
-        self._source = GivenSpace(W, self._ufl, self.a, self.bcs)
+        self._source = GivenSpace(W, self._ufl, self.a, self.bcs, self._solver_options)
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The solver of the coarse system."""
-        return self._levels(self.coarse_space).solver.ksp
+        """The solver of the coarse system, or of the fine one if that is ``factorised``."""
+        if self._last is not None and self._is_current(self._last[0]):
+            return self._last[0].solver.ksp
+        return self._source.levels(*self._data()).solver.ksp
 
     @property
     def A(self) -> PETSc.Mat:
@@ -239,29 +251,27 @@ class LinearProblem:
             self._assembled.fill(*self._data()[:2], np.zeros(num_owned_dofs(self._V)))
         return self._assembled.get(name)
 
-    def _levels(self, W: CoarseSpace) -> Levels:
-        if self._cached is None or self._cached[:2] != (W, W.revision):
-            shared = isinstance(self._source, OwnSpace)
-            self._cached = W, W.revision, Levels(W, None if shared else self._solver_options)
-        return self._cached[2]
+    def _is_current(self, levels: Levels | FineFactor) -> bool:
+        return isinstance(levels, FineFactor) or levels.revision == self.coarse_space.revision
 
-    def _solution(self, levels: Levels, b: NDArray, prescribed: NDArray) -> NDArray:
+    def _solution(self, levels: Levels | FineFactor, b: NDArray, prescribed: NDArray) -> NDArray:
         offset, u = levels.split_offset(prescribed)
         u *= ~levels.free
         if self._rtol is None:
+            assert isinstance(levels, Levels)
             if any_rank(self._comm, u.any()):
                 b = b - self._source.sign * apply_form(self.a, self._V, u)
             u += levels.galerkin(b)
             self._error, self.iterations, self.estimation_steps = None, 0, 0
         else:
             two_level, known = levels.two_level, self._known_fields(levels)
-            u, spent = two_level.start(b, u, known), two_level.calibration_steps
+            spent, u = two_level.calibration_steps, two_level.start(b, u, known)
             u, estimate = two_level.refine(b, u, self._rtol, self._max_iterations, known)
             self._error, self.iterations = estimate.error, estimate.steps
             self.estimation_steps = two_level.calibration_steps - spent
         return np.where(levels.free, u + offset, prescribed)
 
-    def _known_fields(self, levels: Levels) -> list[NDArray]:
+    def _known_fields(self, levels: Levels | FineFactor) -> list[NDArray]:
         fields = [f.x.array[: len(levels.free)] for f in (*self._functions, self.u)]
         sound = [
             field

@@ -1,6 +1,7 @@
 """The space of a problem that was given none: built when first needed, and kept up to date."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import ufl
@@ -8,77 +9,96 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import NegativeFormError, StaleSpaceError
-from dolfinx_slod._fem.coarse_mesh import default_coarse_mesh
+from dolfinx_slod._fem.coarse_mesh import CoarseMesh, default_coarse_mesh
 from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fem.vectors import Load
 from dolfinx_slod._space.coarse_space import CoarseSpace
-from dolfinx_slod._space.create import build_space
+from dolfinx_slod._space.levels import Levels
+from dolfinx_slod._space.one_job import ROUGH, FineFactor, build_for_one_job
 from dolfinx_slod._space.options import Options
-
-# For a single solve, a few CG steps cost less than larger patches.
-_ROUGH_SPACE = Options(tolerance=3e-2)
 
 
 class OwnSpace:
     """Follows the form, the mesh and the supports; and the loads, if no CG step will make up.
 
     Attributes:
-        space: The last space, of ``sign * a``.
-        sign: Negative if the form is negative definite.
+        sign: Negative if the form is negative definite. The space is of ``sign * a``.
     """
 
     def __init__(
         self,
         a: ufl.Form,
         loads: Sequence[Load],
+        coarse: CoarseMesh | None,
         galerkin: bool,
         compiler: Compiler,
         solver_options: SolverOptions,
     ) -> None:
-        self._a, self._V = a, a.arguments()[0].ufl_function_space()
+        self._a, self._V, self._coarse = a, a.arguments()[0].ufl_function_space(), coarse
         # A space can follow a form. Anything else stands in it as the assembled sum.
         self._form = loads[0] if len(loads) == 1 and isinstance(loads[0], ufl.Form) else None
-        self._galerkin, self._settings = galerkin, (compiler, solver_options)
-        self.space: CoarseSpace | None = None
+        self._galerkin, self._compiler, self._solver_options = galerkin, compiler, solver_options
         self.sign = 1.0
+        self.space: CoarseSpace | None = None
+        self._levels: Levels | FineFactor | None = None
+        self._bcs: list[fem.DirichletBC] = []
         self._data = np.zeros(0)
 
-    def current(
+    def levels(
         self, bcs: Sequence[fem.DirichletBC], b: NDArray, prescribed: NDArray
-    ) -> CoarseSpace:
-        """The space for these supports, this assembled load and these Dirichlet values."""
+    ) -> Levels | FineFactor:
+        """For these supports, this assembled load and these Dirichlet values."""
         data = np.array([b, prescribed] if self._galerkin else [])
         reloaded = any_rank(self._V.mesh.comm, not np.array_equal(data, self._data))
-        W = self.space
-        if W is None or W.bcs != list(bcs) or not self._update(W, reloaded):
-            try:
-                W, self.sign = self._build(1.0, bcs, b), 1.0
-            except NegativeFormError:
-                W, self.sign = self._build(-1.0, bcs, b), -1.0
-        self.space, self._data = W, data
-        return W
+        levels = self._updated(reloaded) if self._bcs == list(bcs) else None
+        if levels is None:
+            built = self._build(bcs, b, not self._galerkin and self._solver_options.direct)
+            self.space = built if isinstance(built, CoarseSpace) else None
+            levels = Levels(built) if isinstance(built, CoarseSpace) else built
+        self._levels, self._bcs, self._data = levels, list(bcs), data
+        return levels
 
-    def _update(self, W: CoarseSpace, reloaded: bool) -> bool:
-        """Whether the space could be brought up to date."""
-        if reloaded and self._form is None:
-            return False
+    def build_space(
+        self, bcs: Sequence[fem.DirichletBC], b: NDArray, prescribed: NDArray
+    ) -> CoarseSpace:
+        """The space, even where a factorisation does the work."""
+        self.levels(bcs, b, prescribed)
+        self.space = self.space or cast(CoarseSpace, self._build(bcs, b, False))
+        return self.space
+
+    def _updated(self, reloaded: bool) -> Levels | FineFactor | None:
+        """The last levels, brought up to date; None if that cannot be done."""
+        levels, W = self._levels, self.space
+        if isinstance(levels, FineFactor):
+            return None if levels.is_stale() else levels
+        if levels is None or W is None or (reloaded and self._form is None):
+            return None
         try:
-            W.check_current()
-        except StaleSpaceError:
-            reloaded = True
-        try:
-            if reloaded:
+            if reloaded or levels.is_stale():
                 W.update()
         except (StaleSpaceError, NegativeFormError):
-            return False
-        return True
+            return None
+        return levels if levels.revision == W.revision else Levels(W)
 
-    def _build(self, sign: float, bcs: Sequence[fem.DirichletBC], b: NDArray) -> CoarseSpace:
-        a, load = self._a, b if self._form is None else self._form
-        if sign < 0:
-            a, load = -a, -load
-        coarse = default_coarse_mesh(self._V.mesh, self._V.dofmap.index_map.size_global)
-        options = Options() if self._galerkin else _ROUGH_SPACE
-        return build_space(a, coarse, bcs, [load], [], options, *self._settings)
+    def _build(
+        self, bcs: Sequence[fem.DirichletBC], b: NDArray, may_factorise: bool
+    ) -> CoarseSpace | FineFactor:
+        V, options = self._V, Options() if self._galerkin else ROUGH
+        coarse = self._coarse or default_coarse_mesh(V.mesh, V.dofmap.index_map.size_global)
+        load, settings = (
+            b if self._form is None else self._form,
+            (self._compiler, self._solver_options),
+        )
+
+        def build(a: ufl.Form, load: Load) -> CoarseSpace | FineFactor:
+            return build_for_one_job(
+                a, coarse, bcs, load, options, *settings, may_factorise=may_factorise
+            )
+
+        try:
+            built, self.sign = build(self._a, load), 1.0
+        except NegativeFormError:
+            built, self.sign = build(-self._a, -load), -1.0
+        return built

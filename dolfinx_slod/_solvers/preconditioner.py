@@ -47,7 +47,7 @@ class Preconditioner:
             self.setUp(pc)
         free = self._levels.free
         with single_threaded():
-            result = self._levels.two_level.precondition(x.array_r * free)
+            result = self._levels.precondition(x.array_r * free)
         result[~free] = x.array_r[~free] / self._on_supports
         y.array_w[:] = result
 

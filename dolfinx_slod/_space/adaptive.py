@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError, SLODWarning, TooLargeError
 from dolfinx_slod._fem.comm import any_rank
+from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._space.construction import Construction
-from dolfinx_slod._space.system import CoarseSystem, FineParts
+from dolfinx_slod._space.system import CoarseSystem
 
 # As fractions of the tolerance: the estimated error that ends the growth, and the error that the
 # patches which do not grow may leave between them.
@@ -18,15 +19,19 @@ _ACCEPT, _LEAVE = 0.7, 0.3
 _MAX_STEPS = 300
 
 
-def build_system(construction: Construction, previous: CoarseSystem | None = None) -> CoarseSystem:
+def build_system(
+    construction: Construction, solver_options: SolverOptions, previous: CoarseSystem | None = None
+) -> CoarseSystem:
     """The coarse system, with patches of the given size or as large as the loads need.
 
     ``previous`` is the system before an update, from which the coarse matrix may be amended.
     """
-    options, layout, fine = construction.options, construction.layout, FineParts.of(construction)
-    system = CoarseSystem(
-        construction, dict.fromkeys(layout.cells, options.first_layers), fine, previous
-    )
+    options, layout = construction.options, construction.layout
+    dim = layout.V.mesh.geometry.dim
+    first = options.first_layers(dim)
+    advice = _first_advice(construction, first) if options.adaptive else ""
+    layers = dict.fromkeys(layout.cells, first)
+    system = CoarseSystem(construction, layers, solver_options, previous=previous, advice=advice)
     if not options.adaptive:
         return system
 
@@ -47,11 +52,29 @@ def build_system(construction: Construction, previous: CoarseSystem | None = Non
         if not all_grew:
             worst = _worst(layout.comm, shares, (_LEAVE * options.tolerance) ** 2)
             grow &= worst if any_rank(layout.comm, (grow & worst).any()) else True
-        layers = {t: m + int(g) for (t, m), g in zip(system.layers.items(), grow, strict=True)}
+        pairs = zip(system.layers.items(), grow.tolist(), strict=True)
+        layers = {t: m + options.step(dim) * grows for (t, m), grows in pairs}
+        advice = f"With tolerance={_rounded_up(error / _ACCEPT):g} the space would be done now."
         try:
-            system, last_error = CoarseSystem(construction, layers, fine), error
+            system, last_error = (
+                CoarseSystem(construction, layers, solver_options, advice=advice),
+                error,
+            )
         except TooLargeError:
             return _settle(system, error, "larger patches would not fit in memory")
+
+
+def _first_advice(construction: Construction, layers: float) -> str:
+    if layers == 1:
+        return "No tolerance would make them smaller."
+    if not construction.options.repairs:
+        return 'With method="enriched" and tolerance=0.05, one layer mostly does.'
+    return "With tolerance=0.05, one layer mostly does, in about a third of the time."
+
+
+def _rounded_up(number: float) -> float:
+    unit = 10.0 ** np.floor(np.log10(min(number, 0.9)))
+    return float(np.ceil(min(number, 0.9) / unit) * unit)
 
 
 def _cases(construction: Construction) -> list[tuple[NDArray, NDArray]]:
@@ -69,7 +92,13 @@ def _cases(construction: Construction) -> list[tuple[NDArray, NDArray]]:
         cases += [(b, values[0]) for b in forces]
     if not cases:
         directions = np.eye(layout.V.dofmap.index_map_bs)
-        cases = [(layout.from_slots(np.outer(construction.integrals, e)), zero) for e in directions]
+        weights = construction.integrals.copy()
+        if construction.options.repairs and len(construction.offsets()):
+            # On springs, a constant load may cause nothing but a rigid motion.
+            for index, cell in layout.cells.items():
+                place = layout.box.fractions(cell.coordinates.mean(axis=0)).mean()
+                weights[layout.slots[index]] *= 1 + (2 * place - 1) ** 2
+        cases = [(layout.from_slots(np.outer(weights, e)), zero) for e in directions]
     return cases
 
 
@@ -80,11 +109,13 @@ def _measure(
     basis, fine = system.basis, system.fine.operator
     traction = np.concatenate([np.zeros(0), *(f.choice.traction for f in basis.functions)])
     patch_of = np.repeat(np.arange(len(basis.patches)), basis.counts)
+    # A space that holds the rigid motions owes its tolerance to the rest of a solution.
+    offsets = system.construction.offsets()[: system.construction.num_motions]
     largest, shares = 0.0, np.zeros(len(basis.patches))
     for b, lifting in cases:
         try:
             x = system.solver.solve_array(basis.restrict(b - fine.apply(lifting)))
-            estimate = system.two_level.estimate(b, lifting + basis.prolong(x), _MAX_STEPS)
+            estimate = system.two_level.estimate(b, lifting + basis.prolong(x), _MAX_STEPS, offsets)
         except ConvergenceError:
             return np.inf, shares
         # A rigid rotation has no energy to measure an error against.
@@ -111,6 +142,6 @@ def _settle(system: CoarseSystem, error: float, reason: str) -> CoarseSystem:
             f"The coarse space solves its loads only to {error:.1e}, not to {options.tolerance:g}: "
             f"{reason}. {remedy}. LinearProblem still meets its rtol, by CG steps.",
             SLODWarning,
-            stacklevel=5,
+            stacklevel=4,
         )
     return system

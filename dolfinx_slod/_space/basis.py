@@ -1,7 +1,8 @@
 """The basis: a dense block for each patch, kept on the rank that owns its centre."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -12,14 +13,10 @@ from scipy.sparse import csr_array
 from dolfinx_slod._fem.comm import prefix_sums
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.petsc import Selection, even_share, lasting_comm, summed_matrix
-from dolfinx_slod._kernels.blocks import apply_functions
+from dolfinx_slod._kernels.basis import add_functions, on_cell, weigh_functions
 from dolfinx_slod._method.cell import Cell
 from dolfinx_slod._method.patches import PatchCells, PatchFunctions
-
-
-def ranges(starts: NDArray, sizes: NDArray) -> NDArray:
-    """The runs of integers from each start, joined."""
-    return np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+from dolfinx_slod._space.region import Region, ranges
 
 
 class Basis:
@@ -29,12 +26,21 @@ class Basis:
     spread evenly, whichever rank holds the functions. This is also the context of the
     prolongation's shell matrix.
 
+    The repair is not added into the blocks, so that equal patches still share one. A function is
+    its scale times φ + |φ|² t · λ; see :mod:`dolfinx_slod._method.repair`.
+
     Attributes:
         patches: Of the owned coarse cells, in ascending order.
         functions: Of each patch.
         counts: Their number.
         first: The global index of the first of them.
         dim: The number of functions on all ranks.
+        region: The nodes that the patches cover.
+        runs: The nodes of each patch.
+        rows: Where the functions of each patch stand among this rank's.
+        t: A row for each of those functions; with no columns, if there is no repair.
+        multipliers: λ, indexed [node, component, motion].
+        scales: Of each function.
     """
 
     def __init__(
@@ -54,35 +60,42 @@ class Basis:
         )
         self._own = Selection(self._coarse, ranges(self.first, self.counts))
 
-        # The local fine vector has the dofs of all cells that own patches reach, side by side.
-        used = sorted({index for patch in patches for index in patch.cells})
-        self._dofs = np.concatenate(
-            [np.zeros(0, PETSc.IntType), *(cells[t].dofs.astype(PETSc.IntType) for t in used)]
-        )
-        self._shares = np.concatenate([np.zeros(0), *(cells[t].shares for t in used)])
-        self._reached = Selection(self._fine, self._dofs)
-        sizes = np.array([cells[t].num_dofs for t in used], dtype=np.int64)
-        starts, indices = np.cumsum(sizes) - sizes, np.array(used)
-        self._blocks = []
-        for patch, f, end in zip(patches, functions, np.cumsum(self.counts).tolist(), strict=True):
-            members = indices.searchsorted(patch.cells)
-            if len(f.values):
-                rows = slice(end - len(f.values), end)
-                self._blocks.append((f.values, starts[members], sizes[members], rows))
+        self.region, self._bs = Region(cells, patches), layout.V.dofmap.index_map_bs
+        self._dofs = self.region.nodes * self._bs + np.arange(self._bs)[:, None]
+        self._reached = Selection(self._fine, self._dofs.ravel())
+        self.runs = [self.region.runs(patch) for patch in patches]
+        ends = self.counts.cumsum().tolist()
+        self.rows = [
+            slice(end - len(f.values), end) for f, end in zip(functions, ends, strict=True)
+        ]
+        self.scales = np.ones(self.counts.sum())
+        self.t = np.zeros((len(self.scales), 0))
+        self.multipliers = np.zeros((len(self.region.nodes), self._bs, 0))
+
+    def blocks(self) -> Iterator[tuple[NDArray, NDArray, NDArray, slice]]:
+        """For each patch with functions: their values, t, runs and rows."""
+        for functions, runs, rows in zip(self.functions, self.runs, self.rows, strict=True):
+            if rows.stop > rows.start:
+                yield functions.values, self.t[rows], runs, rows
 
     def mult(self, _: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Prolong: y = P x."""
-        coarse, fine = self._own.read(x).copy(), np.zeros(len(self._dofs))
-        for values, starts, sizes, rows in self._blocks:
-            apply_functions(values, starts, sizes, coarse[rows], fine, True)
-        self._reached.write(fine * self._shares, y)
+        coarse = self._own.read(x) * self.scales
+        fields = np.zeros((self._bs + self.t.shape[1], len(self.region.nodes)))
+        for values, t, runs, rows in self.blocks():
+            add_functions(values, t, runs, coarse[rows], fields)
+        fine, sums = np.split(fields, [self._bs])
+        if len(sums):
+            fine += np.einsum("nck,kn->cn", self.multipliers, sums)
+        self._reached.write(fine.ravel(), y)
 
     def multTranspose(self, _: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Restrict: y = Pᵀ x."""
-        coarse, fine = np.zeros(self.counts.sum()), self._reached.read(x) * self._shares
-        for values, starts, sizes, rows in self._blocks:
-            apply_functions(values, starts, sizes, coarse[rows], fine, False)
-        self._own.write(coarse, y)
+        coarse, fine = np.zeros(len(self.scales)), self._reached.read(x).reshape(self._bs, -1)
+        fields = np.vstack([fine, np.einsum("nck,cn->kn", self.multipliers, fine)])
+        for values, t, runs, rows in self.blocks():
+            weigh_functions(values, t, runs, coarse[rows], fields)
+        self._own.write(coarse * self.scales, y)
 
     def restrict(self, b: NDArray) -> NDArray:
         """Pᵀ b, from and to the owned entries."""
@@ -96,21 +109,53 @@ class Basis:
         self.mult(None, self._coarse, self._fine)
         return self._fine.array_r.copy()
 
-    def prolong_many(self, vectors: NDArray) -> Iterator[NDArray]:
+    def prolong_many(self, vectors: NDArray) -> NDArray:
         """P x for each row, in one pass over the basis."""
-        own = np.array([self.own_entries(x) for x in vectors])
-        on_cell = defaultdict(list)
-        for values, starts, sizes, rows in self._blocks:
-            ends = sizes.cumsum().tolist()
-            for start, size, end in zip(starts.tolist(), sizes.tolist(), ends, strict=True):
-                on_cell[start, size].append((own[:, rows], values[:, end - size : end]))
-        fine = np.zeros((len(own), len(self._dofs)))
-        for (start, size), pairs in on_cell.items():
-            weights, parts = zip(*pairs, strict=True)
-            fine[:, start : start + size] = np.concatenate(weights, axis=1) @ np.concatenate(parts)
-        for row in fine:
-            self._reached.write(row * self._shares, self._fine)
-            yield self._fine.array_r.copy()
+        own = np.array([self.own_entries(x) for x in vectors]).T
+        fine = np.zeros((*self._dofs.shape, len(vectors)))
+        for index, places in self.covering.items():
+            nodes, components = self.region.entries(index)
+            weights = np.concatenate([own[self.rows[k]] for k in places])
+            fine[components, nodes] = self.on_cell(index, places).T @ weights
+        return np.array([self.summed(fine[..., k]) for k in range(len(vectors))])
+
+    def on_cell(self, index: int, places: Sequence[int]) -> NDArray:
+        """The functions of the own patches at these places, as rows on a cell's free dofs."""
+        scales = np.concatenate([self.scales[self.rows[k]] for k in places])
+        values, end = np.zeros((len(scales), len(self.region.entries(index)[0]))), 0
+        with self.region.dofs_of(index) as dof_of:
+            for k in places:
+                block, t = self.functions[k].values, self.t[self.rows[k]]
+                out = values[end : (end := end + len(block))]
+                on_cell(block, t, self.runs[k], self.multipliers, dof_of, out)
+        return values * scales[:, None] if self.t.shape[1] else values
+
+    def kind_on_cell(self, index: int, places: Sequence[int]) -> Hashable:
+        """Equal wherever :meth:`on_cell` is. With the repair, it never is."""
+        if self.t.shape[1]:
+            return index
+        return tuple(
+            (id(self.functions[k].values), self.patches[k].cells.index(index)) for k in places
+        )
+
+    @cached_property
+    def covering(self) -> dict[int, list[int]]:
+        """For each cell of the region, the places of the own patches with functions on it."""
+        places = defaultdict(list)
+        for k in np.flatnonzero(self.counts).tolist():
+            for index in self.patches[k].cells:
+                places[index].append(k)
+        return dict(places)
+
+    def summed(self, field: NDArray) -> NDArray:
+        """The owned entries of the sum over ranks of fields indexed [component, node]."""
+        self._reached.write(field.ravel(), self._fine)
+        return self._fine.array_r.copy()
+
+    def in_region(self, owned: NDArray) -> NDArray:
+        """A fine vector as a field indexed [component, node]."""
+        self._fine.array_w[:] = owned
+        return self._reached.read(self._fine).reshape(self._bs, -1).copy()
 
     def own_entries(self, x: NDArray) -> NDArray:
         """From the owned entries of a coarse vector, those for this rank's patches."""
@@ -124,23 +169,24 @@ class Basis:
 
     def explicit(self, wanted: NDArray) -> PETSc.Mat:
         """P as a sparse matrix, with only the rows of the owned dofs marked in ``wanted``."""
-        self._fine.array_w[:] = wanted
-        marked = self._reached.read(self._fine).nonzero()[0]
-        present, row_of = np.unique(self._dofs[marked], return_inverse=True)
-        indices, data, lengths = [row_of[:0]], [np.zeros(0)], np.zeros(1 + self.counts.sum(), int)
-        for values, starts, sizes, rows in self._blocks:
-            first = marked.searchsorted(starts)
+        marks = self.in_region(wanted) != 0
+        marked = np.flatnonzero(marks.any(axis=0))
+        present, row_of = np.unique(self._dofs[:, marked], return_inverse=True)
+        indices, data, lengths = [present[:0]], [np.zeros(0)], np.zeros(1 + len(self.scales), int)
+        for values, t, runs, rows in self.blocks():
+            starts, sizes = runs.T
+            first: NDArray = marked.searchsorted(starts)
             counts = marked.searchsorted(starts + sizes) - first
             if not counts.any():
                 continue
             hits = ranges(first, counts)
-            places = marked[hits] + (sizes.cumsum() - sizes - starts).repeat(counts)
-            # Every cell that has a dof holds the same value, and on the rim that is zero.
-            dofs, once = np.unique(row_of[hits], return_index=True)
-            entries = values.take(places[once], axis=1)
-            inside = entries.any(axis=0)
-            indices += [dofs[inside]] * len(values)
-            data.append(entries.compress(inside, axis=1).ravel())
+            nodes = marked[hits]
+            entries = values.take(nodes + (sizes.cumsum() - sizes - starts).repeat(counts), axis=2)
+            if t.shape[1]:
+                entries += (entries**2).sum(axis=1)[:, None] * (self.multipliers[nodes] @ t.T).T
+            keep = marks[:, nodes] & entries.any(axis=0)
+            indices += [row_of[:, hits][keep]] * len(values)
+            data.append((entries[:, keep] * self.scales[rows, None]).ravel())
             lengths[1:][rows] = len(indices[-1])
         arrays = (np.concatenate(data), np.concatenate(indices), lengths.cumsum())
         local = csr_array(arrays, (len(lengths) - 1, len(present))).T.tocsr()

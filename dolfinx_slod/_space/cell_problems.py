@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_slod._fem.vectors import rigid_motions
 from dolfinx_slod._method.cell import Cell
 from dolfinx_slod._method.cell_problem import CellProblem
 from dolfinx_slod._method.companions import enriched_companions, paper_companions, polynomial_loads
@@ -14,6 +15,7 @@ def create_problem(
     elements: NDArray,
     moments: NDArray,
     loads: tuple[NDArray, NDArray] | None,
+    num_motions: int,
     catalogue: Catalogue,
     companions: NDArray | None = None,
 ) -> CellProblem:
@@ -24,6 +26,7 @@ def create_problem(
         elements: Its element matrices.
         moments: The integral of each node's shape function against each monomial.
         loads: The forces and the Dirichlet values on its nodes; None for the paper's companions.
+        num_motions: The rigid motions that the space must hold.
         catalogue: The known problems.
         companions: Those of a saved space, which then are not computed again.
     """
@@ -43,9 +46,10 @@ def create_problem(
     if known is not None and (companions is None or known.companions.shape == companions.shape):
         return known
     if companions is None and loads is not None:
-        companions = enriched_companions(
-            cell, matrix, polynomials, sources[:, polynomials.shape[1] :]
-        )
+        x = cell.coordinates - cell.coordinates.mean(axis=0)
+        motions = rigid_motions(x / np.abs(x).max(), cell.free.shape[1])[cell.free.ravel()]
+        given = sources[:, polynomials.shape[1] :]
+        companions = enriched_companions(cell, matrix, polynomials, given, motions[:, :num_motions])
     problem = CellProblem(
         matrix, cell.sizes, sources, sources if companions is None else companions
     )

@@ -1,6 +1,7 @@
 """The coarse space, as users see it."""
 
 from collections.abc import Callable
+from math import ceil
 from os import PathLike
 
 from petsc4py import PETSc
@@ -13,13 +14,12 @@ from numpy.typing import ArrayLike, NDArray
 from dolfinx_slod._errors import SLODError, StaleSpaceError
 from dolfinx_slod._fem.checks import check_cellwise, check_form, is_function_in, require_same
 from dolfinx_slod._fem.comm import collective
-from dolfinx_slod._fem.element_checks import check_against_dolfinx
+from dolfinx_slod._fem.element_checks import checked_matrices
 from dolfinx_slod._fem.petsc import lasting_comm
 from dolfinx_slod._fem.vectors import (
     Load,
     LoadSum,
     num_local_dofs,
-    require_finite,
     set_owned,
     summed_over_ranks,
 )
@@ -69,8 +69,8 @@ class CoarseSpace:
 
     @property
     def oversampling(self) -> int:
-        """The layers of the largest patch."""
-        return self._system.most_layers
+        """The layers of the largest patch, rounded up."""
+        return ceil(self._system.most_layers)
 
     @property
     def stiffness(self) -> PETSc.Mat:
@@ -113,13 +113,12 @@ class CoarseSpace:
         mapped = bool(built.compiler.entity_maps)
         check_form(form, 2, "The form", self.function_space, mapped=mapped)
         check_cellwise(form, "The form")
-        elements = built.assembler.matrices(form, built.layout.fine_cells)
-        require_finite(self.function_space, elements, "The form")
-        check_against_dolfinx(form, built.layout, elements, built.layout.fine_cells, built.compiler)
-        arrived = built.layout.by_cell(built.layout.fine_cells, elements)
+        layout = built.layout
+        elements = layout.elements_by_cell(checked_matrices(form, layout, built.compiler))
         with single_threaded():
-            matrices = ((cell.index, cell.assemble_matrix(own)) for cell, (own,) in arrived)
-            return self._system.assemble(matrices, symmetric=False)
+            return self._system.assemble(
+                lambda t: layout.cells[t].assemble_matrix(elements(t)), symmetric=False
+            )
 
     def prolong(self, x: PETSc.Vec | NDArray, u: fem.Function | None = None) -> fem.Function:
         """The function with the given coefficients.
@@ -191,18 +190,19 @@ class CoarseSpace:
     def update(self) -> int:
         """Catch up with coefficients, loads and Dirichlet values that have changed in place.
 
-        Only the patches that hold a changed cell are solved again, and the result is that of a
-        new build. If the new data is refused, the space stays as it was.
+        Only the patches that hold a changed cell are solved again. The result is that of a
+        new build; for ``"enriched"``, to a tenth of its Galerkin error. If the new data is
+        refused, the space stays as it was.
 
         Returns:
             The number of patch problems solved.
         """
         self._refuse_moved_mesh()
         with building():
-            built = self._system.construction.updated(self._system.basis.patches)
+            built = self._system.construction.after_changes(self._system.basis.patches)
             if built is None:
                 return 0
-            self._adopt(build_system(built, self._system))
+            self._adopt(build_system(built, self._system.solver_options, self._system))
         self.revision += 1
         return self._comm.allreduce(built.patches_solved)
 

@@ -12,6 +12,7 @@ from dolfinx_slod._fem.halo import CoarseGraph
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._method.patches import PatchCells
 from dolfinx_slod._space.memory import available_memory
+from dolfinx_slod._space.options import Options
 
 # Flop/s of one core: in large matrix products, in banded solves and SVDs, and in MUMPS.
 _DENSE, _SLOW, _SPARSE = 4e10, 1e10, 2e10
@@ -43,7 +44,8 @@ class CostModel:
 
     dim: int
     ranks: int
-    layers: int
+    layers: float
+    sums_rim: bool
     unknowns: int
     all_cells: int
     cells: int
@@ -62,7 +64,8 @@ class CostModel:
         cls,
         layout: Layout,
         graph: CoarseGraph,
-        layers: int,
+        options: Options,
+        layers: float,
         functions: float,
         patches: Sequence[PatchCells] | None = None,
         new: Sequence[PatchCells] | None = None,
@@ -78,7 +81,7 @@ class CostModel:
         def mean(values: Sequence[float]) -> float:
             return comm.allreduce(float(sum(values))) / max(comm.allreduce(len(values)), 1)
 
-        def reach(depth: int) -> list[int]:
+        def reach(depth: float) -> list[int]:
             return [len(members) for members in graph.grow(dict.fromkeys(sample, depth)).values()]
 
         sizes = reach(layers) if patches is None else [len(patch.cells) for patch in patches]
@@ -88,6 +91,7 @@ class CostModel:
             dim=V.mesh.geometry.dim,
             ranks=comm.size,
             layers=layers,
+            sums_rim=options.rough,
             unknowns=V.dofmap.index_map.size_global * V.dofmap.index_map_bs,
             all_cells=total,
             cells=comm.allreduce(len(cells), op=MPI.MAX),
@@ -167,6 +171,9 @@ class CostModel:
         """The time for so many flops in MUMPS, on all ranks."""
         return flops / (self.ranks * _SPARSE)
 
+    def factor_pays(self) -> bool:
+        return True
+
     def fits(self, asked: str) -> bool:
         """Whether there is enough memory."""
         return self.bytes(self.choose_solver(asked)) <= self.available
@@ -176,7 +183,7 @@ class CostModel:
         if self.fits(asked):
             return
         needed, remedies = self.bytes(self.choose_solver(asked)), []
-        for layers in range(self.layers - 1, 1, -1):
+        for layers in range(int(self.layers) - 1, 0, -1):
             if self._with_layers(layers).fits(asked):
                 remedies.append(f"oversampling={layers} would fit")
                 break

@@ -86,10 +86,15 @@ def create_coarse_space(
         values = [owned_entries(g, V, "An entry of dirichlet_values") for g in further]
     require_same(comm, "the options of the coarse space", (options, len(values)))
     given = check_loads(loads, V, "An entry of loads", compiler)
-    return build_space(a, coarse, supports, given, values, options, compiler, SolverOptions())
+    if options.adaptive:
+        SolverOptions().check()
+    construction = prepare(a, coarse, supports, given, values, options, compiler)
+    with building():
+        construction.assemble_cells()
+        return CoarseSpace(build_system(construction, SolverOptions()))
 
 
-def build_space(
+def prepare(
     a: ufl.Form,
     coarse: CoarseMesh,
     bcs: Sequence[fem.DirichletBC],
@@ -97,14 +102,11 @@ def build_space(
     dirichlet_values: Sequence[NDArray],
     options: Options,
     compiler: Compiler,
-    solver_options: SolverOptions,
-) -> CoarseSpace:
-    """:func:`create_coarse_space`, for arguments that have been checked."""
+) -> Construction:
+    """Lay out the coarse cells and share out the loads, for arguments that have been checked."""
     V = a.arguments()[0].ufl_function_space()
     # Frees what earlier spaces have left, before this one asks how much memory there is.
     lasting_comm(V.mesh.comm)
-    if options.adaptive:
-        solver_options.check()
     with building():
         layout = Layout(V, coarse, free_dofs(V, bcs))
         # Only a build that cannot fit is refused now, but advice is for the likely size.
@@ -114,9 +116,7 @@ def build_space(
             loads = []
         cell_loads = CellLoads.create(layout, loads, dirichlet_values, compiler)
         cell_loads = cell_loads.refreshed(layout, bcs, compiler)
-        construction = Construction(a, bcs, layout, cell_loads, options, compiler, solver_options)
-        construction.assemble_cells()
-        return CoarseSpace(build_system(construction))
+        return Construction(a, bcs, layout, cell_loads, options, compiler)
 
 
 def load_coarse_space(

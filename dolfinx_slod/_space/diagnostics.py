@@ -1,6 +1,7 @@
 """The quantities in the theorems of the paper."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
@@ -44,7 +45,7 @@ def diagnostics(system: CoarseSystem) -> Diagnostics:
 
 def companion_gram(system: CoarseSystem) -> PETSc.Mat:
     """The Gram matrix of the loads whose responses the basis functions are."""
-    built = system.construction
+    built, basis = system.construction, system.basis
 
     def gram(index: int) -> SparseMatrix:
         # The paper's companions are indicator functions over their cell's volume.
@@ -52,14 +53,13 @@ def companion_gram(system: CoarseSystem) -> PETSc.Mat:
         square = 1.0 if built.options.method == "enriched" else 1 / volume
         return SparseMatrix.from_diagonal(np.full(built.problems[index].num_companions, square))
 
-    return galerkin_matrix(
-        system.basis,
-        built.graph.owners,
-        ((t, gram(t)) for t in built.layout.cells),
-        arrays=[f.choice.coefficients for f in system.basis.functions],
-        width=lambda t: built.problems[t].num_companions,
-        symmetric=True,
-    )
+    def loads_on(index: int, places: Sequence[int]) -> NDArray:
+        patches = (replace(basis.patches[k], centre=index) for k in places)
+        columns = (patch.own_companions(built.problems) for patch in patches)
+        pairs = zip(places, columns, strict=True)
+        return np.concatenate([basis.functions[k].choice.coefficients[:, own] for k, own in pairs])
+
+    return galerkin_matrix(basis, built.graph.owners, gram, symmetric=True, rows_on=loads_on)
 
 
 def extreme_eigenvalue(matrix: PETSc.Mat, *, smallest: bool) -> float:

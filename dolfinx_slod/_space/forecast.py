@@ -36,7 +36,9 @@ def forecast(layout: Layout, options: Options, *, at_least: bool) -> CostModel:
     if options.method == "enriched" and not at_least:
         each = max(each, bs * (bs + 1) // 2) + 1
     graph = CoarseGraph(layout.comm, layout.cells)
-    return CostModel.measure(layout, graph, options.first_layers, each * len(layout.cells))
+    return CostModel.measure(
+        layout, graph, options, options.first_layers(dim), each * len(layout.cells)
+    )
 
 
 def estimate_cost(
@@ -56,7 +58,7 @@ def estimate_cost(
     check_coarse_mesh(coarse, V.mesh)
     layout = Layout(V, coarse, np.ones(num_owned_dofs(V), dtype=bool))
     seconds = memory = 0.0
-    for layers in (2, 3) if options.adaptive else (options.first_layers,):
+    for layers in (2, 3) if options.adaptive else (int(oversampling),):
         model = forecast(layout, replace(options, oversampling=layers), at_least=False)
         solver = model.choose_solver("auto")
         entries, flops = model.coarse_factor()

@@ -11,7 +11,12 @@ from dolfinx_slod._fem.checks import check_between
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of :func:`create_coarse_space`, checked."""
+    """The keywords of :func:`create_coarse_space`, checked; and two choices of our own.
+
+    Attributes:
+        rough: Whether the space serves only to precondition CG, and so may cut corners.
+        repair: False for an enriched space of format 1, which does not hold the rigid motions.
+    """
 
     method: str = "enriched"
     oversampling: int | str = "auto"
@@ -20,6 +25,8 @@ class Options:
     tolerance: float = 1e-3
     delta: float = 0.5
     cache_bytes: float | None = None
+    rough: bool = False
+    repair: bool = True
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, ("enriched", "slod", "lod"))
@@ -46,9 +53,20 @@ class Options:
         return self.oversampling == "auto"
 
     @property
-    def first_layers(self) -> int:
-        """The layers that every patch starts with. One is never enough."""
-        return 2 if self.adaptive else int(self.oversampling)
+    def repairs(self) -> bool:
+        """Whether the functions are made to add up to the rigid motions."""
+        return self.method == "enriched" and self.repair
+
+    def first_layers(self, dim: int) -> float:
+        """The layers that every patch starts with: the fewest that could meet the tolerance."""
+        if not self.adaptive:
+            return int(self.oversampling)
+        # In 3D one layer costs so much less than the next that it is always worth a try.
+        return 1 if self.repairs and (dim == 3 or self.tolerance >= 1e-2) else 2
+
+    def step(self, dim: int) -> float:
+        """The layers by which a patch grows. Half a layer is the cells that share a face."""
+        return 0.5 if self.repairs and dim == 3 else 1
 
 
 def is_whole(value: object) -> bool:

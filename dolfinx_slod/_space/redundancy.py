@@ -29,6 +29,7 @@ def independent_functions(gram: PETSc.Mat) -> NDArray:
     squares = scale.array_r.copy()
     # A function of unit energy is larger than this; what is smaller has cancelled to round-off.
     scale.array_w[:] = 1 / np.sqrt(np.where(squares > 1e-3, squares, np.inf))
+    gram = gram.copy()
     gram.diagonalScale(scale, scale)
     generic = multiply(gram, 1.5 + np.sin(np.arange(*gram.owner_range)))
     with destroying(CheckedSolver(gram, SolverOptions(_MUMPS_OPTIONS), definite=False)) as solver:

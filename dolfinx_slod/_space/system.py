@@ -1,6 +1,6 @@
 """A basis with its stiffness matrix, and the solvers that belong to the two."""
 
-from collections.abc import Callable, Iterable, Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from copy import copy
 from functools import cached_property, partial
 
@@ -12,78 +12,88 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
-from dolfinx_slod._fine.operator import FineOperator
-from dolfinx_slod._fine.schwarz import Schwarz
+from dolfinx_slod._fem.petsc import destroying, set_near_nullspace
+from dolfinx_slod._fem.solver import MULTIGRID, CheckedSolver, SolverOptions
 from dolfinx_slod._fine.two_level import TwoLevel
 from dolfinx_slod._kernels.sparse import SparseMatrix
+from dolfinx_slod._space import repair
 from dolfinx_slod._space.basis import Basis
 from dolfinx_slod._space.construction import Construction
 from dolfinx_slod._space.galerkin import galerkin_matrix
 from dolfinx_slod._space.redundancy import independent_functions
 
-
-class FineParts:
-    """The fine operator and smoother, made when they are first needed."""
-
-    def __init__(self, assemble: Callable[[], FineOperator]) -> None:
-        self._assemble = assemble
-
-    @classmethod
-    def of(cls, built: Construction) -> "FineParts":
-        """Those of a construction's form."""
-        return cls(partial(FineOperator, built.a, built.layout, built.compiler))
-
-    @cached_property
-    def operator(self) -> FineOperator:
-        """The fine operator."""
-        return self._assemble()
-
-    @cached_property
-    def smoother(self) -> Schwarz:
-        """The smoother."""
-        return Schwarz(self.operator)
+# Of functions that had unit energy before the repair. Less is a rigid motion.
+_LEAST_ENERGY = 1e-10
 
 
 class CoarseSystem:
     """The Galerkin system for one choice of patch sizes.
 
-    Attributes:
+    Args:
+        construction: The cells, and the patches solved so far.
         layers: Of the patch of each owned coarse cell.
-        most_layers: The largest of them, on any rank.
+        solver_options: The user's, for the coarse solve.
+        previous: The system before an update, from which the matrix may be amended.
+        saved: Which functions a saved space kept, and their t.
+        advice: What to say, if the patches will take long.
+
+    Attributes:
+        most_layers: The largest of the layers, on any rank.
         complete: The functions of each own patch, before redundant ones were dropped.
+        cost: The model of its cost.
+        kept: Which of those functions are in the basis.
     """
 
     def __init__(
         self,
         construction: Construction,
-        layers: Mapping[int, int],
-        fine: FineParts,
+        layers: Mapping[int, float],
+        solver_options: SolverOptions,
+        *,
         previous: "CoarseSystem | None" = None,
+        saved: tuple[NDArray, NDArray] | None = None,
+        advice: str = "",
     ) -> None:
-        self.construction, self.layers, self.fine = construction, layers, fine
-        layout, self.solver_options = construction.layout, construction.solver_options
-        self.most_layers: int = layout.comm.allreduce(max(layers.values(), default=0), op=MPI.MAX)
+        self.construction, self.layers, self.solver_options = construction, layers, solver_options
+        layout, self.fine = construction.layout, construction.fine
+        self.most_layers: float = layout.comm.allreduce(max(layers.values(), default=0), op=MPI.MAX)
         patches = construction.patches(layers)
-        self.complete = construction.functions(patches, self.most_layers)
+        self.complete, self.cost = construction.functions(patches, self.most_layers, advice)
         self.basis = Basis(layout, construction.cells, patches, self.complete)
+        self.kept = np.ones(self.basis.counts.sum(), dtype=bool)
         if self.basis.dim == 0:
             raise SLODError("Every dof has a Dirichlet condition, so there is nothing to solve.")
-        if any_rank(layout.comm, any(f.choice.dependent for f in self.complete)):
-            self._drop_redundant_functions()
+        if saved is None:
+            t = self._coefficients_of_rigid_motions()
+        else:
+            self._drop(saved[0])
+            t = saved[1]
+        if previous is not None and not self._is_like(previous):
+            previous = None
+        if construction.num_motions:
+            t = t if previous is None else repair.keep_where_close(t, self.basis, previous.basis)
+            repair.repair(construction, self.basis, t)
         self.stiffness = self._stiffness() if previous is None else self._amended(previous)
+        if construction.num_motions:
+            self._scale_to_unit_energy()
+        self._tell_near_nullspace()
         self.stiffness.setOption(PETSc.Mat.Option.SPD, True)
 
     @cached_property
     def solver(self) -> CheckedSolver:
-        """The solver of the stiffness matrix."""
-        return CheckedSolver(self.stiffness, self.solver_options)
+        """The solver of the stiffness matrix: a factorisation, if that fits and pays."""
+        options = self.solver_options
+        if not options.names_a_method() and not self.cost.factor_pays():
+            rtol = {"ksp_rtol": 1e-4} if self.construction.options.rough else {}
+            options = SolverOptions(
+                {**MULTIGRID, **rtol, **(options.options or {})}, options.prefix
+            )
+        return CheckedSolver(self.stiffness, options)
 
     @cached_property
     def two_level(self) -> TwoLevel:
         """CG on the fine system, with that coarse solver."""
-        correct = partial(galerkin_solution, self.basis, self.solver)
-        return TwoLevel(self.fine.operator, self.fine.smoother, correct)
+        return TwoLevel(self.fine, partial(galerkin_solution, self.basis, self.solver))
 
     def variant(self, solver_options: SolverOptions) -> "CoarseSystem":
         """A copy that shares the basis and the matrices, but has solvers of its own."""
@@ -95,65 +105,92 @@ class CoarseSystem:
 
     def assemble(
         self,
-        cell_matrices: Iterable[tuple[int, SparseMatrix]],
+        matrix_of: Callable[[int], SparseMatrix],
         *,
         symmetric: bool,
         only: Set[int] | None = None,
     ) -> PETSc.Mat:
         """The coarse matrix of a form, given its matrix on each owned coarse cell."""
-        built = self.construction
-        return galerkin_matrix(
-            self.basis,
-            built.graph.owners,
-            cell_matrices,
-            arrays=[f.values for f in self.basis.functions],
-            width=lambda t: built.cells[t].num_dofs,
-            symmetric=symmetric,
-            only=only,
-        )
+        owners = self.construction.graph.owners
+        return galerkin_matrix(self.basis, owners, matrix_of, symmetric=symmetric, only=only)
 
     def _stiffness(self, only: Set[int] | None = None) -> PETSc.Mat:
-        matrices = ((t, self.construction.problems[t].matrix) for t in self.layers)
-        return self.assemble(matrices, symmetric=True, only=only)
+        problems = self.construction.problems
+        return self.assemble(lambda t: problems[t].matrix, symmetric=True, only=only)
+
+    def _coefficients_of_rigid_motions(self) -> NDArray:
+        """Drop the functions that others span, and return t for the rest."""
+        built, comm, dim = self.construction, self.basis.comm, self.basis.dim
+
+        # In the energy, a slender or nearly loose part would pass for a dependence.
+        def weights(index: int) -> SparseMatrix:
+            return SparseMatrix.from_diagonal(built.problems[index].matrix.diagonal)
+
+        while any_rank(comm, any(f.choice.dependent for f in self.complete)):
+            with destroying(self.assemble(weights, symmetric=True)) as gram:
+                if self._drop(self.basis.own_entries(independent_functions(gram)) > 0):
+                    continue
+                if built.num_motions and self.basis.dim < dim:
+                    return repair.fitted_coefficients(built, self.basis, gram)
+                break
+        return repair.ideal_coefficients(built, self.basis) if built.num_motions else self.basis.t
+
+    def _drop(self, keep: NDArray) -> bool:
+        """Keep only the marked functions, and say whether any rank has lost one."""
+        old, built = self.basis, self.construction
+        if not any_rank(old.comm, not keep.all()):
+            return False
+        parts = zip(old.functions, old.rows, strict=True)
+        functions = [f if keep[rows].all() else f.select(keep[rows]) for f, rows in parts]
+        self.basis = Basis(built.layout, built.cells, old.patches, functions)
+        self.kept[self.kept] = keep
+        return True
+
+    def _is_like(self, previous: "CoarseSystem") -> bool:
+        """Whether the matrix keeps its pattern, and few enough patches have changed to amend it."""
+        old, new, built = previous.basis, self.basis, self.construction
+        same = previous.layers == self.layers and np.array_equal(old.counts, new.counts)
+        same = same and previous.construction.num_motions == built.num_motions
+        rebuilt = sum(a is not b for a, b in zip(old.functions, new.functions, strict=True))
+        few = 8 * new.comm.allreduce(rebuilt) <= built.layout.coarse.num_cells
+        return not any_rank(new.comm, not same) and few
 
     def _amended(self, previous: "CoarseSystem") -> PETSc.Mat:
-        """The stiffness matrix, from that before an update if its pattern is still right."""
-        old, new, graph = previous.basis, self.basis, self.construction.graph
-        same = previous.layers == self.layers and np.array_equal(old.counts, new.counts)
-        pairs = zip(new.patches, old.functions, new.functions, strict=True)
-        rebuilt = [patch for patch, before, now in pairs if before is not now]
+        """The stiffness matrix, from that before an update."""
+        old, new, built = previous.basis, self.basis, self.construction
+        changed = [
+            patch.cells
+            for patch, before, now, rows in zip(
+                new.patches, old.functions, new.functions, new.rows, strict=True
+            )
+            if before is not now or not np.array_equal(old.t[rows], new.t[rows])
+        ]
+        touched = built.graph.share(set().union(*changed), built.cells)
         if (
-            any_rank(new.comm, not same)
-            or 8 * new.comm.allreduce(len(rebuilt)) > self.construction.layout.coarse.num_cells
+            2 * new.comm.allreduce(len(touched & self.layers.keys()))
+            > built.layout.coarse.num_cells
         ):
             return self._stiffness()
-        touched = graph.share(
-            set().union(*(patch.cells for patch in rebuilt)), self.construction.cells
-        )
-        stiffness = previous.stiffness.copy()
+        stiffness, new.scales = previous.stiffness.copy(), old.scales
         for sign, system in ((-1.0, previous), (1.0, self)):
-            stiffness.axpy(
-                sign, system._stiffness(touched), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-            )
+            with destroying(system._stiffness(touched)) as part:
+                stiffness.axpy(sign, part, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         return stiffness
 
-    def _drop_redundant_functions(self) -> None:
-        built = self.construction
-        while True:
-            # In the energy, a slender or nearly loose part would pass for a dependence.
-            weights = (
-                (t, SparseMatrix.from_diagonal(built.problems[t].matrix.diagonal))
-                for t in self.layers
-            )
-            marks = independent_functions(self.assemble(weights, symmetric=True))
-            keep = self.basis.own_entries(marks) > 0
-            if not any_rank(self.basis.comm, not keep.all()):
-                return
-            parts = zip(
-                self.basis.functions, np.split(keep, self.basis.counts.cumsum()), strict=False
-            )
-            functions = [f if part.all() else f.select(part) for f, part in parts]
-            self.basis = Basis(built.layout, built.cells, self.basis.patches, functions)
+    def _scale_to_unit_energy(self) -> None:
+        with destroying(self.stiffness.getDiagonal()) as factors:
+            factors.array_w[:] = np.maximum(factors.array_r, _LEAST_ENERGY) ** -0.5
+            self.stiffness.diagonalScale(factors, factors)
+            self.basis.scales = self.basis.scales * self.basis.own_entries(factors.array_r)
+
+    def _tell_near_nullspace(self) -> None:
+        """The rigid motions' coefficients: exact with the repair, and rough without."""
+        basis = self.basis
+        if self.construction.num_motions:
+            motions = [basis.spread_evenly(t / basis.scales) for t in basis.t.T]
+        else:
+            motions = repair.rough_coefficients(self.construction, basis, self.kept)
+        set_near_nullspace(self.stiffness, motions)
 
 
 def galerkin_solution(basis: Basis, solver: CheckedSolver, b: NDArray) -> NDArray:

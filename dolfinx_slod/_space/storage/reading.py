@@ -21,19 +21,20 @@ from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fem.vectors import free_dofs
 from dolfinx_slod._method.choice import Choice
-from dolfinx_slod._method.patches import PatchFunctions
+from dolfinx_slod._method.patches import PatchCells, PatchFunctions
 from dolfinx_slod._reuse.repeats import fingerprint
 from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.construction import Construction
 from dolfinx_slod._space.options import Options
+from dolfinx_slod._space.region import Region
 from dolfinx_slod._space.storage.envelope import HEADER_BYTES, verify
 from dolfinx_slod._space.storage.writing import (
-    CELL_RECORD,
     Sections,
+    cell_record,
     describe_space,
     supports_checksum,
 )
-from dolfinx_slod._space.system import CoarseSystem, FineParts
+from dolfinx_slod._space.system import CoarseSystem
 
 # Fingerprints are of order one, and round-off moves them by far less than this.
 _SAME_MATERIAL = 1e-10
@@ -44,30 +45,52 @@ class _File:
 
     def __init__(self, path: Path) -> None:
         with path.open("rb") as file:
-            file.seek(HEADER_BYTES)
+            self.version = json.loads(file.read(HEADER_BYTES).split(b"\n")[1])["format_version"]
             line = file.readline()
-        self.description, at = json.loads(line), Sections.after(line)
+        self.description, at = json.loads(line), Sections.after(line, self.version)
         data = np.memmap(path, mode="r")
         self.cell_hashes = data[at.names : at.labels].view("<i8")
         self.labels = data[at.labels : at.records].view("<i8")
-        self.records = data[at.records : at.numbers].view(CELL_RECORD)
+        self.records = data[at.records : at.numbers].view(cell_record(self.version))
         self._numbers = data[at.numbers :].view("<f8")
         self._read: dict[bytes, NDArray] = {}
+        self._functions: dict[bytes, PatchFunctions] = {}
 
     def matrix(self, place: NDArray) -> NDArray:
         """Each is read once, so that what was shared is shared again."""
         if place.tobytes() not in self._read:
-            start, rows, columns = place
-            run = np.array(self._numbers[start : start + rows * columns], dtype=float)
-            self._read[place.tobytes()] = run.reshape(rows, columns)
+            self._read[place.tobytes()] = self._copy(place)
         return self._read[place.tobytes()]
 
-    def functions(self, record: Any) -> PatchFunctions:
-        values, coefficients = self.matrix(record["values"]), self.matrix(record["coefficients"])
-        traction, largest, rank = self.matrix(record["figures"])
-        return PatchFunctions(
-            values, Choice(coefficients, traction, largest, rank, bool(record["dependent"]))
-        )
+    def functions(self, record: Any, patch: PatchCells, region: Region, bs: int) -> PatchFunctions:
+        """Those of a patch. Format 1 has them on each of its cells in turn, rim included."""
+        place = record["values"]
+        if place[1] == 0:
+            return PatchFunctions.none()
+        key = place.tobytes() + record["coefficients"].tobytes()
+        if key not in self._functions:
+            rows = self._copy(place)
+            values = (
+                region.compact(patch, rows)
+                if self.version == 1
+                else rows.reshape(len(rows), bs, -1)
+            )
+            relaxed = self.matrix(record["relaxed"]) if self.version > 1 else np.zeros(0)
+            traction, largest, rank = self.matrix(record["figures"])
+            choice = Choice(
+                self.matrix(record["coefficients"]),
+                traction,
+                largest,
+                rank,
+                bool(record["dependent"]),
+                relaxed if relaxed.size else None,
+            )
+            self._functions[key] = PatchFunctions(values, choice)
+        return self._functions[key]
+
+    def _copy(self, place: NDArray) -> NDArray:
+        start, rows, columns = place
+        return np.array(self._numbers[start : start + rows * columns], float).reshape(rows, columns)
 
 
 def load_system(
@@ -107,16 +130,24 @@ def load_system(
     with collective(comm):
         loads = _loads(file, records, layout)
         companions = {t: file.matrix(r["companions"]) for t, r in records.items()}
-        solved = {(t, int(r["patch_cells"])): file.functions(r) for t, r in records.items()}
 
-    options = Options(**description["options"])
-    built = Construction(a, bcs, layout, loads, options, compiler, SolverOptions())
+    options = Options(**{"repair": False, **description["options"]})
+    built = Construction(a, bcs, layout, loads, options, compiler)
     built.assemble_cells(companions=companions)
     gaps = (fingerprint(built.problems[t].matrix) - r["material"] for t, r in records.items())
     require(all(np.abs(gap).max() <= _SAME_MATERIAL for gap in gaps), "another material or form")
-    built.solved = solved
-    layers = {t: int(record["layers"]) for t, record in records.items()}
-    return CoarseSystem(built, layers, FineParts.of(built))
+    layers = {t: record["layers"].item() for t, record in records.items()}
+    patches = built.patches(layers)
+    require(all(len(p.cells) == records[p.centre]["patch_cells"] for p in patches), "another mesh")
+    with collective(comm):
+        region, bs, saved = Region(built.cells, patches), V.dofmap.index_map_bs, None
+        built.solved = {p.name: file.functions(records[p.centre], p, region, bs) for p in patches}
+        if file.version > 1:
+            built.num_motions = description["num_motions"]
+            rows = [file.matrix(record["t"]) for record in records.values()]
+            repairs = np.concatenate([np.zeros((0, 1 + built.num_motions)), *rows])
+            saved = repairs[:, 0] > 0, repairs[repairs[:, 0] > 0, 1:]
+    return CoarseSystem(built, layers, SolverOptions(), saved=saved)
 
 
 def _coarse_mesh(file: _File, mesh: Mesh) -> CoarseMesh | None:

@@ -7,6 +7,7 @@ import uuid
 import zlib
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from math import prod
 from os import PathLike
 from pathlib import Path
 
@@ -18,21 +19,34 @@ from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import collective, count_before
 from dolfinx_slod._method.cell import Cell
 from dolfinx_slod._reuse.repeats import fingerprint
-from dolfinx_slod._space.storage.envelope import HEADER_BYTES, seal
+from dolfinx_slod._space.storage.envelope import FORMAT_VERSION, HEADER_BYTES, seal
 from dolfinx_slod._space.system import CoarseSystem
 
 #: The matrices of a coarse cell. Each is a run of the numbers: start, rows, columns.
-MATRICES = ("companions", "forces", "prescribed", "values", "coefficients", "figures")
-CELL_RECORD = np.dtype(
-    [
-        ("layers", "<i8"),
-        ("patch_cells", "<i8"),
-        ("dependent", "<i8"),
-        ("supports", "<i8"),
-        ("material", "<f8", (2,)),
-        *((name, "<i8", (3,)) for name in MATRICES),
-    ]
+MATRICES = (
+    "companions",
+    "forces",
+    "prescribed",
+    "values",
+    "coefficients",
+    "figures",
+    "relaxed",
+    "t",
 )
+
+
+def cell_record(version: int) -> np.dtype:
+    """The record of a coarse cell, in a format version."""
+    return np.dtype(
+        [
+            ("layers", "<i8" if version == 1 else "<f8"),
+            ("patch_cells", "<i8"),
+            ("dependent", "<i8"),
+            ("supports", "<i8"),
+            ("material", "<f8", (2,)),
+            *((name, "<i8", (3,)) for name in MATRICES[: 6 if version == 1 else None]),
+        ]
+    )
 
 
 def describe_space(V: fem.FunctionSpace) -> dict[str, object]:
@@ -56,11 +70,11 @@ class Sections:
     numbers: int
 
     @classmethod
-    def after(cls, line: bytes) -> "Sections":
+    def after(cls, line: bytes, version: int) -> "Sections":
         """The sections that follow this line of description."""
         description = json.loads(line)
         names, size = HEADER_BYTES + len(line), 8 * description["fine_cells"]
-        table = CELL_RECORD.itemsize * description["coarse_cells"]
+        table = cell_record(version).itemsize * description["coarse_cells"]
         return cls(names, names + size, names + 2 * size, names + 2 * size + table)
 
 
@@ -106,6 +120,7 @@ def _description(system: CoarseSystem) -> bytes:
         "fine_cells": topology.index_map(topology.dim).size_global,
         "coarse_cells": layout.coarse.num_cells,
         "boxes": layout.coarse.boxes,
+        "num_motions": built.num_motions,
         "num_loads": built.loads.forces.shape[2],
         "num_dirichlet": built.loads.prescribed.shape[2],
     }
@@ -117,7 +132,11 @@ def _share(system: CoarseSystem) -> list[tuple[int, NDArray]]:
     """The arrays that this rank writes, each with its place in the file."""
     built = system.construction
     layout, pool = built.layout, _Pool()
-    records = np.zeros(len(layout.cells), CELL_RECORD)
+    records = np.zeros(len(layout.cells), cell_record(FORMAT_VERSION))
+    # A row for each function: whether it is in the basis, and then its t.
+    repairs = np.zeros((len(system.kept), 1 + built.num_motions))
+    repairs[system.kept] = np.column_stack([np.ones(len(system.basis.t)), system.basis.t])
+    repairs_of = np.split(repairs, np.cumsum([len(f.values) for f in system.complete]))
     for k, (patch, functions) in enumerate(zip(system.basis.patches, system.complete, strict=True)):
         index, choice = patch.centre, functions.choice
         slots, problem = layout.slots[index], built.problems[index]
@@ -128,6 +147,8 @@ def _share(system: CoarseSystem) -> list[tuple[int, NDArray]]:
             functions.values,
             choice.coefficients,
             np.array([choice.traction, choice.max_coefficient, choice.rank]),
+            np.zeros((0, 0)) if choice.relaxed is None else choice.relaxed,
+            repairs_of[k],
         )
         records[k] = (
             system.layers[index],
@@ -144,7 +165,7 @@ def _share(system: CoarseSystem) -> list[tuple[int, NDArray]]:
         records[name][:, 0] += before
 
     line = layout.comm.bcast(_description(system))
-    at = Sections.after(line)
+    at = Sections.after(line, FORMAT_VERSION)
     return [
         (HEADER_BYTES, np.frombuffer(line, dtype=np.uint8)),
         (at.names + 8 * cells_before, layout.cell_hashes.astype("<i8")),
@@ -174,4 +195,4 @@ class _Pool:
                 self.runs[digest] = (self.size, flat)
                 self.size += len(flat)
             self._seen[id(matrix)] = (matrix, self.runs[digest][0])
-        return self._seen[id(matrix)][1], *matrix.shape
+        return self._seen[id(matrix)][1], len(matrix), prod(matrix.shape[1:])

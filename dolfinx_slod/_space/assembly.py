@@ -1,0 +1,206 @@
+"""The problems on the owned coarse cells, kept in step with the form and the loads."""
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from functools import partial
+from typing import Self
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.changes import Snapshot
+from dolfinx_slod._fem.comm import any_rank, collective
+from dolfinx_slod._fem.compiler import Compiler
+from dolfinx_slod._fem.element_checks import (
+    check_against_dolfinx,
+    check_elements,
+    checked_matrices,
+    ignores_rotations,
+    is_grounded,
+)
+from dolfinx_slod._fem.elements import ElementAssembler, ElementMatrices
+from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.mechanisms import check_supports
+from dolfinx_slod._fem.vectors import rigid_motions
+from dolfinx_slod._fine.level import FineLevel
+from dolfinx_slod._fine.operator import FineOperator
+from dolfinx_slod._kernels.hashing import scramble
+from dolfinx_slod._method.cell_problem import CellProblem
+from dolfinx_slod._reuse.repeats import Catalogue
+from dolfinx_slod._space.cell_loads import CellLoads
+from dolfinx_slod._space.cell_problems import create_problem
+from dolfinx_slod._space.options import Options
+
+# About so many cells tell, before the others are made, whether a space will be too rich.
+_SAMPLE = 16
+
+
+class TooRichError(SLODError):
+    """A space that would have too large a share of the fine unknowns to be of use."""
+
+
+class Assembly:
+    """The cell problems of a form. All methods are collective.
+
+    Attributes:
+        problems: The problem on each owned coarse cell.
+        integrals: Of each shape function, over each slot's coarse cell.
+        fine: The fine level of the form.
+        num_motions: How many rigid motions the space must hold: the constants, then rotations.
+        nearly_free: Whether some motion of the body has next to no energy.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        bcs: Sequence[fem.DirichletBC],
+        layout: Layout,
+        loads: CellLoads,
+        options: Options,
+        compiler: Compiler,
+    ) -> None:
+        self.a, self.bcs, self.layout, self.loads = a, bcs, layout, loads
+        self.options, self.compiler = options, compiler
+        self.assembler = ElementAssembler(layout.V, compiler)
+        self.problems: dict[int, CellProblem] = {}
+        self.integrals = np.zeros(layout.num_slots)
+        self.num_motions, self.nearly_free = 0, False
+        self._load_snapshot = Snapshot(layout.V.mesh, list(loads.forms.values()))
+        self._catalogue = Catalogue()
+        self._grounded = np.zeros(len(layout.cell_hashes), dtype=bool)
+
+    def assemble_cells(
+        self,
+        fine_cells: NDArray | None = None,
+        *,
+        companions: Mapping[int, NDArray] | None = None,
+        largest_share: float = np.inf,
+    ) -> None:
+        """Make the problems of all owned coarse cells, or of those that ``fine_cells`` make up.
+
+        Args:
+            fine_cells: Those of whole coarse cells.
+            companions: Those of a saved space, which then are not computed again.
+            largest_share: Of the fine unknowns, beyond which :class:`TooRichError` is raised.
+        """
+        layout, degree = self.layout, self.options.degree
+        elements = self._element_matrices(fine_cells)
+        prescribed, origins = self._lifted_values(), None
+        if degree:
+            centres = {t: cell.coordinates.mean(axis=0) for t, cell in layout.cells.items()}
+            origins = layout.to_fine_cells(centres, layout.V.mesh.geometry.dim, elements.cells)
+        moments = layout.by_cell(
+            elements.cells, self.assembler.moments(degree, origins, elements.cells)
+        )
+        matrices = layout.elements_by_cell(elements)
+
+        indices = np.array(list(moments), dtype=np.int64)
+        sampled = scramble(indices) % np.uint64(1 + layout.coarse.num_cells // _SAMPLE) == 0
+        for chosen, margin in ((sampled, 1.5), (~sampled, 1.0)):
+            with collective(layout.comm):
+                for index in indices[chosen].tolist():
+                    cell, slots = layout.cells[index], layout.slots[index]
+                    integrals = cell.assemble_vectors(moments[index])
+                    self.integrals[slots] = integrals[:, 0]
+                    loads = (self.loads.forces[slots], prescribed[slots])
+                    self.problems[index] = create_problem(
+                        cell,
+                        matrices(index),
+                        integrals,
+                        loads if self.options.method == "enriched" else None,
+                        self.num_motions,
+                        self._catalogue,
+                        companions[index] if companions else None,
+                    )
+            if largest_share < np.inf:
+                self._require_share(margin * largest_share)
+
+    def offsets(self) -> NDArray:
+        """The rigid motions as rows, if the form resists them, as with springs or a mass term."""
+        if any_rank(self.layout.comm, self._grounded.any()):
+            return self.layout.rigid_motions().T
+        return np.zeros((0, len(self.layout.free)))
+
+    def split_offset(self, values: NDArray) -> tuple[NDArray, NDArray]:
+        """Split a field into a translation, which its Dirichlet values set, and the rest.
+
+        A wall at 300 K, or a support that settles, would otherwise put far more energy into the
+        lifting than the solution has. Nothing is split off if translations cost energy.
+        """
+        layout = self.layout
+        if any_rank(layout.comm, self._grounded.any()) or not any_rank(layout.comm, values.any()):
+            return np.zeros_like(values), values.copy()
+        offset = layout.rigid_offset(values)
+        return offset, values - offset
+
+    def _lifted_values(self) -> NDArray:
+        """The Dirichlet values to resolve, without their offsets and with, indexed [slot, ...]."""
+        prescribed, layout = self.loads.prescribed, self.layout
+        if not any_rank(layout.comm, prescribed.any()):
+            return np.dstack([prescribed, prescribed])
+        rests = [self.split_offset(layout.to_owned(v))[1] for v in np.moveaxis(prescribed, 2, 0)]
+        return np.dstack([*(layout.to_slots(v * ~layout.free) for v in rests), prescribed])
+
+    def updated(self) -> Self | None:
+        """A copy for the present coefficients and loads; None if none has changed.
+
+        If this raises, nothing is lost.
+        """
+        layout, new = self.layout, copy(self)
+        compiler = self.compiler if self._load_snapshot.is_stale() else None
+        new.loads = self.loads.refreshed(layout, self.bcs, compiler)
+        new._load_snapshot = Snapshot(layout.V.mesh, list(self.loads.forms.values()))
+        touched = self.snapshot.changed_cells()
+        changed = layout.coarse_cells_of(np.flatnonzero(touched))
+        changed |= layout.cells_where_unequal(new.loads.forces, self.loads.forces)
+        changed |= layout.cells_where_unequal(new._lifted_values(), self._lifted_values())
+        if not any_rank(layout.comm, changed) and not self.snapshot.is_stale():
+            self._load_snapshot = new._load_snapshot
+            return None
+
+        marks = {t: t in changed for t in layout.cells}
+        fine_cells = np.flatnonzero(layout.to_fine_cells(marks, 1, layout.fine_cells))
+        new.problems = dict(self.problems)
+        new.integrals, new._grounded = self.integrals.copy(), self._grounded.copy()
+        # A change of elastic supports concerns the whole body: it may have come loose.
+        supports_changed = any_rank(layout.comm, self._grounded[touched].any())
+        new.assemble_cells(None if supports_changed else fine_cells)
+        if not supports_changed and any_rank(layout.comm, (new._grounded != self._grounded).any()):
+            new.assemble_cells()
+        return new
+
+    def _element_matrices(self, fine_cells: NDArray | None) -> ElementMatrices:
+        """Assemble and check them, and note what they say about the body."""
+        layout = self.layout
+        self.snapshot = Snapshot(layout.V.mesh, [self.a])
+        cells = layout.fine_cells if fine_cells is None else fine_cells
+        elements = self.assembler.matrices(self.a, cells)
+        check_elements(layout, elements)
+        check_against_dolfinx(self.a, layout, elements, self.compiler)
+        self._grounded[cells] = is_grounded(elements.table)[elements.kinds]
+        self.fine = FineLevel(partial(_assemble_afresh, self.a, layout, self.compiler))
+        if fine_cells is None:
+            self.nearly_free = check_supports(layout, elements)
+            if self.options.repairs:
+                bs, x = layout.V.dofmap.index_map_bs, layout.node_coordinates[:0]
+                turns = ignores_rotations(layout, elements)
+                self.num_motions = rigid_motions(x, bs).shape[1] if turns else bs
+            # The matrices are kept until the fine level is needed, if they are few or it will be.
+            many = any_rank(layout.comm, 8 * len(elements.table) > len(cells))
+            if self.options.adaptive or self.options.rough or not many:
+                self.fine = FineLevel(partial(FineOperator, layout, elements))
+        return elements
+
+    def _require_share(self, allowed: float) -> None:
+        cells = self.layout.cells
+        sizes = [(p.num_companions, cells[t].shares.sum()) for t, p in self.problems.items()]
+        functions, unknowns = self.layout.comm.allreduce(np.reshape(sizes, (-1, 2)).sum(axis=0))
+        if functions > allowed * unknowns:
+            raise TooRichError(f"The space would have {functions / unknowns:.0%} of the unknowns.")
+
+
+def _assemble_afresh(a: ufl.Form, layout: Layout, compiler: Compiler) -> FineOperator:
+    return FineOperator(layout, checked_matrices(a, layout, compiler))

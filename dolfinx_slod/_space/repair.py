@@ -1,0 +1,127 @@
+"""Making a whole basis hold the rigid motions, as :mod:`dolfinx_slod._method.repair` describes."""
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from dolfinx_slod._errors import ConvergenceError
+from dolfinx_slod._fem.petsc import destroying, summed_matrix
+from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
+from dolfinx_slod._kernels.basis import add_moments
+from dolfinx_slod._method.repair import multipliers, relaxed_loads
+from dolfinx_slod._space.basis import Basis
+from dolfinx_slod._space.construction import Construction
+from dolfinx_slod._space.region import ranges
+
+# E is near the identity. Its solution must be far better than the error that the space aims at.
+_ITERATIVE = SolverOptions(
+    {
+        "ksp_type": "gmres",
+        "pc_type": "jacobi",
+        "ksp_gmres_restart": 100,
+        "ksp_rtol": 1e-11,
+        "ksp_max_it": 400,
+    }
+)
+# After an update, t may stay where it is off by this share of the functions' own error.
+_NEGLIGIBLE = 0.01
+
+
+def ideal_coefficients(built: Construction, basis: Basis) -> NDArray:
+    """t, for this rank's functions, if none has been dropped."""
+    layout, count = built.layout, built.num_motions
+    loads = [np.zeros((0, count))]
+    for index, cell in layout.cells.items():
+        R = layout.rigid_motions(cell.coordinates)[cell.free.ravel(), :count]
+        loads.append(relaxed_loads(built.problems[index], R) if len(R) else loads[0])
+    columns = [basis.spread_evenly(column) for column in np.concatenate(loads).T]
+    with destroying(_relaxed_matrix(built, basis)) as E:
+        try:
+            return _solve(basis, CheckedSolver(E, _ITERATIVE, symmetric=False), columns)
+        except ConvergenceError:
+            return _solve(
+                basis, CheckedSolver(E, SolverOptions({"pc_type": "lu"}), symmetric=False), columns
+            )
+
+
+def fitted_coefficients(built: Construction, basis: Basis, gram: PETSc.Mat) -> NDArray:
+    """t by least squares, given the functions' Gram matrix in the weight diag(A)."""
+    layout = built.layout
+    weights = np.zeros((layout.num_slots, layout.V.dofmap.index_map_bs))
+    for index, cell in layout.cells.items():
+        weights[layout.slots[index]][cell.free] = built.problems[index].matrix.diagonal
+    weighted = layout.rigid_motions().T[: built.num_motions] * layout.from_slots(weights)
+    return _solve(basis, CheckedSolver(gram), [basis.restrict(R) for R in weighted])
+
+
+def rough_coefficients(built: Construction, basis: Basis, kept: NDArray) -> list[NDArray]:
+    """For a basis with no repair, coarse vectors near the rigid motions: their cell averages."""
+    layout, averages = built.layout, []
+    for index, cell in layout.cells.items():
+        R = layout.rigid_motions(cell.coordinates)[cell.free.ravel()]
+        averages.append(built.problems[index].companions.T @ R)
+    motions = np.concatenate([layout.rigid_motions(layout.midpoints[:0]), *averages])[kept]
+    # A function's own average is one over the root of its energy, which its own load gives.
+    sizes, numbers = np.zeros(len(motions)), np.flatnonzero(kept)
+    starts = np.cumsum([0, *map(len, averages)])
+    for patch, f, rows, start in zip(
+        basis.patches, basis.functions, basis.rows, starts, strict=False
+    ):
+        own = patch.own_companions(built.problems).start + numbers[rows] - start
+        sizes[rows] = np.abs(f.choice.coefficients[np.arange(len(own)), own])
+    return [basis.spread_evenly(column * sizes) for column in motions.T]
+
+
+def keep_where_close(t: NDArray, basis: Basis, old: Basis) -> NDArray:
+    """Put the old t back on the unchanged patches where it still serves, as changes die away."""
+    for rows, now, before in zip(basis.rows, basis.functions, old.functions, strict=True):
+        if now is before and len(now.values):
+            allowed = _NEGLIGIBLE * np.linalg.norm(now.choice.traction[:, None] * t[rows])
+            if np.linalg.norm(t[rows] - old.t[rows]) <= allowed:
+                t[rows] = old.t[rows]
+    return t
+
+
+def repair(built: Construction, basis: Basis, t: NDArray) -> None:
+    """Give the basis these coefficients, and the multipliers with which Φ t = R."""
+    layout, count, size = built.layout, t.shape[1], len(basis.region.nodes)
+    bs, basis.t = layout.V.dofmap.index_map_bs, np.ascontiguousarray(t)
+    pairs = count * (count + 1) // 2
+    # Sums over ranks are made on fine vectors, so a component's worth of rows at a time.
+    fields = np.zeros((bs * count + -(-pairs // bs) * bs, size))
+    for values, own, runs, _ in basis.blocks():
+        add_moments(values, own, runs, fields)
+    made, normal = fields[: bs * count].reshape(bs, count, size), fields[bs * count :]
+    motions = layout.rigid_motions().T
+    for k in range(count):
+        made[:, k] = basis.in_region(motions[k] * layout.free - basis.summed(made[:, k]))
+    for rows in normal.reshape(len(normal) // bs, bs, size):
+        rows[:] = basis.in_region(basis.summed(rows))
+    basis.multipliers = np.ascontiguousarray(multipliers(normal[:pairs].T, made.transpose(2, 0, 1)))
+
+
+def _relaxed_matrix(built: Construction, basis: Basis) -> PETSc.Mat:
+    """E, with companions numbered as the functions that belong to them."""
+    own = {
+        p.centre: pair
+        for p, *pair in zip(basis.patches, basis.first.tolist(), basis.counts.tolist(), strict=True)
+    }
+    places = own | built.graph.fetch(set(basis.region.indices) - own.keys(), own)
+    data, indices, lengths = [np.zeros(0)], [np.zeros(0, PETSc.IntType)], [0]
+    for patch, functions in zip(basis.patches, basis.functions, strict=True):
+        if (E := functions.choice.relaxed) is not None:
+            columns = ranges(*np.array([places[t] for t in patch.cells]).T).astype(PETSc.IntType)
+            data.append(E.ravel())
+            indices += [columns] * len(E)
+            lengths += [len(columns)] * len(E)
+    arrays = np.concatenate(data), np.concatenate(indices), np.cumsum(lengths)
+    rows = csr_array(arrays, (len(lengths) - 1, basis.dim))
+    E = summed_matrix(basis.comm, ranges(basis.first, basis.counts), rows, (basis.sizes[1],) * 2)
+    return E.transpose()
+
+
+def _solve(basis: Basis, solver: CheckedSolver, columns: list[NDArray]) -> NDArray:
+    with destroying(solver):
+        return np.column_stack([basis.own_entries(solver.solve_array(b)) for b in columns])
