@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 import dolfinx_slod as slod
 from dolfinx_slod._cli.case.schema import Case
 from dolfinx_slod._cli.console import Console
-from dolfinx_slod._cli.errors import CaseError, blame
+from dolfinx_slod._cli.errors import blame
 from dolfinx_slod._cli.physics import Physics
 
 # A space need be no better than this: iterations reach a tighter tolerance for less.
@@ -34,12 +34,21 @@ class Model:
         return None if self.case.solver.tolerance == "none" else self.case.solver.tolerance
 
     @property
+    def leaves_the_space_open(self) -> bool:
+        """Whether only the tolerance is asked for, so that the cheapest space will do."""
+        solver = self.case.solver
+        chosen = solver.method, solver.oversampling, solver.degree or 0, solver.patch_solver
+        return self.rtol is not None and chosen == ("enriched", "auto", 0, "auto")
+
+    @property
     def space_options(self) -> dict[str, Any]:
         """The options that decide the size and cost of the space."""
         solver = self.case.solver
         richer = self.case.problem.analysis == "modes" and solver.method == "enriched"
-        degree = int(richer) if solver.degree is None else solver.degree
-        return {"method": solver.method, "oversampling": solver.oversampling, "degree": degree}
+        degree = int(richer and self.rtol is None) if solver.degree is None else solver.degree
+        iterated = self.rtol is not None and solver.method == "enriched"
+        layers = 1 if iterated and solver.oversampling == "auto" else solver.oversampling
+        return {"method": solver.method, "oversampling": layers, "degree": degree}
 
 
 @dataclass(frozen=True)
@@ -54,41 +63,43 @@ class Outcome:
 
 def static(model: Model, console: Console) -> Outcome:
     """The response to the supports and loads."""
+    a, L, common = model.physics.a, model.L, {"bcs": model.bcs, "rtol": model.rtol}
     with ExitStack() as stack:
-        W = _build(model, [model.L], console, stack)
+        if model.leaves_the_space_open:
+            with console.stage("build"), blame("solver"):
+                problem = slod.LinearProblem(a, L, coarse_mesh=model.coarse, **common)
+                unknowns = problem.solver.getOperators()[0].getSize()[0]
+        else:
+            W = _build(model, [L], console, stack)
+            problem, unknowns = slod.LinearProblem(a, L, coarse_space=W, **common), W.dim
         with console.stage("solve"), blame("solver.tolerance"):
-            problem = slod.LinearProblem(
-                model.physics.a, model.L, bcs=model.bcs, coarse_space=W, rtol=model.rtol
-            )
             uh = problem.solve()
             error = float(problem.error_estimate)
-        results = {"iterations": problem.iterations}
-        return Outcome({"": uh}, error, _sizes(W), results)
+        if problem.factorised:
+            console.say("built", "no space, as it would be too rich: the fine matrix is factorised")
+        elif model.leaves_the_space_open:
+            _announce(problem.coarse_space, console)
+        sizes = {"coarse_unknowns": unknowns, "oversampling": 0}
+        results = {"iterations": problem.iterations, "factorised": problem.factorised}
+        return Outcome(
+            {"": uh}, error, sizes if problem.factorised else _sizes(problem.coarse_space), results
+        )
 
 
 def modes(model: Model, console: Console) -> Outcome:
-    """The lowest eigenpairs. If they miss the tolerance, the space is built again for them."""
+    """The lowest eigenpairs, refined on the fine mesh if there is a tolerance."""
     mass, count = model.physics.mass(), model.case.problem.modes
-    elastic = model.case.problem.physics == "elasticity"
-    loads: list[ufl.Form] = []
-    for _ in range(3 if model.case.solver.method == "enriched" else 1):
-        with ExitStack() as stack:
-            W = _build(model, loads, console, stack)
-            with console.stage("solve"), blame("problem.modes"):
-                values, shapes = slod.eigenmodes(W, mass, count, tolerance=None)
-                # A rate of decay is the square of a frequency.
-                errors = slod.frequency_errors(W, mass, values, shapes) * (1 if elastic else 2)
-            sizes = _sizes(W)
-        if model.rtol is None or errors.max() <= model.rtol:
-            break
-        loads = [ufl.action(mass, shape) for shape in shapes]
-    else:
-        amount = f"by about {errors.max():.1e}" if np.isfinite(errors.max()) else "or missing"
-        raise CaseError(
-            "solver.tolerance",
-            f"mode {errors.argmax() + 1} is off {amount}; ask for fewer problem.modes, or raise "
-            "solver.coarse_cells, solver.degree or solver.oversampling",
-        )
+    # A rate of decay is the square of a frequency.
+    power = 1 if model.case.problem.physics == "elasticity" else 2
+    rtol = None if model.rtol is None else model.rtol / power
+    with ExitStack() as stack:
+        W = _build(model, [], console, stack)
+        with console.stage("solve"), blame("problem.modes"):
+            values, shapes = slod.eigenmodes(W, mass, count, tolerance=None, rtol=rtol)
+            errors = slod.frequency_errors(W, mass, values, shapes) * power
+        sizes = _sizes(W)
+    # Refined modes meet the tolerance even where the space is too coarse to say by how much.
+    errors = np.minimum(errors, model.rtol or np.inf)
     name, rates = mode_rates(model.case, values)
     rows = [[str(k + 1), f"{rates[k]:.6g}", f"{errors[k]:.1e}"] for k in range(count)]
     console.table("modes", [["mode", name.replace("_", " "), "estimated error"], *rows])
@@ -106,11 +117,10 @@ def mode_rates(case: Case, eigenvalues: NDArray) -> tuple[str, NDArray]:
 
 def effective_stiffness(model: Model, console: Console) -> Outcome:
     """The apparent tensor under uniform strains, or gradients, on the sides."""
-    patch_solver = model.case.solver.patch_solver
+    options = {"patch_solver": model.case.solver.patch_solver, **model.space_options}
     with console.stage("build_and_solve"), blame("problem.analysis"):
-        found = model.physics.effective(
-            model.coarse, rtol=model.rtol, patch_solver=patch_solver, **model.space_options
-        )
+        chosen = {} if model.leaves_the_space_open else options
+        found = model.physics.effective(model.coarse, rtol=model.rtol, **chosen)
     names = model.physics.load_cases()
     rows = [[n, *(f"{c:.6g}" for c in row)] for n, row in zip(names, found.tensor, strict=True)]
     console.table("effective", [["", *names], *rows])
@@ -134,8 +144,12 @@ def _build(model: Model, loads: list, console: Console, stack: ExitStack) -> slo
             **model.space_options,
         )
     stack.callback(W.destroy)
-    console.say("built", f"{W.dim:,} coarse unknowns, oversampling up to {W.oversampling}")
+    _announce(W, console)
     return W
+
+
+def _announce(W: slod.CoarseSpace, console: Console) -> None:
+    console.say("built", f"{W.dim:,} coarse unknowns, oversampling up to {W.oversampling}")
 
 
 def _sizes(W: slod.CoarseSpace) -> dict[str, int]:

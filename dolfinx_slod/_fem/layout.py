@@ -134,10 +134,12 @@ class Layout:
         centred = (x - (self.box.low + self.box.high) / 2) / self.box.size.max()
         return rigid_motions(centred, self.V.dofmap.index_map_bs)
 
-    def noise(self) -> NDArray:
+    def noise(self, seed: int = 0) -> NDArray:
         """Numbers in [-1, 1) on the owned dofs, the same on any number of ranks."""
         names = self.box.hashes(self.node_coordinates[: self.V.dofmap.index_map.size_local])
-        return uniform(scramble((names[:, None] ^ np.arange(self.V.dofmap.index_map_bs)).ravel()))
+        return uniform(
+            scramble(((names[:, None] + 64 * seed) ^ np.arange(self.V.dofmap.index_map_bs)).ravel())
+        )
 
     def to_slots(self, owned: NDArray) -> NDArray:
         """Values on the owned dofs, as an array [slot, component]."""

@@ -33,6 +33,8 @@ class ChebyshevJacobi:
 
     def apply(self, residual: NDArray) -> NDArray:
         """An approximate solution, which is good but for the slow modes."""
+        if residual.ndim == 2:
+            return np.array([self.apply(row) for row in residual])
         step = 4 / 3 * self._inverse * residual
         total, residual = step.copy(), residual.copy()
         for k in range(1, self._degree):

@@ -59,7 +59,9 @@ class FineOperator:
         return A
 
     def apply(self, u: NDArray) -> NDArray:
-        """A u, on all dofs."""
+        """A u, on all dofs; or that for each row of ``u``."""
+        if u.ndim == 2:
+            return np.array([self.apply(row) for row in u]).reshape(u.shape)
         self._input.array_w[:] = u
         self.matrix.mult(self._input, self._output)
         return self._output.array_r.copy()
@@ -76,9 +78,9 @@ class FineOperator:
         """The size of the round-off in ‖u‖ₐ."""
         return np.sqrt(_ENERGY_NOISE * self.dot(u * self.diagonal, u))
 
-    def rough_load(self) -> NDArray:
+    def rough_load(self, seed: int = 0) -> NDArray:
         """A load with an equal part of every mode, and the same on any number of ranks."""
-        return np.sqrt(3 * self.diagonal) * self.layout.noise() * self.free
+        return np.sqrt(3 * self.diagonal) * self.layout.noise(seed) * self.free
 
 
 def _assemble(layout: Layout, elements: ElementMatrices) -> PETSc.Mat:

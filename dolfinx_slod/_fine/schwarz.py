@@ -76,7 +76,9 @@ class Schwarz:
         self._span, self.gain = _SPAN * ceiling, 3 / ceiling
 
     def apply(self, residual: NDArray) -> NDArray:
-        """The sum of the subdomains' responses."""
+        """The sum of the subdomains' responses, to one residual or to each row."""
+        if residual.ndim == 2:
+            return np.array([self.apply(row) for row in residual])
         self._vector.array_w[:] = residual
         local = self._selection.read(self._vector)
         total = np.zeros(len(local))

@@ -19,7 +19,7 @@ from dolfinx_slod._kernels.sparse import SparseMatrix
 _SMALLEST_PIVOT = 1e-14
 # Past the first number of entries a band is worth reordering, and past the second a general
 # sparse factor is the smaller.
-_SMALL_BAND, _LARGEST_BAND = 5e4, 2e7
+_SMALL_BAND, LARGEST_BAND = 5e4, 2e7
 
 type Solve = Callable[[NDArray], NDArray]
 
@@ -73,7 +73,7 @@ def factorize(matrix: SparseMatrix, dofs: NDArray, scratch: NDArray | None = Non
         candidate = reverse_cuthill_mckee(part, symmetric_mode=True).astype(np.int64)
         if lower_band(*arrays, dofs[candidate], scratch, 0.0).shape[1] < band.shape[1]:
             order, place, dofs = candidate, np.argsort(candidate), dofs[candidate]
-        band = lower_band(*arrays, dofs, scratch, _LARGEST_BAND)
+        band = lower_band(*arrays, dofs, scratch, LARGEST_BAND)
         if len(band) == 0:
             return _sparse_factor(part)
     diagonal = band[:, 0].copy()

@@ -64,14 +64,20 @@ def unit_functions(
     return Choice(coefficients * unit[:, None], traction, np.abs(c).max(axis=1), rank, dependent)
 
 
-def traction_matrix(B: NDArray, loads: NDArray) -> tuple[NDArray, NDArray | None]:
+def traction_matrix(B: NDArray, loads: NDArray, digits: int = 16) -> tuple[NDArray, NDArray | None]:
     """Q = B ``loads``, where a tall B gives way to the square R of its QR factorisation; and R.
 
-    The norms are the same. Unlike the normal equations, this keeps the small singular values.
+    The norms are the same. If half the digits will do, the normal equations give R sooner.
     """
     columns = B.shape[1]
     if len(B) <= columns:
         return B @ loads, None
+    if digits <= 7:
+        gram = blas.dsyrk(1.0, B.T)
+        np.einsum("ii->i", gram)[:] *= 1 + 1e-13
+        R, failed = lapack.dpotrf(gram, overwrite_a=True)
+        if not failed:
+            return blas.dtrmm(1.0, R, loads), R
     packed = lapack.dgeqrt(min(columns, 8 if columns < 200 else 32), B)[0]
     R = np.asfortranarray(packed[:columns])
     return blas.dtrmm(1.0, R, loads), R

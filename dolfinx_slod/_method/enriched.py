@@ -23,19 +23,21 @@ _BOUND = 0.6
 _NEARLY_DEPENDENT = 1e-7
 
 
-def choose_enriched(responses: Responses, own: slice) -> Choice:
+def choose_enriched(responses: Responses, own: slice, digits: int) -> Choice:
     """φ = X (D + I)⁻¹ (e + c), with c as in :func:`plain_corrections`.
 
     The companions have unit norm, so D is a pure number. D + I asks a function to match e + c only
     as far as that is cheap. The ideal space is the same, but companions that are nearly dependent
-    no longer force large, slowly decaying functions.
+    no longer force large, slowly decaying functions. ``digits`` of the tractions are kept.
     """
     D, identity = responses.energies, np.eye(len(responses.energies))
     inverse, _ = pseudo_inverse(D + identity)
     dependent = lapack.dpotrf(D - _NEARLY_DEPENDENT * identity)[1] != 0
     # With columns of unit energy and weighted tractions, pores count as much as the solid.
     loads = inverse * inverse_root(inverse.diagonal())
-    Q, _ = traction_matrix(responses.tractions / np.sqrt(responses.rim_diagonal)[:, None], loads)
+    Q, _ = traction_matrix(
+        responses.tractions / np.sqrt(responses.rim_diagonal)[:, None], loads, digits
+    )
     corrections = damped_corrections(Q, own, _BOUND) if can_correct(Q, own) else None
     choice = unit_functions(loads, Q, own, corrections, dependent, D)
     return replace(choice, relaxed=choice.coefficients + choice.coefficients @ D)

@@ -32,7 +32,8 @@ class EffectiveTensor:
             to ``sqrt(C[i, i] C[j, j])``.
         solutions: The field of each load case, in the order of the rows. Its relative error in
             the energy norm is at most about the square root of ``error_estimate``.
-        dim: The dimension of the coarse space that served all cases.
+        dim: The dimension of the coarse space that served all cases; that of the fine space, if a
+            factorisation stood in for it, as in :class:`LinearProblem`.
     """
 
     tensor: NDArray[np.float64]
@@ -114,20 +115,30 @@ def _apparent_tensor(
 
     # Halved, because a field's error may be up to twice its estimate.
     field_rtol = None if rtol is None else np.sqrt(rtol) / 2
-    if field_rtol is not None:
-        space_options = {"tolerance": field_rtol, **space_options}
-    W = create_coarse_space(a, coarse, bcs=bcs, dirichlet_values=fields[1:], **space_options)
-    try:
-        problem = LinearProblem(a, [], bcs=bcs, coarse_space=W, rtol=field_rtol)
-        errors = []
-        for field in fields:
-            on_sides.x.array[:] = field.x.array
-            field.x.array[:] = problem.solve().x.array
-            errors.append(problem.error_estimate)
-        tensor = _energy_products(a, fields) / np.prod(high - low)
-        return EffectiveTensor(tensor, float(max(errors)) ** 2, fields, W.dim)
-    finally:
-        W.destroy()
+    W = None
+    if field_rtol is None or space_options:
+        first = {} if field_rtol is None else _cheapest(space_options, field_rtol)
+        options = {**first, **space_options, "bcs": bcs, "dirichlet_values": fields[1:]}
+        W = create_coarse_space(a, coarse, **options)
+    problem = LinearProblem(
+        a, [], bcs=bcs, coarse_space=W, coarse_mesh=None if W else coarse, rtol=field_rtol
+    )
+    errors = []
+    for field in fields:
+        on_sides.x.array[:] = field.x.array
+        field.x.array[:] = problem.solve().x.array
+        errors.append(problem.error_estimate)
+    tensor = _energy_products(a, fields) / np.prod(high - low)
+    unknowns = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+    dim = unknowns if problem.factorised else problem.coarse_space.dim
+    return EffectiveTensor(tensor, float(max(errors)) ** 2, fields, dim)
+
+
+def _cheapest(space_options: dict[str, Any], rtol: float) -> dict[str, Any]:
+    """The defaults of a space that CG follows."""
+    if space_options.get("method", "enriched") == "enriched" and "tolerance" not in space_options:
+        return {"oversampling": 1, "tolerance": rtol}
+    return {"tolerance": rtol}
 
 
 def _affine(gradient: NDArray, centre: NDArray) -> Callable[[NDArray], NDArray]:

@@ -55,7 +55,11 @@ def solve_condensed(
                 uses.subtract(Counter(problems[index] for patch in tile for index in patch.cells))
                 wanted = [(key, leaf) for key, leaf in reversed(leaves.items()) if uses[key]]
                 held = np.cumsum([sum(array.nbytes for array in leaf) for _, leaf in wanted])
-                leaves = dict(wanted[: held.searchsorted(cache_bytes / 32)][::-1])
+                leaves = dict(
+                    wanted[: held.searchsorted(cache_bytes / (32 if sites.shape[1] < 3 else 4))][
+                        ::-1
+                    ]
+                )
                 continue
         # Most is shared along the first axis, so it is cut late; the later, the larger blocks are.
         extents = np.ptp(sites, axis=0)

@@ -12,11 +12,13 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
-from dolfinx_slod._fem.checks import is_function_in
+from dolfinx_slod._fem.checks import check_between, is_function_in
 from dolfinx_slod._fem.eigensolver import largest_eigenpairs
 from dolfinx_slod._fem.petsc import destroying
 from dolfinx_slod._fem.solver import SolverOptions, factorised
 from dolfinx_slod._fem.vectors import set_owned
+from dolfinx_slod._fine.complement import Complement
+from dolfinx_slod._fine.lobpcg import refine_modes
 from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._solvers.checks import RICHER_SPACE, check_tolerance
 from dolfinx_slod._solvers.mass import Mass
@@ -36,6 +38,7 @@ def eigenmodes(
     *,
     tolerance: float | None = 1e-3,
     max_iterations: int = 200,
+    rtol: float | None = None,
 ) -> tuple[NDArray[np.float64], list[fem.Function]]:
     """The lowest eigenpairs of ``a(u, v) = λ mass(u, v)`` in a coarse space.
 
@@ -48,7 +51,9 @@ def eigenmodes(
         k: The number of modes.
         tolerance: Warn if a frequency is estimated to be off by more than this, relatively, or
             if the space may miss a mode altogether. ``None`` skips the check and its cost.
-        max_iterations: The limit on SLEPc's restarts.
+        max_iterations: The limit on SLEPc's restarts, and on the steps for ``rtol``.
+        rtol: Refine the modes on the fine mesh, until each frequency is estimated to be within
+            this, relatively. It takes the place of ``tolerance``, and one layer of patches will do.
 
     Returns:
         The ascending eigenvalues ``λ = ω²``, and the modes, orthonormal in ``mass``.
@@ -61,9 +66,14 @@ def eigenmodes(
     if k > W.dim:
         raise SLODError(f"A space of dimension {W.dim} has no {k} modes. {RICHER_SPACE}")
     check_tolerance(tolerance)
+    if rtol is not None:
+        check_between("rtol", rtol, 0, 1)
     with single_threaded(), destroying(Mass(W, mass)) as M:
         shift = choose_shift(levels, M.coarse)
         lifted = shifted(levels, M, shift)
+        if rtol is not None:
+            values, shapes = _refined_pairs(lifted, M, shift, int(k), rtol, max_iterations)
+            return values, [set_owned(fem.Function(W.function_space), u) for u in shapes]
         try:
             values, vectors = _lowest_pairs(lifted, M.coarse, int(k), max_iterations)
         except ConvergenceError:
@@ -103,6 +113,30 @@ def frequency_errors(
         errors = ModeErrors(shifted(levels, M, shift), M, shift)
         pairs = zip(eigenvalues, modes, strict=True)
         return np.array([errors.of(value, u.x.array[: len(levels.free)]) for value, u in pairs])
+
+
+def _refined_pairs(
+    levels: Levels, M: Mass, shift: float, k: int, rtol: float, max_steps: int
+) -> tuple[NDArray, NDArray]:
+    """The k lowest pairs of the fine mesh."""
+    fine, size = levels.fine, k + max(4, k // 4)
+    count = min(size, M.coarse.getSize()[0])
+    inverses, vectors = largest_eigenpairs(M.coarse, levels.solver, count, 1e-4, max_steps)
+    start, allowed = levels.prolong_many(vectors), np.full(k, rtol)
+    cutoff, _ = Complement(levels.two_level).slowest_motions(M.fine)
+    below = 0.99 / max(inverses[-1], 1e-13 * inverses[0])
+    skipped = _count_below(levels.stiffness, M.coarse, below) > np.sum(inverses * below > 1)
+    if skipped or count < size or below > cutoff**2:
+        # Rough vectors find the modes that are missing, if they are iterated on in their turn.
+        rough = np.array(
+            [fine.rough_load(seed) / fine.diagonal for seed in range(1, 2 * size - count + 1)]
+        )
+        start = np.vstack([start, levels.two_level.precondition(M.fine.apply(rough) * fine.free)])
+        allowed = np.append(allowed, np.full(2 * size - k - max(4, k // 4), max(rtol, 1e-2)))
+    values, shapes = refine_modes(levels.two_level, M.fine, start, shift, allowed, max_steps)
+    if (heavy := int(np.sum(values < 1e13 * values[0]))) < k:
+        raise SLODError(f"Only {heavy} modes carry mass, not {k}. Ask for fewer.")
+    return np.maximum(values[:k] - shift, 0.0), shapes[:k]
 
 
 def _lowest_pairs(levels: Levels, M: PETSc.Mat, k: int, restarts: int) -> tuple[NDArray, NDArray]:

@@ -112,6 +112,7 @@ class Assembly:
                         integrals,
                         loads if self.options.method == "enriched" else None,
                         self.num_motions,
+                        self.options.rough,
                         self._catalogue,
                         companions[index] if companions else None,
                     )

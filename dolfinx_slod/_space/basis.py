@@ -119,6 +119,17 @@ class Basis:
             fine[components, nodes] = self.on_cell(index, places).T @ weights
         return np.array([self.summed(fine[..., k]) for k in range(len(vectors))])
 
+    def restrict_many(self, loads: NDArray) -> NDArray:
+        """Pᵀ b for each row, in one pass over the basis."""
+        fine = np.stack([self.in_region(b) / self.region.sharers for b in loads], axis=-1)
+        own = np.zeros((len(self.scales), len(loads)))
+        starts = self.counts.cumsum() - self.counts
+        for index, places in self.covering.items():
+            nodes, components = self.region.entries(index)
+            rows = ranges(starts[places], self.counts[places])
+            own[rows] += self.on_cell(index, places) @ fine[components, nodes]
+        return np.array([self.spread_evenly(column) for column in own.T])
+
     def on_cell(self, index: int, places: Sequence[int]) -> NDArray:
         """The functions of the own patches at these places, as rows on a cell's free dofs."""
         scales = np.concatenate([self.scales[self.rows[k]] for k in places])

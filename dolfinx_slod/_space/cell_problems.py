@@ -6,7 +6,13 @@ from numpy.typing import NDArray
 from dolfinx_slod._fem.vectors import rigid_motions
 from dolfinx_slod._method.cell import Cell
 from dolfinx_slod._method.cell_problem import CellProblem
-from dolfinx_slod._method.companions import enriched_companions, paper_companions, polynomial_loads
+from dolfinx_slod._method.companions import (
+    CHEAP,
+    VERY_CHEAP,
+    enriched_companions,
+    paper_companions,
+    polynomial_loads,
+)
 from dolfinx_slod._reuse.repeats import Catalogue
 
 
@@ -16,6 +22,7 @@ def create_problem(
     moments: NDArray,
     loads: tuple[NDArray, NDArray] | None,
     num_motions: int,
+    rough: bool,
     catalogue: Catalogue,
     companions: NDArray | None = None,
 ) -> CellProblem:
@@ -27,6 +34,7 @@ def create_problem(
         moments: The integral of each node's shape function against each monomial.
         loads: The forces and the Dirichlet values on its nodes; None for the paper's companions.
         num_motions: The rigid motions that the space must hold.
+        rough: Whether the space serves only to precondition.
         catalogue: The known problems.
         companions: Those of a saved space, which then are not computed again.
     """
@@ -49,7 +57,8 @@ def create_problem(
         x = cell.coordinates - cell.coordinates.mean(axis=0)
         motions = rigid_motions(x / np.abs(x).max(), cell.free.shape[1])[cell.free.ravel()]
         given = sources[:, polynomials.shape[1] :]
-        companions = enriched_companions(cell, matrix, polynomials, given, motions[:, :num_motions])
+        R, cheap = motions[:, :num_motions], VERY_CHEAP if rough else CHEAP
+        companions = enriched_companions(cell, matrix, polynomials, given, R, cheap)
     problem = CellProblem(
         matrix, cell.sizes, sources, sources if companions is None else companions
     )

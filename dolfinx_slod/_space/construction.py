@@ -37,11 +37,13 @@ _LONG = 60
 _FAINT = 1e-9
 
 
-def choose_functions(responses: Responses, own: slice, options: Options) -> Choice:
+def choose_functions(responses: Responses, own: slice, options: Options, digits: int) -> Choice:
     """A function for each of the companions ``own``, by the method that the options name."""
     if options.method == "slod":
         return choose_slod(responses, own, options.delta)
-    return (choose_lod if options.method == "lod" else choose_enriched)(responses, own)
+    if options.method == "lod":
+        return choose_lod(responses, own)
+    return choose_enriched(responses, own, digits)
 
 
 class Construction(Assembly):
@@ -149,13 +151,17 @@ class Construction(Assembly):
     ) -> dict[int, PatchFunctions]:
         """The functions of the patches, by centre. Ranks with few help those with many."""
         comm, options = self.layout.comm, self.options
+        # Small patches leave tractions far above round-off.
+        few = {3: 125}.get(self.layout.V.mesh.geometry.dim, 9)
         work = Workload(comm, patches, self.cells, self.problems)
         with collective(comm), progress_bar(comm, len(work.patches)) as bar:
 
             def choose(patch: PatchCells, responses: Responses) -> Choice:
                 bar.update()
                 own = patch.own_companions(work.problems)
-                return choose_functions(responses, own, options)
+                return choose_functions(
+                    responses, own, options, 7 if len(patch.cells) <= few else 16
+                )
 
             region = Region(work.cells, work.patches)
             problems = _stiffened(work.problems) if self.nearly_free else work.problems

@@ -10,12 +10,16 @@ import numpy as np
 from dolfinx_slod._errors import TooLargeError
 from dolfinx_slod._fem.halo import CoarseGraph
 from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._kernels.factors import LARGEST_BAND
 from dolfinx_slod._method.patches import PatchCells
 from dolfinx_slod._space.memory import available_memory
 from dolfinx_slod._space.options import Options
 
 # Flop/s of one core: in large matrix products, in banded solves and SVDs, and in MUMPS.
-_DENSE, _SLOW, _SPARSE = 4e10, 1e10, 2e10
+_DENSE, _SLOW, _SPARSE = 2.5e10, 6e9, 2e10
+# Seconds for each nonzero of the coarse matrix: in MUMPS's analysis, which one rank does; and in
+# CG with multigrid, for the dozen rough solves of one job.
+_ANALYSIS, _MULTIGRID = 1e-7, 2e-6
 _SAMPLES = 12
 _GIB = 2.0**30
 
@@ -28,6 +32,8 @@ class CostModel:
         dim: Of the mesh.
         ranks: Their number.
         layers: Of the patches.
+        options: Of the space.
+        components: Of the element.
         unknowns: Of the fine problem.
         all_cells: The coarse cells on all ranks.
         cells: The coarse cells on the busiest rank.
@@ -45,7 +51,8 @@ class CostModel:
     dim: int
     ranks: int
     layers: float
-    sums_rim: bool
+    options: Options
+    components: int
     unknowns: int
     all_cells: int
     cells: int
@@ -82,7 +89,8 @@ class CostModel:
             return comm.allreduce(float(sum(values))) / max(comm.allreduce(len(values)), 1)
 
         def reach(depth: float) -> list[int]:
-            return [len(members) for members in graph.grow(dict.fromkeys(sample, depth)).values()]
+            grown = graph.grow(dict.fromkeys(sample, depth), None, dict(layout.cells))
+            return [len(members) for members in grown.values()]
 
         sizes = reach(layers) if patches is None else [len(patch.cells) for patch in patches]
         width = V.dofmap.list.shape[1] * V.dofmap.index_map_bs
@@ -91,7 +99,8 @@ class CostModel:
             dim=V.mesh.geometry.dim,
             ranks=comm.size,
             layers=layers,
-            sums_rim=options.rough,
+            options=options,
+            components=V.dofmap.index_map_bs,
             unknowns=V.dofmap.index_map.size_global * V.dofmap.index_map_bs,
             all_cells=total,
             cells=comm.allreduce(len(cells), op=MPI.MAX),
@@ -105,6 +114,11 @@ class CostModel:
             coupled=min(mean(reach(2 * layers)), 2**V.mesh.geometry.dim * mean(sizes)),
             available=available_memory(comm),
         )
+
+    @property
+    def sums_rim(self) -> bool:
+        """Whether tractions are summed over each interface. In 2D that costs more than it saves."""
+        return self.options.rough and self.dim == 3
 
     @property
     def cache_bytes(self) -> float:
@@ -121,9 +135,11 @@ class CostModel:
     def bytes(self, solver: str) -> float:
         """The memory that the busiest rank needs."""
         companions, rim = self.functions * self.largest_patch, self._rim(self.largest_patch)
-        work = 3 * rim * companions + 8 * companions**2
+        work = 3 * rim * companions + 8 * companions**2 + self._cell_factor()[0]
+        # The search for cheap motions holds a few blocks of vectors.
+        work += 100 * self.dofs * (self.options.method == "enriched")
         if solver == "condensed":
-            side = self.skeleton * self.largest_patch ** (1 - 1 / self.dim)
+            side = self._side(self.largest_patch)
             work += 2 * side * (side / self.dim + companions)
             work += self.largest_patch * self.dofs * self.skeleton
         else:
@@ -131,18 +147,27 @@ class CostModel:
             work += 4 * size * companions + (100 * size if self.dim < 3 else 15 * size ** (4 / 3))
         return self._stored_bytes() + 8 * work
 
+    def shared_bytes(self) -> float:
+        """What the condensed solver takes of its budget, if it may."""
+        side = self._side(self.patch)
+        each = 8 * (
+            side * (side / self.dim + self.functions * self.patch) + self.dofs * self.skeleton
+        )
+        return min(self.cache_bytes, each * min(self.to_solve, 100) / 2)
+
     def seconds(self, solver: str) -> float:
-        """The time that the busiest rank takes."""
+        """The time that the busiest rank takes for the patches and the coarse matrix."""
         companions, rim = self.functions * self.patch, self._rim(self.patch)
-        each = 2 * rim * companions**2 / _DENSE + 12 * companions**3 / _SLOW
-        each += 2 * self.dofs * companions**2 / _DENSE
+        each = 2 * rim * companions**2 / _DENSE + 5 * companions**3 / _SLOW
         if solver == "condensed":
-            side = self.skeleton * self.patch ** (1 - 1 / self.dim)
+            side = self._side(self.patch)
             cut = side / (2 * self.dim)
             # When patches cover most of the body, few of them differ.
             distinct = max(1 - (self.patch / self.all_cells) ** 4, 1 / self.all_cells)
-            each += 4e-5 * self.patch + 4 * distinct * cut * side * (cut + companions) / _DENSE
-            each += 2 * self.dofs * self.skeleton**2 / self.dim / _SLOW
+            rows = cut + (rim if self.sums_rim else side)
+            each += 4e-5 * self.patch + 3 * distinct * cut * rows * (cut + companions) / _DENSE
+            entries, factorising = self._cell_factor()
+            each += factorising + 4 * entries * (self.skeleton + self.functions) / _SLOW
         else:
             size = self.patch * self.dofs
             factor, fill = (
@@ -152,7 +177,28 @@ class CostModel:
             )
             distinct = 1 / self.all_cells if self.patch == self.all_cells else 1.0
             each += distinct * (0.01 + 5e-6 * size + (factor + 4 * fill * companions) / _SPARSE)
-        return self.to_solve * each + self.cells * (5e-4 + 1e-8 * self.element_bytes)
+        product = 3e-4 + self.dofs * companions * (2 * companions / _DENSE + 3**self.dim * 2e-9)
+        return self.to_solve * each + self.cells * product
+
+    def cell_seconds(self) -> float:
+        """The time that the busiest rank takes for its cells, before any patch."""
+        each = 5e-4 + 1.2e-8 * self.element_bytes + 3e-6 * self.dofs
+        if self.options.method == "enriched":
+            entries, factorising = self._cell_factor()
+            each += 4e-4 + factorising + 200 * (self.dim - 1) * entries / _SLOW
+        return 0.03 + self.cells * each
+
+    def coarse_solver(self) -> tuple[float, float, bool]:
+        """The seconds and the bytes, on all ranks, of the better coarse solver; and if it is direct."""
+        entries, flops = self.coarse_factor()
+        nonzeros = self.all_cells * self.coupled * self.functions**2
+        direct = flops / (self.ranks * _SPARSE) + _ANALYSIS * nonzeros
+        # A space that is kept has many more solves ahead of it, and they must be exact.
+        iterative = _MULTIGRID * nonzeros / self.ranks
+        fits = 12 * entries / self.ranks < self.available - self._stored_bytes()
+        if fits and direct <= max(iterative * (1 if self.options.rough else 30), 1.0):
+            return direct, 12 * entries, True
+        return iterative, 12 * nonzeros, False
 
     def coarse_factor(self) -> tuple[float, float]:
         """The entries and flops of the coarse Cholesky factor, as fitted to MUMPS's counts.
@@ -166,13 +212,6 @@ class CostModel:
         banded, dissected = size * separator, np.interp(dim, [2, 3], [20, 6]) * separator**2
         entries = float(min(size**2 / 2, banded, dissected))
         return entries, entries * float(separator)
-
-    def sparse_seconds(self, flops: float) -> float:
-        """The time for so many flops in MUMPS, on all ranks."""
-        return flops / (self.ranks * _SPARSE)
-
-    def factor_pays(self) -> bool:
-        return True
 
     def fits(self, asked: str) -> bool:
         """Whether there is enough memory."""
@@ -199,13 +238,29 @@ class CostModel:
             "would also help."
         )
 
+    def _cell_factor(self) -> tuple[float, float]:
+        """The entries of the factor of one cell's matrix, and the seconds that it takes."""
+        nodes = max(self.dofs / self.components, 1.0)
+        band = self.components * nodes ** (1 - 1 / self.dim)
+        if self.dofs * band <= LARGEST_BAND:
+            return self.dofs * band, self.dofs * band**2 / (2 * _SLOW)
+        entries = 300 * self.dofs if self.dim < 3 else 60 * self.dofs ** (4 / 3)
+        return entries, (400 * self.dofs**1.5 if self.dim < 3 else 200 * self.dofs**2) / _SLOW
+
+    def _side(self, patch: float) -> float:
+        """The dofs on the surface of a patch."""
+        return self.skeleton * patch ** (1 - 1 / self.dim)
+
     def _rim(self, patch: float) -> float:
-        return self.skeleton * patch ** (1 - 1 / self.dim) if patch < self.all_cells else 0.0
+        if patch >= self.all_cells:
+            return 0.0
+        summed = 26 * self.components * patch ** (2 / 3)
+        return min(self._side(patch), summed if self.sums_rim else np.inf)
 
     def _stored_bytes(self) -> float:
-        basis = 8 * self.to_solve * self.functions * self.patch * self.dofs
+        basis = 8 * self.to_solve * self.functions * self.patch * self.unknowns / self.all_cells
         # The coarse matrix is held twice while it is assembled, and then factorised.
-        coarse = 45 * self.cells * self.coupled * self.functions**2
+        coarse = 30 * self.cells * self.coupled * self.functions**2
         return basis + coarse + self.to_solve * self.element_bytes
 
     def _with_layers(self, layers: int) -> "CostModel":

@@ -1,6 +1,6 @@
 """Telling users, before any work is done, what a build will take."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
@@ -29,7 +29,7 @@ class Cost:
     bytes: float
 
 
-def forecast(layout: Layout, options: Options, *, at_least: bool) -> CostModel:
+def forecast(layout: Layout, options: Options, *, at_least: bool, layers: float = 0) -> CostModel:
     """The model before any cell is assembled: with the fewest, or the usual, companions."""
     dim, bs = layout.V.mesh.geometry.dim, layout.V.dofmap.index_map_bs
     each = bs * (1, 1 + dim, (1 + dim) * (2 + dim) // 2)[options.degree]
@@ -37,7 +37,7 @@ def forecast(layout: Layout, options: Options, *, at_least: bool) -> CostModel:
         each = max(each, bs * (bs + 1) // 2) + 1
     graph = CoarseGraph(layout.comm, layout.cells)
     return CostModel.measure(
-        layout, graph, options, options.first_layers(dim), each * len(layout.cells)
+        layout, graph, options, layers or options.first_layers(dim), each * len(layout.cells)
     )
 
 
@@ -48,20 +48,34 @@ def estimate_cost(
     method: str = "enriched",
     oversampling: int | str = "auto",
     degree: int = 0,
+    tolerance: float = 1e-3,
 ) -> Cost:
     """Forecast the size, time and memory of :func:`create_coarse_space`, to a factor of a few.
 
-    With ``oversampling="auto"`` it is assumed that patches grow to three layers.
+    With ``oversampling="auto"``, patches are assumed to grow as they mostly do for ``tolerance``.
+    The space of a :class:`LinearProblem` that is given none is that of ``oversampling=1``.
     """
-    options = Options(method, oversampling, degree)
+    options = Options(method, oversampling, degree, tolerance=tolerance)
     check_space(V)
     check_coarse_mesh(coarse, V.mesh)
     layout = Layout(V, coarse, np.ones(num_owned_dofs(V), dtype=bool))
     seconds = memory = 0.0
-    for layers in (2, 3) if options.adaptive else (int(oversampling),):
-        model = forecast(layout, replace(options, oversampling=layers), at_least=False)
+    for layers in _rounds(options, V.mesh.geometry.dim):
+        model = forecast(layout, options, at_least=False, layers=layers)
         solver = model.choose_solver("auto")
-        entries, flops = model.coarse_factor()
-        seconds += model.seconds(solver) + model.sparse_seconds(flops)
-        memory += model.ranks * model.bytes(solver) + 8 * entries
-    return Cost(round(model.functions * model.all_cells), seconds, memory)
+        solving, factor, _ = model.coarse_solver()
+        seconds += model.seconds(solver) + solving
+        shared = model.shared_bytes() if solver == "condensed" else 0.0
+        memory = memory / 2 + model.ranks * model.bytes(solver) + max(model.ranks * shared, factor)
+        if model.patch == model.all_cells:
+            break
+    return Cost(round(model.functions * model.all_cells), seconds + model.cell_seconds(), memory)
+
+
+def _rounds(options: Options, dim: int) -> list[float]:
+    """The layers of each round. Each layer divides the error by about 20, and the first by 30."""
+    first, step = options.first_layers(dim), options.step(dim)
+    if not options.adaptive:
+        return [first]
+    needed = 1 + np.log(1 / (30 * options.tolerance)) / np.log(20) if options.repairs else 3
+    return np.arange(first, max(needed, first) + step / 2, step).tolist()

@@ -25,12 +25,10 @@ _MUMPS_OPTIONS = {
 
 def independent_functions(gram: PETSc.Mat) -> NDArray:
     """Marks, among this rank's rows of a Gram matrix in the weight diag(A), an independent set."""
-    scale = gram.getDiagonal()
-    squares = scale.array_r.copy()
-    # A function of unit energy is larger than this; what is smaller has cancelled to round-off.
-    scale.array_w[:] = 1 / np.sqrt(np.where(squares > 1e-3, squares, np.inf))
-    gram = gram.copy()
-    gram.diagonalScale(scale, scale)
+    with destroying(gram.getDiagonal()) as scale:
+        # A function of unit energy is larger than this; what is smaller has cancelled to round-off.
+        scale.array_w[:] = np.where(scale.array_r > 1e-3, scale.array_r, np.inf) ** -0.5
+        gram.diagonalScale(scale, scale)
     generic = multiply(gram, 1.5 + np.sin(np.arange(*gram.owner_range)))
     with destroying(CheckedSolver(gram, SolverOptions(_MUMPS_OPTIONS), definite=False)) as solver:
         return np.abs(solver.solve_array(generic)) > 1e-20

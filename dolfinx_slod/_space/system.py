@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Set
 from copy import copy
 from functools import cached_property, partial
+from itertools import compress
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -24,6 +25,8 @@ from dolfinx_slod._space.redundancy import independent_functions
 
 # Of functions that had unit energy before the repair. Less is a rigid motion.
 _LEAST_ENERGY = 1e-10
+# From so many loads on, a dense product on each cell is the faster way through the basis.
+_MANY_LOADS = 10
 
 
 class CoarseSystem:
@@ -83,7 +86,7 @@ class CoarseSystem:
     def solver(self) -> CheckedSolver:
         """The solver of the stiffness matrix: a factorisation, if that fits and pays."""
         options = self.solver_options
-        if not options.names_a_method() and not self.cost.factor_pays():
+        if not options.names_a_method() and not self.cost.coarse_solver()[2]:
             rtol = {"ksp_rtol": 1e-4} if self.construction.options.rough else {}
             options = SolverOptions(
                 {**MULTIGRID, **rtol, **(options.options or {})}, options.prefix
@@ -120,20 +123,33 @@ class CoarseSystem:
 
     def _coefficients_of_rigid_motions(self) -> NDArray:
         """Drop the functions that others span, and return t for the rest."""
-        built, comm, dim = self.construction, self.basis.comm, self.basis.dim
+        built, dim = self.construction, self.basis.dim
 
         # In the energy, a slender or nearly loose part would pass for a dependence.
         def weights(index: int) -> SparseMatrix:
             return SparseMatrix.from_diagonal(built.problems[index].matrix.diagonal)
 
-        while any_rank(comm, any(f.choice.dependent for f in self.complete)):
-            with destroying(self.assemble(weights, symmetric=True)) as gram:
-                if self._drop(self.basis.own_entries(independent_functions(gram)) > 0):
-                    continue
-                if built.num_motions and self.basis.dim < dim:
-                    return repair.fitted_coefficients(built, self.basis, gram)
+        # Each function of a dependent set has dependent companions in its own patch.
+        flagged = np.array([f.choice.dependent for f in self.complete], dtype=bool)
+        while any_rank(self.basis.comm, flagged.any()):
+            patches = list(compress(self.basis.patches, flagged))
+            suspects = Basis(
+                built.layout, built.cells, patches, list(compress(self.basis.functions, flagged))
+            )
+            keep = ~flagged.repeat(self.basis.counts)
+            if suspects.dim == 0:
                 break
-        return repair.ideal_coefficients(built, self.basis) if built.num_motions else self.basis.t
+            gram = galerkin_matrix(suspects, built.graph.owners, weights, symmetric=True)
+            with destroying(gram):
+                keep[~keep] = suspects.own_entries(independent_functions(gram)) > 0
+            if not self._drop(keep):
+                break
+        if not built.num_motions:
+            return self.basis.t
+        if self.basis.dim == dim:
+            return repair.ideal_coefficients(built, self.basis)
+        with destroying(self.assemble(weights, symmetric=True)) as gram:
+            return repair.fitted_coefficients(built, self.basis, gram)
 
     def _drop(self, keep: NDArray) -> bool:
         """Keep only the marked functions, and say whether any rank has lost one."""
@@ -194,5 +210,9 @@ class CoarseSystem:
 
 
 def galerkin_solution(basis: Basis, solver: CheckedSolver, b: NDArray) -> NDArray:
-    """The Galerkin solution for a fine load, on the owned dofs."""
-    return basis.prolong(solver.solve_array(basis.restrict(b)))
+    """The Galerkin solution, on the owned dofs, for a fine load or for each row of several."""
+    if b.ndim == 1:
+        return basis.prolong(solver.solve_array(basis.restrict(b)))
+    if len(b) < _MANY_LOADS:
+        return np.array([galerkin_solution(basis, solver, row) for row in b])
+    return basis.prolong_many(solver.solve_array(basis.restrict_many(b).T).T)

@@ -26,7 +26,7 @@ def test_factorize_solves_on_a_subset_in_any_order(path, columns, monkeypatch):
     rng, A = np.random.default_rng(0), laplacian(20)
     dofs = np.arange(300) if path == "band" else rng.permutation(400)[:300]
     if path == "sparse":
-        monkeypatch.setattr(factors, "_LARGEST_BAND", 10.0)
+        monkeypatch.setattr(factors, "LARGEST_BAND", 10.0)
     b = rng.normal(size=(300, *columns))
     expected = np.linalg.solve(A.toarray()[np.ix_(dofs, dofs)], b)
     np.testing.assert_allclose(factorize(A, dofs)(b), expected, atol=1e-11)

@@ -1,0 +1,80 @@
+"""Refining vibration modes on the fine mesh, by Knyazev's LOBPCG with the two-level cycle.
+
+SLEPc's LOBPCG preconditions one vector at a time, where a block passes through the basis several
+times faster; and it stops on residual norms, which say little about frequencies.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_slod._errors import ConvergenceError
+from dolfinx_slod._fine.operator import FineOperator
+from dolfinx_slod._fine.two_level import BETTER_SPACE, TwoLevel
+
+# Directions with less than this share of their energy left add nothing but round-off.
+_DEPENDENT = 1e-11
+_LARGEST_GAP = 100.0
+
+
+def refine_modes(
+    two_level: TwoLevel,
+    mass: FineOperator,
+    start: NDArray,
+    shift: float,
+    allowed: NDArray,
+    max_steps: int,
+) -> tuple[NDArray, NDArray]:
+    """Improve modes until the estimated errors of their frequencies are small enough.
+
+    Args:
+        two_level: For the stiffness, to which ``shift`` times the mass has been added.
+        mass: The mass.
+        start: The modes as rows, and some more above them.
+        shift: See ``two_level``.
+        allowed: The relative error of each of the lowest frequencies.
+        max_steps: After which :class:`ConvergenceError` is raised.
+
+    Returns:
+        The ascending eigenvalues, with the shift, and the modes, orthonormal in the mass.
+    """
+    A, size = two_level.fine, len(start)
+
+    # A block is indexed [vectors, their forces or their momenta; row; dof].
+    def block(vectors: NDArray) -> NDArray:
+        return np.array([vectors, A.apply(vectors) * A.free, mass.apply(vectors) * A.free])
+
+    inverses, X, P = _rayleigh_ritz(A, block(start * A.free), size)
+    for _ in range(max_steps):
+        count = min(len(allowed), int(np.sum(inverses > 1e-13 * inverses[0])))
+        values = 1 / np.maximum(inverses, 1e-300)
+        residuals = values[:count, None] * X[2, :count] - X[1, :count]
+        steps = two_level.precondition(residuals)
+        # With unit energy, this is each eigenvalue's relative error, if the gap above it is wide.
+        errors = A.comm.allreduce(np.einsum("ij,ij->i", residuals, steps)) / two_level.slowest
+        errors /= np.maximum(1 - values[:count] / values[-1], 1 / _LARGEST_GAP)
+        noise = np.array([A.noise(x) for x in X[0, :count]]) ** 2
+        active = errors > np.maximum(2 * allowed[:count] * (1 - shift / values[:count]), noise)
+        if not active.any():
+            return values, X[0] * np.sqrt(values)[:, None]
+        parts = [X, block(steps[active]), P[:, :count][:, active]]
+        del steps, residuals
+        inverses, X, P = _rayleigh_ritz(A, np.concatenate(parts, axis=1), size)
+    raise ConvergenceError(
+        f"rtol was not reached in {max_steps} steps; a frequency may still be off by "
+        f"{errors.max() / 2:.1e}. Raise max_iterations or rtol. Or: {BETTER_SPACE}"
+    )
+
+
+def _rayleigh_ritz(A: FineOperator, S: NDArray, size: int) -> tuple[NDArray, NDArray, NDArray]:
+    """The largest 1/λ in a block's span, their modes, and the modes' parts beyond the first rows."""
+    energy, inertia = (A.comm.allreduce(S[0] @ images.T) for images in S[1:])
+    scale = np.where(energy.diagonal() > 0, energy.diagonal(), np.inf) ** -0.5
+    squares, axes = np.linalg.eigh(scale[:, None] * (energy + energy.T) / 2 * scale)
+    keep = squares > _DEPENDENT * squares[-1]
+    axes = scale[:, None] * axes[:, keep] / np.sqrt(squares[keep])
+    inverses, mixtures = np.linalg.eigh(axes.T @ (inertia + inertia.T) / 2 @ axes)
+    inverses, weights = A.comm.bcast(
+        (inverses[::-1][:size], (axes @ mixtures[:, ::-1][:, :size]).T)
+    )
+    beyond = weights[:, size:] @ S[:, size:]
+    return inverses, weights[:, :size] @ S[:, :size] + beyond, beyond
