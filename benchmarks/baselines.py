@@ -1,5 +1,7 @@
 """Plain dolfinx, PETSc and SLEPc, set up as their best user would."""
 
+from bisect import bisect_left
+
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
@@ -8,10 +10,11 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, assemble_matrix
 
 import dolfinx_slod as slod
+from measuring import clock
 
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 # With fewer steps for its estimate of the spectrum, GAMG breaks down at high contrast.
-GAMG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-30, "pc_gamg_esteig_ksp_max_it": 30}
+GAMG = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_esteig_ksp_max_it": 30}
 
 
 def linear_problem(problem, options=CHOLESKY):
@@ -34,28 +37,40 @@ def tell_rigid_motions(A, V):
     A.setOption(PETSc.Mat.Option.SPD, True)
 
 
-def gamg(problem, steps, monitor=None, **options):
-    """CG with algebraic multigrid and the rigid motions, for at most so many steps."""
-    fine = linear_problem(problem, {**GAMG, "ksp_max_it": steps, **options})
-    tell_rigid_motions(fine.A, problem.V)
-    if monitor:
+class Multigrid:
+    """CG with GAMG and the rigid motions, run once to convergence, with the time of every step.
+
+    Attributes:
+        solution: The converged solution.
+    """
+
+    def __init__(self, problem, rtol=1e-8):
+        self._problem, self._iterates, self._times = problem, [], []
+        start = clock()
+
+        def monitor(ksp, *_):
+            nonlocal start
+            self._times.append(clock() - start)
+            self._iterates.append(ksp.buildSolution().array.copy())
+            start = clock() - self._times[-1]
+
+        fine = linear_problem(problem, {**GAMG, "ksp_rtol": rtol})
+        tell_rigid_motions(fine.A, problem.V)
         fine.solver.setMonitor(monitor)
-    return fine.solve()
+        self.solution = fine.solve()
+        assert fine.solver.getConvergedReason() > 0
 
+    def reaches(self, error):
+        """The steps and the seconds, assembly included, after which the true error is so small."""
+        u = fem.Function(self._problem.V)
 
-def gamg_steps(problem, reference, error, most=40):
-    """The fewest steps of :func:`gamg` that reach a relative energy error, or None."""
-    errors, u = [], fem.Function(problem.V)
+        def is_close(iterate):
+            u.x.array[: len(iterate)] = iterate
+            u.x.scatter_forward()
+            return slod.error_norms(u, self.solution, self._problem.a).relative_energy <= error
 
-    def monitor(ksp, *_):
-        ksp.buildSolution().copy(u.x.petsc_vec)
-        u.x.scatter_forward()
-        errors.append(slod.error_norms(u, reference, problem.a).relative_energy)
-        if errors[-1] <= error:
-            ksp.setTolerances(max_it=1)
-
-    gamg(problem, most, monitor)
-    return next((step for step, found in enumerate(errors) if found <= error), None)
+        steps = bisect_left(self._iterates, True, key=is_close)
+        return steps, self._times[steps]
 
 
 def matrix(form, bcs=(), diagonal=1.0):
@@ -92,7 +107,7 @@ def free_part(problem, load):
     return b
 
 
-def shift_and_invert(problem, k):
+def shift_and_invert(problem, k, tolerance=1e-8):
     """Eigenvalues and vectors from SLEPc with shift-and-invert."""
     K = matrix(problem.a, problem.bcs)
     M = matrix(problem.mass, problem.bcs, diagonal=0.0)
@@ -100,6 +115,7 @@ def shift_and_invert(problem, k):
     eps.setOperators(K, M)
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     eps.setDimensions(k)
+    eps.setTolerances(tolerance)
     eps.setTarget(0.0)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
     eps.getST().setType("sinvert")
@@ -111,3 +127,30 @@ def shift_and_invert(problem, k):
     values = np.array([eps.getEigenpair(i, x).real for i, x in enumerate(vectors)])
     eps.destroy()
     return values, np.array([x.array for x in vectors])
+
+
+def lobpcg(problem, k, tolerance, seconds):
+    """Eigenvalues from SLEPc's LOBPCG with GAMG; or None, if they take longer than ``seconds``."""
+    start = clock()
+    K, M = matrix(problem.a, problem.bcs, 1e6), matrix(problem.mass, problem.bcs)
+    tell_rigid_motions(K, problem.V)
+    eps = SLEPc.EPS().create()
+    eps.setOperators(K, M)
+    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    eps.setType("lobpcg")
+    eps.setDimensions(k)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+    eps.setTolerances(tolerance, 10_000)
+    eps.getST().getKSP().setType("preonly")
+    eps.getST().getKSP().pc.setType("gamg")
+
+    def stop(_, iteration, most, converged, wanted):
+        reasons = SLEPc.EPS.ConvergedReason
+        if converged >= wanted:
+            return reasons.CONVERGED_TOL
+        return reasons.DIVERGED_ITS if clock() - start > seconds else reasons.CONVERGED_ITERATING
+
+    eps.setStoppingTest(stop)
+    eps.solve()
+    found = [eps.getEigenvalue(i).real for i in range(min(k, eps.getConverged()))]
+    return np.array(found) if len(found) == k else None

@@ -8,13 +8,17 @@ from mpi4py import MPI
 COMM = MPI.COMM_WORLD
 
 
+def clock():
+    """The time in seconds, once all ranks have got here."""
+    COMM.barrier()
+    return time.perf_counter()
+
+
 def timed(function, *args, **options):
     """The seconds that a collective call takes, and its result."""
-    COMM.barrier()
-    start = time.perf_counter()
+    start = clock()
     result = function(*args, **options)
-    COMM.barrier()
-    return time.perf_counter() - start, result
+    return clock() - start, result
 
 
 def peak_gib():

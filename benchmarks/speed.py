@@ -53,11 +53,8 @@ def measure(job):
             result.setdefault("peak", peak_gib())
     if len(solutions) == 2:
         error = slod.error_norms(solutions["ours"], solutions["direct"], problem.a).relative_energy
-        result["error"], result["steps"] = (
-            error,
-            baselines.gamg_steps(problem, solutions["direct"], error),
-        )
-        result["gamg"] = timed(baselines.gamg, problem, result["steps"] or 40)[0]
+        result["error"] = error
+        result["steps"], result["gamg"] = baselines.Multigrid(problem).reaches(error)
     result["above_import"] = max(COMM.allgather(result["peak"] - result["import"]))
     if COMM.rank == 0:
         print(json.dumps(result))
@@ -94,7 +91,7 @@ def against_direct(names, shrink):
             repeats=repeats,
         )
         times = (f"{r[way]:.2f} s" for way in ("ours", "direct"))
-        gamg = f"{r['gamg']:.2f} s, {r['steps'] or 'over 40'} steps"
+        gamg = f"{r['gamg']:.2f} s, {r['steps']} steps"
         ratio = f"{r['ours'] / r['direct']:.1f}"
         row(name, *times, ratio, f"≤ {target}", gamg, f"{r['error']:.1e}", f"{r['peak']:.2f} GiB")
 

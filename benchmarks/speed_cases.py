@@ -95,13 +95,6 @@ def cast_iron(n):
     return Problem.on(mesh, slod.IsotropicMaterial(E=E, nu=nu))
 
 
-def superalloy(n):
-    mesh = dmesh.create_unit_square(COMM, n, n, dmesh.CellType.quadrilateral)
-    labels, values = _scan("ni_superalloy_sem")[:n, :n], {0: 200.0, 1: 230.0, 2: 230.0}
-    E = slod.image_coefficient(mesh, labels, axes="image", values=values)
-    return Problem.on(mesh, slod.IsotropicMaterial(E=E, nu=0.3))
-
-
 def warm_up(make, **options):
     """Compile every form and kernel on a small problem."""
     small = make(8)

@@ -63,7 +63,8 @@ class Outcome:
 
 def static(model: Model, console: Console) -> Outcome:
     """The response to the supports and loads."""
-    a, L, common = model.physics.a, model.L, {"bcs": model.bcs, "rtol": model.rtol}
+    a, L = model.physics.a, model.L
+    common: dict[str, Any] = {"bcs": model.bcs, "rtol": model.rtol}
     with ExitStack() as stack:
         if model.leaves_the_space_open:
             with console.stage("build"), blame("solver"):

@@ -66,7 +66,7 @@ def refine_modes(
 
 
 def _rayleigh_ritz(A: FineOperator, S: NDArray, size: int) -> tuple[NDArray, NDArray, NDArray]:
-    """The largest 1/λ in a block's span, their modes, and the modes' parts beyond the first rows."""
+    """The largest 1/λ in a block's span, their modes, and their parts beyond the first rows."""
     energy, inertia = (A.comm.allreduce(S[0] @ images.T) for images in S[1:])
     scale = np.where(energy.diagonal() > 0, energy.diagonal(), np.inf) ** -0.5
     squares, axes = np.linalg.eigh(scale[:, None] * (energy + energy.T) / 2 * scale)

@@ -36,19 +36,23 @@ def build_system(
         return system
 
     cases = _cases(construction)
-    goal, last_error, all_grew = _ACCEPT * options.tolerance, np.inf, False
+    goal, rounds, all_grew = _ACCEPT * options.tolerance, round(1 / options.step(dim)), 0
+    errors = [np.inf] * rounds
     while True:
         error, shares = _measure(system, cases, goal)
         if error <= goal:
             return system
-        # On a slender body the error can stay near one for a few rounds before it falls.
-        if all_grew and error > 0.9 * last_error and (options.method != "enriched" or error < 0.1):
+        # Half a layer may add nothing, so progress is judged over a whole one. On a slender body
+        # the error can stay near one for a few rounds before it falls.
+        stalled = all_grew >= rounds and error > 0.9 * errors[-rounds]
+        if stalled and (options.method != "enriched" or error < 0.1):
             return _settle(system, error, "larger patches do not help")
         # A patch with no traction has no rim, and cannot grow.
         grow = np.array([f.choice.traction.any() for f in system.basis.functions], dtype=bool)
         if not any_rank(layout.comm, grow.any()):
             return _settle(system, error, "the patches cover the whole body")
-        all_grew = not error < 0.5 * last_error
+        all_grew = 0 if error < 0.5 * errors[-1] else all_grew + 1
+        errors.append(error)
         if not all_grew:
             worst = _worst(layout.comm, shares, (_LEAVE * options.tolerance) ** 2)
             grow &= worst if any_rank(layout.comm, (grow & worst).any()) else True
@@ -56,10 +60,7 @@ def build_system(
         layers = {t: m + options.step(dim) * grows for (t, m), grows in pairs}
         advice = f"With tolerance={_rounded_up(error / _ACCEPT):g} the space would be done now."
         try:
-            system, last_error = (
-                CoarseSystem(construction, layers, solver_options, advice=advice),
-                error,
-            )
+            system = CoarseSystem(construction, layers, solver_options, advice=advice)
         except TooLargeError:
             return _settle(system, error, "larger patches would not fit in memory")
 

@@ -186,7 +186,7 @@ class Basis:
         indices, data, lengths = [present[:0]], [np.zeros(0)], np.zeros(1 + len(self.scales), int)
         for values, t, runs, rows in self.blocks():
             starts, sizes = runs.T
-            first: NDArray = marked.searchsorted(starts)
+            first = np.asarray(marked.searchsorted(starts))
             counts = marked.searchsorted(starts + sizes) - first
             if not counts.any():
                 continue

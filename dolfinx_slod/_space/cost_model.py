@@ -153,7 +153,7 @@ class CostModel:
         each = 8 * (
             side * (side / self.dim + self.functions * self.patch) + self.dofs * self.skeleton
         )
-        return min(self.cache_bytes, each * min(self.to_solve, 100) / 2)
+        return min(self.cache_bytes, each * min(self.to_solve, 100) / 6)
 
     def seconds(self, solver: str) -> float:
         """The time that the busiest rank takes for the patches and the coarse matrix."""
@@ -186,10 +186,10 @@ class CostModel:
         if self.options.method == "enriched":
             entries, factorising = self._cell_factor()
             each += 4e-4 + factorising + 200 * (self.dim - 1) * entries / _SLOW
-        return 0.03 + self.cells * each
+        return 0.1 + self.cells * each
 
     def coarse_solver(self) -> tuple[float, float, bool]:
-        """The seconds and the bytes, on all ranks, of the better coarse solver; and if it is direct."""
+        """The seconds and bytes, on all ranks, of the better coarse solver; and if it is direct."""
         entries, flops = self.coarse_factor()
         nonzeros = self.all_cells * self.coupled * self.functions**2
         direct = flops / (self.ranks * _SPARSE) + _ANALYSIS * nonzeros
@@ -245,7 +245,7 @@ class CostModel:
         if self.dofs * band <= LARGEST_BAND:
             return self.dofs * band, self.dofs * band**2 / (2 * _SLOW)
         entries = 300 * self.dofs if self.dim < 3 else 60 * self.dofs ** (4 / 3)
-        return entries, (400 * self.dofs**1.5 if self.dim < 3 else 200 * self.dofs**2) / _SLOW
+        return entries, (2000 * self.dofs**1.5 if self.dim < 3 else 200 * self.dofs**2) / _SLOW
 
     def _side(self, patch: float) -> float:
         """The dofs on the surface of a patch."""

@@ -9,6 +9,7 @@ from dolfinx_slod._fem.checks import check_space
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, check_coarse_mesh
 from dolfinx_slod._fem.halo import CoarseGraph
 from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.reach import fine_cells_per_edge
 from dolfinx_slod._fem.vectors import num_owned_dofs
 from dolfinx_slod._space.cost_model import CostModel
 from dolfinx_slod._space.options import Options
@@ -35,6 +36,10 @@ def forecast(layout: Layout, options: Options, *, at_least: bool, layers: float 
     each = bs * (1, 1 + dim, (1 + dim) * (2 + dim) // 2)[options.degree]
     if options.method == "enriched" and not at_least:
         each = max(each, bs * (bs + 1) // 2) + 1
+        # In a porous body, a cell falls into pieces that move on their own.
+        fine = layout.comm.allreduce(len(layout.cell_hashes)) / layout.coarse.num_cells
+        if layout.coarse.boxes is not None and fine < 0.7 * fine_cells_per_edge(layout) ** dim:
+            each = round(1.6 * each)
     graph = CoarseGraph(layout.comm, layout.cells)
     return CostModel.measure(
         layout, graph, options, layers or options.first_layers(dim), each * len(layout.cells)
@@ -73,9 +78,10 @@ def estimate_cost(
 
 
 def _rounds(options: Options, dim: int) -> list[float]:
-    """The layers of each round. Each layer divides the error by about 20, and the first by 30."""
+    """The layers of each round. One leaves an error of about 0.03, or 0.2 in a wide 2D body."""
     first, step = options.first_layers(dim), options.step(dim)
     if not options.adaptive:
         return [first]
-    needed = 1 + np.log(1 / (30 * options.tolerance)) / np.log(20) if options.repairs else 3
+    start = 0.03 if dim == 3 else 0.2
+    needed = 1 + np.log(start / options.tolerance) / np.log(20) if options.repairs else 3
     return np.arange(first, max(needed, first) + step / 2, step).tolist()

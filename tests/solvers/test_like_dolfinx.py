@@ -71,7 +71,7 @@ def test_cell_matrices_that_are_not_dolfinxs_are_refused(p, monkeypatch):
 
     def one_cell_off(self, a, cells):
         elements = matrices(self, a, cells)
-        elements[:1] *= 1.001 if p.mesh.comm.rank == 0 else 1
+        elements.table[:1] *= 1.001 if p.mesh.comm.rank == 0 else 1
         return elements
 
     monkeypatch.setattr(ElementAssembler, "matrices", one_cell_off)

@@ -163,7 +163,7 @@ def on_springs(shape, size, softness):
 @pytest.mark.parametrize("softness", [1e-3, 1e-6, 1e-9, 1e-11])
 @pytest.mark.parametrize(
     ("shape", "size", "boxes", "rigid"),
-    [((96, 24), (4, 1), (12, 3), 3), ((24, 4, 4), (6, 1, 1), (6, 1, 1), 6)],
+    [((96, 24), (4, 1), (12, 3), 3), ((20, 4, 4), (5, 1, 1), (5, 1, 1), 6)],
 )
 def test_modes_of_a_body_on_soft_springs(shape, size, boxes, rigid, softness):
     p, mass, exact = on_springs(shape, size, softness)
@@ -208,3 +208,34 @@ def test_the_modes_of_a_poorer_space_are_not_called_exact(plate, W, mass):
     )
     error = np.sqrt(values) / Gathered(plate, mass).frequencies(1) - 1
     assert error / 3 < slod.frequency_errors(W, mass, values, modes) < 3 * error
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("rtol", [1e-3, 1e-7])
+def test_modes_refined_on_the_fine_mesh(plate, mass, rtol):
+    values, modes = slod.eigenmodes(plate.space((6, 6), oversampling=1), mass, 12, rtol=rtol)
+    fine = Gathered(plate, mass)
+    errors = np.sqrt(values) / fine.frequencies(12) - 1
+    assert errors.min() > -1e-9 and errors.max() < rtol
+    X = fine.columns(modes)
+    np.testing.assert_allclose(X.T @ fine.M @ X, np.eye(12), atol=1e-6)
+
+
+def test_refinement_finds_a_mode_that_the_space_misses_altogether():
+    k = np.full((24, 24), 1e4)
+    k[7:11, 7:11] = 1
+    problem = problems.diffusion((24, 24), image=k)
+    mass, W = mass_of(problem, [[1.0]]), problem.space((4, 4), method="slod", oversampling=3)
+    values, _ = slod.eigenmodes(W, mass, 4, rtol=1e-4)
+    np.testing.assert_allclose(np.sqrt(values), Gathered(problem, mass).frequencies(4), rtol=1e-4)
+
+
+def test_refinement_on_soft_springs_and_with_parts_without_mass(plate):
+    p, mass, exact = on_springs((48, 12), (4, 1), 1e-8)
+    values, _ = slod.eigenmodes(p.space((8, 2), oversampling=1), mass, 10, rtol=1e-4)
+    np.testing.assert_allclose(values, exact, rtol=2e-4)
+    mass, W = mass_of(plate, [[0.0], [1.0]]), plate.space((2, 2), oversampling=1)
+    values, _ = slod.eigenmodes(W, mass, 10, rtol=1e-4)
+    np.testing.assert_allclose(np.sqrt(values), Gathered(plate, mass).frequencies(10), rtol=1e-4)
+    with pytest.raises(slod.ConvergenceError, match="rtol was not reached"):
+        slod.eigenmodes(W, mass, 10, rtol=1e-12, max_iterations=2)

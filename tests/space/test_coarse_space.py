@@ -195,8 +195,8 @@ def test_a_short_cache_changes_nothing():
 
 def test_auto_grows_some_patches_and_meets_its_tolerance():
     problem = elasticity((48, 48), clamped=["xmin"])
-    W = problem.space((12, 12), loads=[problem.L], tolerance=3e-4)
-    assert problem.error(problem.galerkin(W)) < 3e-4
+    W = problem.space((12, 12), loads=[problem.L], tolerance=2e-5)
+    assert problem.error(problem.galerkin(W)) < 2e-5
     assert set().union(*COMM.allgather(set(W._system.layers.values()))) == {2, 3}
     tighter = problem.space((12, 12), loads=[problem.L], tolerance=1e-6)
     assert problem.error(problem.galerkin(tighter)) < 1e-6

@@ -14,6 +14,7 @@ from problems import box_mesh, elasticity, support
 COMM = MPI.COMM_WORLD
 # Written on 2 ranks from pulled_plate(), with one layer. It must load for ever: never replace it.
 VERSION_1 = Path(__file__).parents[1] / "data" / "space_version_1.slod"
+VERSION_2 = VERSION_1.with_name("space_version_2.slod")  # Likewise.
 
 
 def pulled_plate(shape=(15, 6), **options):
@@ -72,6 +73,25 @@ def test_a_round_trip_to_one_rank_and_an_update_there(on, options, shared_tmp_pa
     assert loaded.stiffness.norm() == pytest.approx(build(alone, **options).stiffness.norm())
 
 
+@pytest.mark.three_ranks
+def test_version_1_saves_again_and_updates_to_a_new_space(shared_tmp_path):
+    problem = pulled_plate()
+    load(VERSION_1, problem).save(shared_tmp_path / "again")
+    W = load(shared_tmp_path / "again", problem)
+    assert problem.error(problem.galerkin(W)) == pytest.approx(1.885812e-02, rel=1e-5)
+    problem.coefficient.x.array[:] *= 2
+    assert W.update() == 10
+    assert W.stiffness.norm() == pytest.approx(build(problem, oversampling=1).stiffness.norm())
+
+
+@pytest.mark.three_ranks
+def test_version_2_loads_on_any_number_of_ranks():
+    problem = pulled_plate()
+    W = load(VERSION_2, problem)
+    assert (W.dim, W.method, W.oversampling) == (61, "enriched", 1)
+    assert problem.error(problem.galerkin(W)) == pytest.approx(2.055075e-02, rel=1e-5)
+
+
 def other_material():
     problem = pulled_plate()
     if COMM.rank == 0:
@@ -120,7 +140,8 @@ def flip(at):
         (lambda data: b"", "truncated"),
         (lambda data: data + b"\0", "corrupted"),
         *((flip(at), "corrupted") for at in (3, 30, 400, 600, 9000, -1)),
-        (lambda data: data.replace(b'"format_version": 1', b'"format_version": 2'), "newer"),
+        (lambda data: data.replace(b'"format_version": 1', b'"format_version": 3'), "newer"),
+        (lambda data: data.replace(b'"format_version": 1', b'"format_version": 2'), "corrupted"),
         (lambda data: b"PK" * 999, "not a saved coarse space"),
     ],
 )

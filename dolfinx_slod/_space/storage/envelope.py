@@ -15,13 +15,13 @@ _MAGIC = b"dolfinx-slod coarse space\n"
 def seal(path: Path) -> None:
     """Write the header of a finished file, and see it onto the disk."""
     with path.open("r+b") as file:
-        file.write(_header(path))
+        file.write(_header(path, FORMAT_VERSION))
         file.flush()
         os.fsync(file.fileno())
 
 
-def verify(path: Path) -> None:
-    """Refuse a file that is not ours, is newer than we are, or is not as it was written."""
+def verify(path: Path) -> int:
+    """The format of a file, unless it is not ours, is newer than we are, or has changed."""
     try:
         with path.open("rb") as file:
             header = file.read(HEADER_BYTES)
@@ -39,18 +39,19 @@ def verify(path: Path) -> None:
                 f"{path} has format version {fields['format_version']}, from a newer dolfinx-slod; "
                 f"this one reads up to version {FORMAT_VERSION}. Upgrade dolfinx-slod."
             )
-        size = int(fields["bytes"])
+        size, version = int(fields["bytes"]), max(int(fields["format_version"]), 1)
     except (ValueError, KeyError, TypeError) as error:
         raise SLODError(f"{path} is corrupted: its header cannot be read. {again}") from error
     if path.stat().st_size < size:
         raise SLODError(f"{path} is truncated: {path.stat().st_size} of {size} bytes. {again}")
-    if header != _header(path):
+    if header != _header(path, version):
         raise SLODError(f"{path} is corrupted: its checksum does not match. {again}")
+    return version
 
 
-def _header(path: Path) -> bytes:
+def _header(path: Path, version: int) -> bytes:
     with path.open("rb") as file:
         file.seek(HEADER_BYTES)
         digest = hashlib.file_digest(file, "sha256").hexdigest()
-    fields = {"format_version": FORMAT_VERSION, "bytes": path.stat().st_size, "sha256": digest}
+    fields = {"format_version": version, "bytes": path.stat().st_size, "sha256": digest}
     return (_MAGIC + json.dumps(fields).encode()).ljust(HEADER_BYTES - 1) + b"\n"

@@ -43,11 +43,17 @@ _SAME_MATERIAL = 1e-10
 class _File:
     """The arrays of a verified file, of which only the parts that are asked for are read."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, version: int) -> None:
         with path.open("rb") as file:
-            self.version = json.loads(file.read(HEADER_BYTES).split(b"\n")[1])["format_version"]
+            file.seek(HEADER_BYTES)
             line = file.readline()
-        self.description, at = json.loads(line), Sections.after(line, self.version)
+        self.version, self.description, at = (
+            version,
+            json.loads(line),
+            Sections.after(line, version),
+        )
+        if ("num_motions" in self.description) != (version > 1):
+            raise SLODError(f"{path} is corrupted: its header names another format. Restore it.")
         data = np.memmap(path, mode="r")
         self.cell_hashes = data[at.names : at.labels].view("<i8")
         self.labels = data[at.labels : at.records].view("<i8")
@@ -105,10 +111,10 @@ def load_system(
     with collective(comm):
         if not isinstance(path, (str, PathLike)):
             raise SLODError(f"Cannot load from {path!r}. Give the path of a file.")
-        if comm.rank == 0:
-            verify(Path(path))
+        version = verify(Path(path)) if comm.rank == 0 else 0
+    version = comm.bcast(version)
     with collective(comm):
-        file = _File(Path(path))
+        file = _File(Path(path), version)
 
     def require(same: bool, what: str) -> None:
         if any_rank(comm, not same):

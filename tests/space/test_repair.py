@@ -1,0 +1,180 @@
+"""One layer of patches is enough, because the space holds the rigid motions."""
+
+import io
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import dolfinx_slod as slod
+import scan_cases
+from accuracy_meshes import pixel_mesh
+from dolfinx_slod._space import construction, cost_model
+from gathered import Gathered
+from problems import diffusion, elasticity, random_image, support
+
+COMM = MPI.COMM_WORLD
+
+
+def distance_from_space(problem, W, field):
+    """Of a field with its Dirichlet dofs set to zero, relative and in the largest entry."""
+    u = fem.Function(problem.V)
+    u.interpolate(field)
+    for bc in problem.bcs:
+        bc.set(u.x.array, alpha=0.0)
+    L = ufl.action(problem.a, u)
+    found = slod.LinearProblem(problem.a, L, bcs=problem.bcs, coarse_space=W, rtol=None).solve()
+    return COMM.allreduce(np.abs(found.x.array - u.x.array).max(initial=0), op=MPI.MAX)
+
+
+def turn(x):
+    return np.array([1 - x[1], 2 + x[0] - x[2], x[1]])
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("patch_solver", ["condensed", "submesh"])
+@pytest.mark.parametrize("held", ["clamp", "rollers", "springs"])
+@pytest.mark.parametrize(
+    ("shape", "cells"), [((30, 24), (6, 6)), ((30, 24), 25), ((12, 9, 6), (4, 3, 2))]
+)
+def test_the_space_holds_the_rigid_motions(shape, cells, held, patch_solver):
+    dim = len(shape)
+    p = elasticity(shape, clamped=["xmin"] if held == "clamp" else [])
+    if held == "rollers":
+        p.bcs = [support(p.V, f"{'xyz'[k]}min", component=k) for k in range(dim)]
+    if held == "springs":
+        p.a += slod.mass_form(p.V, p.coefficient)
+    W = p.space(cells, oversampling=1, patch_solver=patch_solver)
+    assert distance_from_space(p, W, lambda x: turn(x)[:dim]) < 1e-8
+    assert len(W.stiffness.getNearNullSpace().getVecs()) == 3 * dim - 3
+
+
+@pytest.mark.parametrize("cells", [(6, 6), (12, 12)])
+def test_a_scalar_space_holds_the_constants_even_after_functions_are_dropped(cells):
+    p = diffusion((12, 12), clamped=["xmin"])
+    assert distance_from_space(p, p.space(cells, oversampling=1), lambda x: 1 + 0 * x[0]) < 1e-8
+
+
+def test_a_form_that_feels_rotations_holds_only_the_translations():
+    p = elasticity((24, 24), clamped=["xmin"])
+    u, v = ufl.TrialFunction(p.V), ufl.TestFunction(p.V)
+    p.a = p.coefficient * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    W = p.space((6, 6), oversampling=1)
+    assert distance_from_space(p, W, lambda x: 1 + 0 * x[:2]) < 1e-8
+    assert len(W.stiffness.getNearNullSpace().getVecs()) == 2
+
+
+def test_a_slender_beam_needs_one_layer_where_the_papers_method_fails():
+    p = elasticity((256, 16), size=(16, 1), contrast=10, clamped=["xmin"])
+    errors = [
+        p.error(p.galerkin(p.space((32, 2), method=m, oversampling=1)))
+        for m in ("enriched", "slod")
+    ]
+    assert errors[0] < 0.1 and errors[1] > 0.9
+
+
+@pytest.mark.slow
+def test_a_foam_needs_one_layer():
+    case = scan_cases.foam(16)
+    coarse = slod.create_coarse_mesh(case.V.mesh, case.coarse)
+    W = slod.create_coarse_space(case.a, coarse, bcs=case.bcs, oversampling=1)
+    u = slod.LinearProblem(case.a, case.L, bcs=case.bcs, coarse_space=W, rtol=None).solve()
+    assert (
+        slod.error_norms(
+            u, slod.fine_solution(case.a, case.L, bcs=case.bcs), case.a
+        ).relative_energy
+        < 0.1
+    )
+
+
+@pytest.mark.three_ranks
+def test_the_first_layer_reaches_past_a_sliver():
+    """The box above the first holds one cell, through which the strut runs on to the right."""
+    solid = np.zeros((24, 12), dtype=bool)
+    solid[:6, :6] = solid[5, 6] = solid[6:, 6] = solid[5:, 11] = solid[23, 6:] = True
+    solid[5, 5] = solid[6, 5] = False
+    solid[4, 6] = True
+    p = elasticity(mesh=pixel_mesh(solid), clamped=["xmin"])
+    sizes = [
+        p.space((4, 2), method=method, oversampling=1).patch(0).coarse_cells.tolist()
+        for method in ("slod", "enriched")
+    ]
+    assert sizes == [[0, 1], [0, 1, 2]]
+
+
+def test_the_basis_keeps_each_inside_node_once():
+    W = elasticity((40, 40)).space((5, 5), oversampling=1)
+    shapes = COMM.allreduce([f.values.shape[1:] for f in W._system.basis.functions])
+    assert set(shapes) == {(2, 15 * 15), (2, 15 * 23), (2, 23 * 23)}
+
+
+@pytest.mark.three_ranks
+def test_an_update_amends_the_repair_near_the_change_alone():
+    image = random_image((128, 128), 10)
+    p = elasticity((128, 128), image=image, clamped=["xmin"])
+    W = p.space((32, 32), oversampling=1)
+    before = W._system.basis.t
+    image[61:63, 65:67] *= 1.5
+    p.coefficient.x.array[:] = slod.image_coefficient(p.mesh, image, axes="xy").x.array
+    assert W.update() == 9
+    moved = COMM.allreduce(np.sum((W._system.basis.t != before).any(axis=1)))
+    updated, new = p.galerkin(W), p.galerkin(p.space((32, 32), oversampling=1))
+    assert slod.error_norms(updated, new, p.a).relative_energy < p.error(new) / 10
+    assert 0 < moved < W.dim / 4
+    assert distance_from_space(p, W, lambda x: turn(x)[:2]) < 1e-8
+
+
+def test_auto_starts_small_and_says_what_a_long_round_costs(monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(construction, "_LONG", 0)
+    p = elasticity((48, 48), clamped=["xmin"])
+    assert p.space((8, 8), tolerance=0.3).oversampling == 1
+    assert p.error(p.galerkin(p.space((8, 8), tolerance=1e-2))) < 1e-2
+    assert ("the space would be done now" in stream.getvalue()) == (COMM.rank == 0)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("method", ["enriched", "slod"])
+def test_a_coarse_factor_that_does_not_pay_gives_way_to_multigrid(method, monkeypatch):
+    p = elasticity((64, 64), clamped=["xmin"])
+    expected = p.error(p.galerkin(p.space((16, 16), method=method, oversampling=2)))
+    monkeypatch.setattr(cost_model, "_SPARSE", 1.0)
+    W = p.space((16, 16), method=method, oversampling=2)
+    problem = slod.LinearProblem(p.a, p.L, bcs=p.bcs, coarse_space=W, rtol=None)
+    assert p.error(problem.solve()) == pytest.approx(expected, rel=1e-4)
+    assert problem.solver.pc.type == "gamg" and problem.solver.its < 100
+    own = slod.LinearProblem(p.a, p.L, bcs=p.bcs)
+    assert p.error(own.solve()) <= own.error_estimate <= 1e-3 and own.solver.pc.type == "gamg"
+
+
+@pytest.mark.three_ranks
+def test_rubber_is_factorised_unless_the_solver_must_be_iterative():
+    case = scan_cases.rubber(24)
+    exact = slod.fine_solution(case.a, case.L, bcs=case.bcs)
+    problem = slod.LinearProblem(case.a, case.L, bcs=case.bcs)
+    assert slod.error_norms(problem.solve(), exact, case.a).relative_energy < 1e-8
+    assert problem.factorised and problem._source.space is None and problem.error_estimate < 1e-6
+    assert problem.coarse_space.dim > 2 * 25**2 / 5
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 100_000}
+    problem = slod.LinearProblem(case.a, case.L, bcs=case.bcs, petsc_options=options)
+    assert slod.error_norms(problem.solve(), exact, case.a).relative_energy < 1e-3
+    assert not problem.factorised
+
+
+@pytest.mark.parametrize("shape", [(40, 40), (12, 12, 12)])
+def test_the_default_space_of_an_ordinary_solid_is_small(shape):
+    p = elasticity(shape, contrast=10, clamped=["xmin"])
+    problem = slod.LinearProblem(p.a, p.L, bcs=p.bcs)
+    assert p.error(problem.solve()) < 1e-3
+    assert (
+        not problem.factorised
+        and problem.iterations <= 6
+        and problem.coarse_space.oversampling == 1
+    )
+    assert problem.coarse_space.dim < len(Gathered(p).free) / 10
