@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 
+from mpi4py import MPI  # noqa: F401 (before PETSc)
 from petsc4py import PETSc
 from slepc4py import SLEPc
 

@@ -136,9 +136,10 @@ def test_modes_meet_the_tolerance_or_fail(plate, capsys):
     poor = ["problem.analysis=modes", "solver.degree=0", "solver.tolerance=1e-4"]
     report, _ = run(plate, plate.parent, *poor, "compare.fine=true")
     assert max(report["comparison"]["relative_errors"]) < 2e-4
-    assert COMM.bcast(capsys.readouterr().out.count("built")) > 1
-    assert main(["run", str(plate), *(f"--set={o}" for o in [*poor, "solver.method=lod"])]) == 1
-    assert "solver.tolerance: mode" in COMM.bcast(capsys.readouterr().err)
+    report, _ = run(plate, plate.parent, *poor, "compare.fine=true", "solver.method=lod")
+    assert max(report["comparison"]["relative_errors"]) < 1e-4
+    assert main(["run", str(plate), "--set=problem.analysis=modes", "--set=problem.modes=500"]) == 1
+    assert "problem.modes: " in COMM.bcast(capsys.readouterr().err)
 
 
 def test_decay_rates(plate):
