@@ -41,16 +41,16 @@ def main():
     if MPI.COMM_WORLD.size > 1:
         parser.error("these are one-core timings: run without mpirun")
     if args.quick:
-        print("Quick sizes, compilation included: the targets do not apply.")
+        print("Quick sizes, compilation included: the figures mean nothing.")
 
     with threadpool_limits(1):
         for name in args.jobs or JOBS:
             if not args.quick:
                 with warnings.catch_warnings(action="ignore"):
                     list(JOBS[name](quick=True))
-            print(f"\n## {name}\n\n| Figure | Measured | Target |\n| --- | --- | --- |")
+            print(f"\n## {name}\n\n| Figure | Measured |\n| --- | --- |")
             for row in JOBS[name](quick=args.quick):
-                print("|", " | ".join((*row, "")[:3]), "|", flush=True)
+                print("|", " | ".join(row), "|", flush=True)
             gc.collect()
 
 

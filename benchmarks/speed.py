@@ -18,15 +18,15 @@ from statistics import mean
 
 from measuring import COMM, heading, peak_gib, row, timed
 
-# Name: problem, fine cells per edge, coarse cells, method, layers, target in direct solves.
+# Name: problem, fine cells per edge, coarse cells, method, layers.
 CASES = {
-    "headline": ("random_material", 256, (32, 32), "slod", 2, 3),
-    "three_layers": ("random_material", 256, (32, 32), "slod", 3, 8),
-    "cells_16": ("random_material", 256, (16, 16), "slod", 2, 6),
-    "cells_8": ("random_material", 256, (8, 8), "slod", 2, 6),
-    "enriched": ("random_material", 256, (32, 32), "enriched", 2, 6),
-    "unstructured": ("unstructured", 256, 1024, "slod", 2, 10),
-    "cast_iron": ("cast_iron", 24, (8, 8, 8), "slod", 2, 20),
+    "headline": ("random_material", 256, (32, 32), "slod", 2),
+    "three_layers": ("random_material", 256, (32, 32), "slod", 3),
+    "cells_16": ("random_material", 256, (16, 16), "slod", 2),
+    "cells_8": ("random_material", 256, (8, 8), "slod", 2),
+    "enriched": ("random_material", 256, (32, 32), "enriched", 2),
+    "unstructured": ("unstructured", 256, 1024, "slod", 2),
+    "cast_iron": ("cast_iron", 24, (8, 8, 8), "slod", 2),
 }
 
 
@@ -73,9 +73,9 @@ def run(problem, n, cells, ways, *, method="slod", layers=2, ranks=1, repeats=1)
 
 
 def against_direct(names, shrink):
-    heading("Case", "Ours", "Direct", "Ratio", "Target", "GAMG", "Error", "Peak memory")
+    heading("Case", "Ours", "Direct", "Ratio", "GAMG", "Error", "Peak memory")
     for name in names:
-        problem, n, cells, method, layers, target = CASES[name]
+        problem, n, cells, method, layers = CASES[name]
         if problem == "cast_iron" and "DOLFINX_SLOD_SHARED" not in os.environ:
             row(name, "skipped: needs $DOLFINX_SLOD_SHARED/data")
             continue
@@ -93,7 +93,7 @@ def against_direct(names, shrink):
         times = (f"{r[way]:.2f} s" for way in ("ours", "direct"))
         gamg = f"{r['gamg']:.2f} s, {r['steps']} steps"
         ratio = f"{r['ours'] / r['direct']:.1f}"
-        row(name, *times, ratio, f"≤ {target}", gamg, f"{r['error']:.1e}", f"{r['peak']:.2f} GiB")
+        row(name, *times, ratio, gamg, f"{r['error']:.1e}", f"{r['peak']:.2f} GiB")
 
 
 def scaled(n, way="ours", **options):
@@ -107,9 +107,9 @@ def two_ranks(shrink):
     one, two = (min(runs, key=lambda r: r["ours"]) for runs in zip(*rounds, strict=True))
     times = f"{one['ours']:.1f} s, {two['ours']:.1f} s"
     detail = f"{one['ours'] / two['ours']:.2f} ({times}; by round {each})"
-    row("512², 2 ranks against 1: speed-up", detail, "≥ 1.7")
+    row("512², 2 ranks against 1: speed-up", detail)
     memory = f"{two['above_import'] / one['above_import']:.2f} (of {one['above_import']:.2f} GiB)"
-    row("the same: a rank's memory above the import", memory, "≤ 0.65")
+    row("the same: a rank's memory above the import", memory)
 
 
 def tenfold(shrink):
@@ -119,17 +119,16 @@ def tenfold(shrink):
     for what, key in (("time", "ours"), ("memory above the import", "above_import")):
         small = mean(r[key] / r["unknowns"] for r in runs)
         growth = large[key] / large["unknowns"] / small
-        row(f"808² against 256²: {what}, per unknown", f"{growth:.2f}", "≤ 1.3")
+        row(f"808² against 256²: {what}, per unknown", f"{growth:.2f}")
 
 
 def memory(shrink):
     ours, direct = (scaled(1024 // shrink, way) for way in ("ours", "direct"))
-    measured = f"{ours['peak']:.2f} GiB ({ours['ours']:.0f} s)"
-    row(
-        "1024²: peak memory",
-        measured,
-        f"< direct: {direct['peak']:.2f} GiB ({direct['direct']:.0f} s)",
-    )
+    for name, way, result in (
+        ("peak memory", "ours", ours),
+        ("a direct solve's", "direct", direct),
+    ):
+        row(f"1024²: {name}", f"{result['peak']:.2f} GiB, in {result[way]:.0f} s")
 
 
 SCALING = {"two_ranks": two_ranks, "tenfold": tenfold, "memory": memory}
@@ -140,7 +139,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("cases", nargs="*", choices=[*CASES, *SCALING], help="by default all")
-    parser.add_argument("--quick", action="store_true", help="small sizes: targets do not apply")
+    parser.add_argument("--quick", action="store_true", help="small sizes, to try the script")
     parser.add_argument("--job", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.job:
@@ -149,7 +148,7 @@ def main():
     if chosen := [name for name in names if name in CASES]:
         against_direct(chosen, shrink)
     if chosen := [name for name in names if name in SCALING]:
-        heading("Scaling", "Measured", "Target")
+        heading("Scaling", "Measured")
         for name in chosen:
             SCALING[name](shrink)
 

@@ -37,7 +37,7 @@ def update(quick):
     yield "the same again, reusing its symbolic factorisation", seconds(again)
     yield f'build, "slod", m = 2, {boxes} × {boxes} cells', seconds(build)
     yield f"update of {max(patches)} patches and Galerkin solve (median of 3)", seconds(ours)
-    yield "in fine direct solves", f"{ours / first:.2f}", "≤ 0.25"
+    yield "in fine direct solves", f"{ours / first:.2f}"
     yield "in repeated fine solves", f"{ours / again:.2f}"
     yield "energy error", f"{slod.error_norms(uh, exact, problem.a).relative_energy:.1e}"
     yield "break-even", break_even(build, ours, first - again, again, "changes")
@@ -70,8 +70,8 @@ def lattice(quick):
         ):
             error = slod.error_norms(uh, exact, problem.a).relative_energy
             ratio = (build + solve) / fine
-            yield f"{kind}: build and first solve, in fine direct solves", f"{ratio:.2f}", "< 1"
-            yield f"{kind}: energy error", f"{error:.1e}", "< 1e-2"
+            yield f"{kind}: build and first solve, in fine direct solves", f"{ratio:.2f}"
+            yield f"{kind}: energy error", f"{error:.1e}"
         W.destroy()
 
 

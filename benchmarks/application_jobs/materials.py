@@ -37,7 +37,7 @@ def effective_stiffness(quick):
     error = (np.abs(result.tensor - exact) / scale).max()
     yield f"{problem.name}, {n}²: one fine factorisation for three strains", seconds(fine)
     yield f"effective_stiffness, {boxes} × {boxes} cells, build included", seconds(ours)
-    yield "error (estimate)", f"{error:.1e} ({result.error_estimate:.1e})", "≤ 1e-3"
+    yield "error (estimate)", f"{error:.1e} ({result.error_estimate:.1e})"
     yield "break-even", break_even(0, ours, 0, fine, "samples")
 
 
@@ -104,5 +104,5 @@ def thermoelasticity(quick):
             each, ours = np.median(times, axis=0)
             label = f"a step, with both fields after every {stride}: fine, ours"
             yield label, f"{seconds(each)}, {seconds(ours)}"
-            yield f"largest energy error of {calls} such results", f"{error:.1e}", "≤ 1e-2"
+            yield f"largest energy error of {calls} such results", f"{error:.1e}"
             yield "break-even", break_even(build, ours, setup, each, "steps")

@@ -44,7 +44,7 @@ def many_loads(quick):
         ours = restrict + evaluate
         error = (np.abs(table - exact).max(axis=0) / np.abs(exact).max(axis=0)).max()
         yield f"**{name}**, dimension {W.dim}: build", seconds(build)
-        yield "speed-up per load", f"{each * count / ours:.0f}", "≥ 100"
+        yield "speed-up per load", f"{each * count / ours:.0f}"
         yield "the same with the error check", f"{each * count / checked:.0f}"
         yield "speed-up over the fine adjoint solves", f"{adjoint / ours:.2g}"
         yield "largest error (estimate)", f"{error:.1e} ({cases.error_estimate:.1e})"

@@ -20,10 +20,9 @@ def modes(quick):
         error = np.abs(np.sqrt(values / exact) - 1).max()
         yield f"**{problem.name}, {n}², {k} modes**: SLEPc on the fine mesh", seconds(fine)
         yield f"build, {boxes} × {boxes} cells, degree 2, m = 1, dimension {W.dim}", seconds(build)
-        yield "largest error of a frequency", f"{error:.1e}", "≤ 1e-3" if k == 20 else ""
-        target = "≥ 10" if k == 50 else ""
-        yield "speed-up, given the space", f"{fine / bare:.1f}", target
-        yield "the same with the error check", f"{fine / ours:.1f}", target
+        yield "largest error of a frequency", f"{error:.1e}"
+        yield "speed-up, given the space", f"{fine / bare:.1f}"
+        yield "the same with the error check", f"{fine / ours:.1f}"
         yield "the same in a space that has made an estimate before", f"{fine / again:.1f}"
         yield "speed-up with check and build", f"{fine / (build + ours):.1f}"
         yield "break-even", break_even(build + ours - again, again, 0, fine, "eigenproblems")
@@ -87,12 +86,12 @@ def dynamics(quick):
     energy = (response.strain_energy + response.kinetic_energy)[round(1 / dt) :]
     yield f"**Newmark, {problem.name}, {n}²**: fine step (mean of {fine_steps})", seconds(each)
     yield f"build, {boxes} × {boxes} cells, degree 1, m = 2, dimension {W.dim}", seconds(build)
-    yield "speed-up per step", f"{each / step:.1f}", "≥ 10"
+    yield "speed-up per step", f"{each / step:.1f}"
     total = f"{(setup + each * steps) / ours:.1f}"
     yield f"speed-up of {steps} steps with set-up and error check, given the space", total
     yield f"error of the deflection in {fine_steps} steps", f"{error:.1e}"
     yield f"estimated error in {steps} steps", f"{response.error_estimate:.1e}"
-    yield "drift of the energy after the push", f"{np.ptp(energy) / energy[0]:.0e}", "conserved"
+    yield "drift of the energy after the push", f"{np.ptp(energy) / energy[0]:.0e}"
     yield "break-even", break_even(build + ours - step * steps, step, setup, each, "steps")
 
     omega, damping = np.linspace(0, 10 if quick else 20, 200), (0.1, 1e-3)

@@ -16,6 +16,8 @@ from dolfinx_slod._space.system import CoarseSystem
 # As fractions of the tolerance: the estimated error that ends the growth, and the error that the
 # patches which do not grow may leave between them.
 _ACCEPT, _LEAVE = 0.7, 0.3
+# Half a layer, the cells that share a face, cuts the error of a 3D space by about this factor.
+_HALF_LAYER_GAIN = 1.6
 _MAX_STEPS = 300
 
 
@@ -36,28 +38,28 @@ def build_system(
         return system
 
     cases = _cases(construction)
-    goal, rounds, all_grew = _ACCEPT * options.tolerance, round(1 / options.step(dim)), 0
-    errors = [np.inf] * rounds
+    goal, last, all_grew, halved = _ACCEPT * options.tolerance, np.inf, False, False
     while True:
         error, shares = _measure(system, cases, goal)
         if error <= goal:
             return system
-        # Half a layer may add nothing, so progress is judged over a whole one. On a slender body
-        # the error can stay near one for a few rounds before it falls.
-        stalled = all_grew >= rounds and error > 0.9 * errors[-rounds]
-        if stalled and (options.method != "enriched" or error < 0.1):
-            return _settle(system, error, "larger patches do not help")
+        # Half a layer may add nothing, so progress is judged over a whole one.
+        if not halved:
+            # On a slender body the error can stay near one for a few rounds before it falls.
+            stalled = all_grew and error > 0.9 * last
+            if stalled and (options.method != "enriched" or error < 0.1):
+                return _settle(system, error, "larger patches do not help")
+            all_grew, last = error >= 0.5 * last, error
         # A patch with no traction has no rim, and cannot grow.
         grow = np.array([f.choice.traction.any() for f in system.basis.functions], dtype=bool)
         if not any_rank(layout.comm, grow.any()):
             return _settle(system, error, "the patches cover the whole body")
-        all_grew = 0 if error < 0.5 * errors[-1] else all_grew + 1
-        errors.append(error)
         if not all_grew:
             worst = _worst(layout.comm, shares, (_LEAVE * options.tolerance) ** 2)
             grow &= worst if any_rank(layout.comm, (grow & worst).any()) else True
+        halved = options.repairs and dim == 3 and not halved and error < _HALF_LAYER_GAIN * goal
         pairs = zip(system.layers.items(), grow.tolist(), strict=True)
-        layers = {t: m + options.step(dim) * grows for (t, m), grows in pairs}
+        layers = {t: (m + 0.5 if halved else m // 1 + 1) if g else m for (t, m), g in pairs}
         advice = f"With tolerance={_rounded_up(error / _ACCEPT):g} the space would be done now."
         try:
             system = CoarseSystem(construction, layers, solver_options, advice=advice)
@@ -108,24 +110,42 @@ def _measure(
 ) -> tuple[float, NDArray]:
     """The largest error of any case, and each own patch's share of the squared errors."""
     basis, fine = system.basis, system.fine.operator
-    traction = np.concatenate([np.zeros(0), *(f.choice.traction for f in basis.functions)])
-    patch_of = np.repeat(np.arange(len(basis.patches)), basis.counts)
     # A space that holds the rigid motions owes its tolerance to the rest of a solution.
     offsets = system.construction.offsets()[: system.construction.num_motions]
     largest, shares = 0.0, np.zeros(len(basis.patches))
     for b, lifting in cases:
         try:
             x = system.solver.solve_array(basis.restrict(b - fine.apply(lifting)))
-            estimate = system.two_level.estimate(b, lifting + basis.prolong(x), _MAX_STEPS, offsets)
+            u = lifting + basis.prolong(x)
+            estimate = system.two_level.estimate(b, u, _MAX_STEPS, offsets)
         except ConvergenceError:
             return np.inf, shares
         # A rigid rotation has no energy to measure an error against.
         if estimate.norm > 0 and estimate.error > goal:
-            squares = np.bincount(patch_of, (basis.own_entries(x) * traction) ** 2, len(shares))
+            squares = _squared_tractions(system, x, u)
             total = basis.comm.allreduce(squares.sum()) or 1.0
             shares = np.maximum(shares, squares / total * estimate.error**2)
             largest = max(largest, estimate.error)
     return largest, shares
+
+
+def _squared_tractions(system: CoarseSystem, x: NDArray, u: NDArray) -> NDArray:
+    """What each own patch leaves on its rim, in the solution with these coefficients and values."""
+    basis, built = system.basis, system.construction
+    squares = [f.choice.traction**2 for f in basis.functions]
+    if not built.num_motions:
+        weights = basis.own_entries(x) ** 2
+        return np.array([weights[rows] @ s for rows, s in zip(basis.rows, squares, strict=True)])
+    # The repair cancels the tractions of a rigid motion, so only the strain counts.
+    values, energies = built.layout.to_slots(u), []
+    for patch in basis.patches:
+        cell = built.cells[patch.centre]
+        on_cell, held = values[built.layout.slots[cell.index]], ~cell.free
+        # The cell's matrix takes its supports to be at rest.
+        moved = (on_cell * held).sum(axis=0) / np.maximum(held.sum(axis=0), 1)
+        on_cell = (on_cell - moved)[cell.free][:, None]
+        energies.append(np.vdot(on_cell, built.problems[cell.index].matrix.times(on_cell)))
+    return np.maximum(energies, 0) * [s.sum() / max(len(s), 1) for s in squares]
 
 
 def _worst(comm: MPI.Comm, shares: NDArray, allowed: float) -> NDArray:

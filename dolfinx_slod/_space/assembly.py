@@ -34,8 +34,9 @@ from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.cell_problems import create_problem
 from dolfinx_slod._space.options import Options
 
-# About so many cells tell, before the others are made, whether a space will be too rich.
-_SAMPLE = 16
+# About so many cells tell, before the others are made, whether a space will be too rich. They need
+# only come near the limit: a material with that many cheap motions has more just above them.
+_SAMPLE, _NEAR = 32, 0.75
 
 
 class TooRichError(SLODError):
@@ -97,27 +98,37 @@ class Assembly:
         )
         matrices = layout.elements_by_cell(elements)
 
-        indices = np.array(list(moments), dtype=np.int64)
-        sampled = scramble(indices) % np.uint64(1 + layout.coarse.num_cells // _SAMPLE) == 0
-        for chosen, margin in ((sampled, 1.5), (~sampled, 1.0)):
+        def create(index: int, rough: bool, catalogue: Catalogue) -> CellProblem:
+            cell, slots = layout.cells[index], layout.slots[index]
+            integrals = cell.assemble_vectors(moments[index])
+            self.integrals[slots] = integrals[:, 0]
+            loads = (self.loads.forces[slots], prescribed[slots])
+            return create_problem(
+                cell,
+                matrices(index),
+                integrals,
+                loads if self.options.method == "enriched" else None,
+                self.num_motions,
+                rough,
+                catalogue,
+                companions[index] if companions else None,
+            )
+
+        if largest_share < np.inf:
+            # A rough space passes over most cheap motions, and would pay for that in CG steps.
+            indices = np.array(list(moments), dtype=np.int64)
+            every = np.uint64(1 + layout.coarse.num_cells // _SAMPLE)
             with collective(layout.comm):
-                for index in indices[chosen].tolist():
-                    cell, slots = layout.cells[index], layout.slots[index]
-                    integrals = cell.assemble_vectors(moments[index])
-                    self.integrals[slots] = integrals[:, 0]
-                    loads = (self.loads.forces[slots], prescribed[slots])
-                    self.problems[index] = create_problem(
-                        cell,
-                        matrices(index),
-                        integrals,
-                        loads if self.options.method == "enriched" else None,
-                        self.num_motions,
-                        self.options.rough,
-                        self._catalogue,
-                        companions[index] if companions else None,
-                    )
-            if largest_share < np.inf:
-                self._require_share(margin * largest_share)
+                sample = {
+                    index: create(index, False, Catalogue())
+                    for index in indices[scramble(indices) % every == 0].tolist()
+                }
+            self._require_share(sample, _NEAR * largest_share)
+        with collective(layout.comm):
+            for index in moments:
+                self.problems[index] = create(index, self.options.rough, self._catalogue)
+        if largest_share < np.inf:
+            self._require_share(self.problems, largest_share)
 
     def offsets(self) -> NDArray:
         """The rigid motions as rows, if the form resists them, as with springs or a mass term."""
@@ -195,9 +206,9 @@ class Assembly:
                 self.fine = FineLevel(partial(FineOperator, layout, elements))
         return elements
 
-    def _require_share(self, allowed: float) -> None:
+    def _require_share(self, problems: Mapping[int, CellProblem], allowed: float) -> None:
         cells = self.layout.cells
-        sizes = [(p.num_companions, cells[t].shares.sum()) for t, p in self.problems.items()]
+        sizes = [(p.num_companions, cells[t].shares.sum()) for t, p in problems.items()]
         functions, unknowns = self.layout.comm.allreduce(np.reshape(sizes, (-1, 2)).sum(axis=0))
         if functions > allowed * unknowns:
             raise TooRichError(f"The space would have {functions / unknowns:.0%} of the unknowns.")

@@ -79,9 +79,9 @@ def estimate_cost(
 
 def _rounds(options: Options, dim: int) -> list[float]:
     """The layers of each round. One leaves an error of about 0.03, or 0.2 in a wide 2D body."""
-    first, step = options.first_layers(dim), options.step(dim)
+    first = options.first_layers(dim)
     if not options.adaptive:
         return [first]
     start = 0.03 if dim == 3 else 0.2
     needed = 1 + np.log(start / options.tolerance) / np.log(20) if options.repairs else 3
-    return np.arange(first, max(needed, first) + step / 2, step).tolist()
+    return np.arange(first, max(needed, first) + 0.8).tolist()

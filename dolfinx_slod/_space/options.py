@@ -64,10 +64,6 @@ class Options:
         # In 3D one layer costs so much less than the next that it is always worth a try.
         return 1 if self.repairs and (dim == 3 or self.tolerance >= 1e-2) else 2
 
-    def step(self, dim: int) -> float:
-        """The layers by which a patch grows. Half a layer is the cells that share a face."""
-        return 0.5 if self.repairs and dim == 3 else 1
-
 
 def is_whole(value: object) -> bool:
     """Whether the value is an integer, and not a truth value."""

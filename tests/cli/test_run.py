@@ -132,6 +132,7 @@ def test_modes_of_a_bar(plate):
     assert "loads.right" in report["warnings"][0]
 
 
+@pytest.mark.slow
 def test_modes_meet_the_tolerance_or_fail(plate, capsys):
     poor = ["problem.analysis=modes", "solver.degree=0", "solver.tolerance=1e-4"]
     report, _ = run(plate, plate.parent, *poor, "compare.fine=true")
@@ -203,6 +204,7 @@ def test_the_papers_cases_are_valid(capsys, name):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_point_of_the_papers_figure(tmp_path):
     case = ROOT / "demos/cases/paper_random.toml"
     report, _ = run(case, tmp_path)
@@ -226,6 +228,7 @@ def command(*arguments, folder, ranks=1, program=("-m", "dolfinx_slod")):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_the_template_runs_as_it_is_also_under_mpirun(tmp_path):
     (tmp_path / "case.toml").write_text(command("init", folder=tmp_path).stdout)
     done = command("run", "case.toml", folder=tmp_path, ranks=2)
@@ -244,6 +247,7 @@ def test_the_template_runs_as_it_is_also_under_mpirun(tmp_path):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_fault_on_one_rank_ends_the_others(plate):
     script = """
 import sys

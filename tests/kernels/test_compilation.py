@@ -30,6 +30,7 @@ print(sum(len(s.cache_hits) for s in stats), sum(len(s.cache_misses) for s in st
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing():
     for _ in range(2):
         command = [sys.executable, "-c", SCRIPT]
@@ -53,6 +54,7 @@ print(matrix.times(np.ones((3, 1))).sum())
 
 @pytest.mark.serial
 @pytest.mark.parametrize("terminal", [True, False])
+@pytest.mark.slow
 def test_kernels_compile_with_no_cache_folder_and_say_so_on_a_terminal(terminal, tmp_path):
     package = tmp_path / "site" / "dolfinx_slod"
     shutil.copytree(Path(slod.__file__).parent, package, ignore=lambda *_: ["__pycache__"])

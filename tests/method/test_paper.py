@@ -30,6 +30,7 @@ def test_slod_decays_much_faster_than_lod(experiment, material):
     assert slod[2] < 1e-3 * lod[2]
 
 
+@pytest.mark.slow
 def test_a_smooth_load_converges_as_h_cubed_and_h_squared(experiment):
     coarse, fine = (error(experiment("random", 128), "slod", n, 3, "smooth") for n in (8, 16))
     assert np.log2(coarse["l2"] / fine["l2"]) == pytest.approx(3, abs=0.3)
@@ -46,6 +47,7 @@ def test_the_condition_number_grows_as_h_to_the_minus_two(experiment):
 @pytest.mark.parametrize(
     ("method", "cells", "m"), [("fine_norm", 0, 0), ("slod", 32, 2), ("lod", 32, 2)]
 )
+@pytest.mark.slow
 def test_errors_match_the_independent_implementation(experiment, method, cells, m):
     ours = experiment("random", 256).errors(method, cells, m, ["constant", "smooth"])
     for load, norms in ours.items():

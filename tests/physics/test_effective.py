@@ -119,6 +119,7 @@ def test_refusals():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_crop_of_cast_iron(shared_data):
     labels = np.load(shared_data / "cast_iron_ggg40_100.npz")["labels"][:48:4, :48:4, :48:4]
     problem = problems.elasticity((12, 12, 12), image=np.where(labels.T == 182, 210, 39.7))

@@ -10,7 +10,7 @@ from PIL import Image
 
 DEMOS = sorted((Path(__file__).parents[2] / "demos").glob("demo_*.py"))
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.slow]
 
 
 @pytest.mark.parametrize("demo", DEMOS, ids=lambda path: path.stem)

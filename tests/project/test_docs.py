@@ -29,6 +29,7 @@ def test_the_readme():
 
 
 @pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning")
+@pytest.mark.slow
 def test_the_tutorial(shared_tmp_path, monkeypatch):
     monkeypatch.chdir(shared_tmp_path)
     names = run_python_blocks("docs/tutorial.md")

@@ -211,6 +211,7 @@ def test_dirichlet_values_and_updated_spaces_are_refused():
 
 
 @pytest.mark.parametrize("others", [1, 30])
+@pytest.mark.slow
 def test_the_transient_check_sees_every_load(others):
     """The loads act in turn, and the space resolves all but the weakest."""
     p, dt = problems.elasticity((48, 48), contrast=1, clamped=["xmin"]), 2.0

@@ -21,7 +21,9 @@ def heated_plate(cells):
     return *ufl.system((u - old) / 1e-3 * v * dx + p.a - source * v * dx), old, centre
 
 
-@pytest.mark.parametrize(("anew", "cells", "steps"), [(False, 96, 50), (True, 40, 8)])
+@pytest.mark.parametrize(
+    ("anew", "cells", "steps"), [pytest.param(False, 96, 50, marks=pytest.mark.slow), (True, 40, 8)]
+)
 @pytest.mark.parametrize("start", ["uniform", "uneven"])
 def test_heat_steps_from_room_temperature(anew, cells, steps, start):
     a, L, old, centre = heated_plate(cells)
@@ -50,7 +52,10 @@ def test_a_wall_between_air_films_in_kelvin():
     assert error <= problem.error_estimate < 10 * error
 
 
-@pytest.mark.parametrize(("anew", "cells", "steps"), [(False, 20, 400), (True, 6, 25)])
+@pytest.mark.parametrize(
+    ("anew", "cells", "steps"),
+    [pytest.param(False, 20, 400, marks=pytest.mark.slow), (True, 6, 25)],
+)
 def test_a_newmark_loop(anew, cells, steps):
     p, dt = elasticity((8 * cells, cells), size=(8, 1), clamped=["xmin"]), 0.005
     u, v, x = ufl.TrialFunction(p.V), ufl.TestFunction(p.V), ufl.SpatialCoordinate(p.mesh)

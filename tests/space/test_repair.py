@@ -12,6 +12,7 @@ from dolfinx import fem
 
 import dolfinx_slod as slod
 import scan_cases
+from accuracy_cases import filled_rubber
 from accuracy_meshes import pixel_mesh
 from dolfinx_slod._space import construction, cost_model
 from gathered import Gathered
@@ -113,6 +114,7 @@ def test_the_basis_keeps_each_inside_node_once():
 
 
 @pytest.mark.three_ranks
+@pytest.mark.slow
 def test_an_update_amends_the_repair_near_the_change_alone():
     image = random_image((128, 128), 10)
     p = elasticity((128, 128), image=image, clamped=["xmin"])
@@ -155,12 +157,12 @@ def test_a_coarse_factor_that_does_not_pay_gives_way_to_multigrid(method, monkey
 
 @pytest.mark.three_ranks
 def test_rubber_is_factorised_unless_the_solver_must_be_iterative():
-    case = scan_cases.rubber(24)
+    case = filled_rubber(small=True)
     exact = slod.fine_solution(case.a, case.L, bcs=case.bcs)
     problem = slod.LinearProblem(case.a, case.L, bcs=case.bcs)
     assert slod.error_norms(problem.solve(), exact, case.a).relative_energy < 1e-8
     assert problem.factorised and problem._source.space is None and problem.error_estimate < 1e-6
-    assert problem.coarse_space.dim > 2 * 25**2 / 5
+    assert problem.coarse_space.oversampling == 1
     options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 100_000}
     problem = slod.LinearProblem(case.a, case.L, bcs=case.bcs, petsc_options=options)
     assert slod.error_norms(problem.solve(), exact, case.a).relative_energy < 1e-3

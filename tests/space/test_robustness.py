@@ -70,6 +70,7 @@ PARALLEL = ("channels", "plate_with_a_hole")
         if name != "rubber_boot"
     ],
 )
+@pytest.mark.slow
 def test_a_small_version_of_the_accuracy_table(name):
     try:
         case = CASES[name](small=True)
@@ -363,6 +364,7 @@ def free_communicators():
 
 
 @BOTH_SOLVERS
+@pytest.mark.slow
 def test_a_sweep_leaks_neither_communicators_nor_memory(patch_solver):
     p = elasticity((12, 12))
 
