@@ -104,7 +104,7 @@ def _assemble(layout: Layout, elements: ElementMatrices) -> PETSc.Mat:
         np.minimum(n, most).astype(PETSc.IntType) for n, most in zip(counts, limits, strict=True)
     ]
     sizes = ((owned * bs, index_map.size_global * bs),) * 2
-    A = PETSc.Mat().createBAIJ(sizes, bs, nnz=room if owned else None, comm=lasting_comm(comm))
+    A = PETSc.Mat().createBAIJ(sizes, bs, nnz=room if owned else (0, 0), comm=lasting_comm(comm))
     for start in range(0, len(nodes), _CHUNK):
         chunk = slice(start, start + _CHUNK)
         rows = numbers[nodes[chunk]].astype(PETSc.IntType)

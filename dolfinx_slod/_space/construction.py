@@ -34,7 +34,8 @@ from dolfinx_slod._space.region import Region
 
 # A round of patches that takes more seconds than this is announced.
 _LONG = 60
-_FAINT = 1e-9
+# Faint springs, as a share of the diagonal. The repair magnifies round-off, but makes up for them.
+_FAINT = {False: 1e-9, True: 1e-7}
 
 
 def choose_functions(responses: Responses, own: slice, options: Options, digits: int) -> Choice:
@@ -164,7 +165,9 @@ class Construction(Assembly):
                 )
 
             region = Region(work.cells, work.patches)
-            problems = _stiffened(work.problems) if self.nearly_free else work.problems
+            problems: Mapping[int, CellProblem] = work.problems
+            if self.nearly_free:
+                problems = _stiffened(problems, _FAINT[options.repairs])
             solved = {
                 patch.centre: PatchFunctions(region.compact(patch, values), choice)
                 for patch, choice, values in solver(work.patches, work.cells, problems, choose)
@@ -189,9 +192,9 @@ class Construction(Assembly):
         )
 
 
-def _stiffened(problems: Mapping[int, CellProblem]) -> dict[int, CellProblem]:
+def _stiffened(problems: Mapping[int, CellProblem], share: float) -> dict[int, CellProblem]:
     """The problems with faint springs, without which a patch of a whole free body is singular."""
     copies = {
-        p: replace(p, matrix=p.matrix.with_larger_diagonal(_FAINT)) for p in set(problems.values())
+        p: replace(p, matrix=p.matrix.with_larger_diagonal(share)) for p in set(problems.values())
     }
     return {index: copies[problem] for index, problem in problems.items()}

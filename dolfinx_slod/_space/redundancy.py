@@ -4,23 +4,29 @@ Where coarse cells are only a fine cell or two across, the companions of neighbo
 dependent, and the coarse matrix would be singular.
 """
 
+from contextlib import suppress
+
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._fem.petsc import destroying, multiply
 from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
 
 _MUMPS_OPTIONS = {
     "mat_mumps_icntl_24": 1,  # Detect null pivots,
-    "mat_mumps_cntl_3": -1e-9,  # which are those under this size,
     "mat_mumps_cntl_5": 1e30,  # and hold their unknowns at zero.
-    "mat_mumps_cntl_1": 0.5,  # Put off small pivots, so that the rank shows,
-    "mat_mumps_icntl_14": 1000,  # and leave room for that.
+    "mat_mumps_icntl_14": 1000,  # Leave room for pivots that are put off.
     "mat_mumps_icntl_8": 0,  # Do not scale.
     "mat_mumps_icntl_13": 1,  # ScaLAPACK cannot detect null pivots.
 }
+# Pairs of a threshold for putting off small pivots, which lets the rank show, and the size of a
+# null pivot. MUMPS may take two pivots at once, and does not test such a pair; and round-off grows
+# after a small one. So several are tried in turn.
+_ATTEMPTS = ((0.5, 1e-9), (0.01, 1e-9), (1e-5, 1e-9), (1e-5, 1e-7))
 
 
 def independent_functions(gram: PETSc.Mat) -> NDArray:
@@ -29,6 +35,22 @@ def independent_functions(gram: PETSc.Mat) -> NDArray:
         # A function of unit energy is larger than this; what is smaller has cancelled to round-off.
         scale.array_w[:] = np.where(scale.array_r > 1e-3, scale.array_r, np.inf) ** -0.5
         gram.diagonalScale(scale, scale)
-    generic = multiply(gram, 1.5 + np.sin(np.arange(*gram.owner_range)))
-    with destroying(CheckedSolver(gram, SolverOptions(_MUMPS_OPTIONS), definite=False)) as solver:
-        return np.abs(solver.solve_array(generic)) > 1e-20
+    generic, comm = 1.5 + np.sin(np.arange(*gram.owner_range)), gram.comm.tompi4py()
+    results = []
+    for threshold, null in _ATTEMPTS:
+        options = SolverOptions(
+            _MUMPS_OPTIONS | {"mat_mumps_cntl_1": threshold, "mat_mumps_cntl_3": -null}
+        )
+        with (
+            suppress(ConvergenceError),
+            destroying(CheckedSolver(gram, options, definite=False)) as solver,
+        ):
+            keep = np.abs(solver.solve_array(multiply(gram, generic))) > 1e-20
+            # A sum of independent functions gives its coefficients back.
+            gap = solver.solve_array(multiply(gram, generic * keep)) - generic * keep
+            results.append((comm.allreduce(np.abs(gap).max(initial=0.0), op=MPI.MAX), keep))
+            if results[-1][0] < 1e-3:
+                break
+    if not results:
+        raise ConvergenceError("The basis functions are dependent. Use larger coarse cells.")
+    return min(results, key=lambda result: result[0])[1]

@@ -18,7 +18,7 @@ def test_the_forecast_covers_the_basis_and_the_coarse_factor():
     problem.galerkin(W)
     cost = slod.estimate_cost(problem.V, slod.create_coarse_mesh(problem.mesh, (12, 12)), **options)
     basis = comm.allreduce(sum(f.values.nbytes for f in W._system.basis.functions))
-    held = basis + 8 * factor_entries(W)
+    held = basis + 8 * factor_entries(W) + 12 * W.stiffness.getInfo()["nz_used"]
     assert cost.dim == W.dim
     assert held < cost.bytes < 5 * held
 

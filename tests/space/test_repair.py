@@ -2,19 +2,23 @@
 
 import io
 import sys
+from itertools import permutations
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from scipy.sparse import csr_array
 
 import dolfinx_slod as slod
 import scan_cases
 from accuracy_cases import filled_rubber
 from accuracy_meshes import pixel_mesh
 from dolfinx_slod._space import construction, cost_model
+from dolfinx_slod._space.redundancy import independent_functions
 from gathered import Gathered
 from problems import diffusion, elasticity, random_image, support
 
@@ -180,3 +184,14 @@ def test_the_default_space_of_an_ordinary_solid_is_small(shape):
         and problem.coarse_space.oversampling == 1
     )
     assert problem.coarse_space.dim < len(Gathered(p).free) / 10
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("small", [0.4, 0.1, 1e-3])
+def test_a_dependence_shows_even_in_a_pair_of_pivots(small):
+    """After the first, the other two functions are parallel and of unequal size."""
+    for order in permutations(range(3)):
+        functions = np.array([[1, 0], [np.sqrt(1 - small**2), small], [0, 1]])[list(order)]
+        gram = csr_array(functions @ functions.T + 1e-300)
+        A = PETSc.Mat().createAIJ((3, 3), csr=(gram.indptr, gram.indices, gram.data))
+        assert independent_functions(A).sum() == 2
