@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
-from application_jobs import changes, foam, materials, statics, vibrations
+from application_jobs import changes, consolidation, foam, materials, statics, vibrations
 
 JOBS = {
     "loads": statics.many_loads,
@@ -26,6 +26,7 @@ JOBS = {
     "saving": changes.saving,
     "stiffness": materials.effective_stiffness,
     "thermal": materials.thermoelasticity,
+    "poroelasticity": consolidation.poroelasticity,
     "foam_modes": foam.modes,
     "foam_steps": foam.steps_and_loads,
 }

@@ -23,6 +23,8 @@ from dolfinx_slod._physics.images import image_coefficient
 from dolfinx_slod._physics.materials import AnisotropicMaterial, IsotropicMaterial
 from dolfinx_slod._physics.microstructures import paper_lame, paper_smooth_load, random_inclusions
 from dolfinx_slod._physics.point_functionals import PointFunctionals, point_load
+from dolfinx_slod._physics.pores import voxel_mesh
+from dolfinx_slod._physics.poroelasticity import PoroelasticProblem
 from dolfinx_slod._physics.thermoelasticity import ThermoelasticProblem
 from dolfinx_slod._solvers.harmonic import harmonic_response
 from dolfinx_slod._solvers.linear_problem import LinearProblem
@@ -46,6 +48,7 @@ __all__ = [
     "LinearProblem",
     "LoadCases",
     "PointFunctionals",
+    "PoroelasticProblem",
     "Preconditioner",
     "SLODError",
     "SLODWarning",
@@ -74,4 +77,5 @@ __all__ = [
     "point_load",
     "random_inclusions",
     "transient_response",
+    "voxel_mesh",
 ]

@@ -6,6 +6,7 @@ drawn. They share these options:
 - ``ax``: ordinary (not 3D) axes to draw on. By default a new figure is made.
 - ``path``: a file to save the figure to. With several axes, give it to the last call.
 - ``section``: in 3D, a plane to show, such as ``("z", 0.5)``, or ``"z"`` for the middle one.
+- ``see_through``: in 3D, marks owned cells to look through, such as a matrix around inclusions.
 """
 
 from __future__ import annotations
@@ -23,10 +24,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.comm import collective
+from dolfinx_slod._fem.comm import any_rank, collective
 from dolfinx_slod._fem.geometry import bounding_box
 from dolfinx_slod._pictures import drawing, polygons
 
@@ -40,6 +41,8 @@ type _Path = str | os.PathLike | None
 
 # Basis functions are shown down to this fraction of their peak.
 _FLOOR = 1e-8
+# The opacity of a surface that is seen through.
+_VEIL = 0.16
 
 
 def material(
@@ -47,6 +50,7 @@ def material(
     *,
     label: str = "",
     section: _Section = None,
+    see_through: ArrayLike | None = None,
     ax: Axes | None = None,
     path: _Path = None,
 ) -> Figure:
@@ -55,17 +59,21 @@ def material(
     Args:
         coefficient: A Function, such as Young's modulus on each cell.
         label: The text beside the colour bar.
-        section, ax, path: See the module. In 3D the surface is shown by default.
+        section, see_through, ax, path: See the module. In 3D the surface is shown by default.
     """
     mesh, ax = _mesh_of(coefficient), drawing.axes(ax)
     plane = _plane(mesh, section)
-    data = polygons.polygons(mesh, [coefficient], plane)
+    opaque = _opaque_cells(mesh, see_through, plane)
+    data = polygons.polygons(mesh, [coefficient], plane, opaque)
+    hull = None if opaque is None else polygons.polygons(mesh, [coefficient], plane)
     with collective(mesh.comm):
         if data is not None:
-            values = _per_polygon(data[1])
+            layers = [(part[0], _per_polygon(part[1])) for part in (data, hull) if part]
+            values = np.concatenate([shown for _, shown in layers])
             steep = 0 < 100 * np.nanmin(values) < np.nanmax(values)
             colors = ScalarMappable(_scale(values, LogNorm if steep else Normalize), "cividis")
-            drawing.fill(ax, data[0], values, colors, plane)
+            for layer, opacity in zip(layers, (1.0, _VEIL), strict=False):
+                drawing.fill(ax, *layer, colors, plane, opacity)
             drawing.colorbar(ax, colors, label)
     return _finish(mesh, ax, path)
 
@@ -77,6 +85,7 @@ def solution(
     scale: float | None = None,
     label: str = "",
     section: _Section = None,
+    see_through: ArrayLike | None = None,
     ax: Axes | None = None,
     path: _Path = None,
 ) -> Figure:
@@ -89,13 +98,14 @@ def solution(
         scale: The factor on the displacement; 0 leaves the body as it is. By default the largest
             displacement is drawn at about a tenth of the body's size. The title states it.
         label: The text beside the colour bar.
-        section, ax, path: See the module. In 3D the surface is shown by default.
+        section, see_through, ax, path: See the module. In 3D the surface is shown by default.
     """
     mesh, ax = _mesh_of(uh), drawing.axes(ax)
     plane = _plane(mesh, section)
     if isinstance(color, fem.Function) and color.function_space.mesh is not mesh:
         raise SLODError("color is on another mesh than uh. Interpolate it first.")
-    data = polygons.polygons(mesh, [uh] if color is None else [uh, color], plane)
+    fields = [uh] if color is None else [uh, color]
+    data = polygons.polygons(mesh, fields, plane, _opaque_cells(mesh, see_through, plane))
     with collective(mesh.comm):
         if data is not None:
             x, values = data[0], _per_polygon(data[-1])
@@ -225,6 +235,15 @@ def _plane(mesh: Mesh, section: _Section, through: Any = None) -> tuple[int, flo
     if not low - margin <= position <= high + margin:
         raise SLODError(f"The section misses the mesh: {name} runs from {low:g} to {high:g}.")
     return axis, float(np.clip(position + margin, low + margin, high - margin))
+
+
+def _opaque_cells(mesh: Mesh, see_through: ArrayLike | None, plane: object) -> NDArray | None:
+    if see_through is None or plane is not None or mesh.topology.dim < 3:
+        return None
+    owned, marks = len(polygons.owned_cells(mesh)), np.asarray(see_through)
+    if any_rank(mesh.comm, marks.dtype != bool or marks.ndim != 1 or len(marks) < owned):
+        raise SLODError("see_through must be an array with True or False for each cell.")
+    return ~marks[:owned] if any_rank(mesh.comm, not marks[:owned].all()) else None
 
 
 def _per_polygon(values: NDArray) -> NDArray:

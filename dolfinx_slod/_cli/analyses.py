@@ -1,68 +1,37 @@
-"""The three analyses. Each solves in a coarse space, and says what it found."""
+"""The three analyses. Each solves, with a coarse space or without, and says what it found."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
 import dolfinx_slod as slod
 from dolfinx_slod._cli.case.schema import Case
+from dolfinx_slod._cli.conditions import loose_dofs
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.errors import blame
-from dolfinx_slod._cli.physics import Physics
+from dolfinx_slod._cli.model import Model, Outcome
+from dolfinx_slod._fem.compiler import Compiler
+from dolfinx_slod._fem.vectors import LoadSum, set_owned
+from dolfinx_slod._fine.plain import Factorised
+from dolfinx_slod._fine.reference import EXACT, PlainSolver
 
 # A space need be no better than this: iterations reach a tighter tolerance for less.
 _SPACE_TOLERANCE = 1e-3
-
-
-@dataclass(frozen=True)
-class Model:
-    """All that an analysis needs."""
-
-    case: Case
-    physics: Physics
-    bcs: list[fem.DirichletBC]
-    L: ufl.Form | None
-    coarse: slod.CoarseMesh
-
-    @property
-    def rtol(self) -> float | None:
-        return None if self.case.solver.tolerance == "none" else self.case.solver.tolerance
-
-    @property
-    def leaves_the_space_open(self) -> bool:
-        """Whether only the tolerance is asked for, so that the cheapest space will do."""
-        solver = self.case.solver
-        chosen = solver.method, solver.oversampling, solver.degree or 0, solver.patch_solver
-        return self.rtol is not None and chosen == ("enriched", "auto", 0, "auto")
-
-    @property
-    def space_options(self) -> dict[str, Any]:
-        """The options that decide the size and cost of the space."""
-        solver = self.case.solver
-        richer = self.case.problem.analysis == "modes" and solver.method == "enriched"
-        degree = int(richer and self.rtol is None) if solver.degree is None else solver.degree
-        iterated = self.rtol is not None and solver.method == "enriched"
-        layers = 1 if iterated and solver.oversampling == "auto" else solver.oversampling
-        return {"method": solver.method, "oversampling": layers, "degree": degree}
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """Solutions by the suffix of their field names, and numbers for the report."""
-
-    solutions: dict[str, fem.Function]
-    error_estimate: float
-    space: dict[str, int]
-    results: dict[str, Any] = field(default_factory=dict)
+_NO_SPACE = {"coarse_unknowns": 0, "oversampling": 0}
+_BOUNDARIES = {
+    "kinematic": "kinematic: an upper bound, a poor one if there are pores; see problem.boundary",
+    "mixed": "mixed: the tensor of the sample mirrored in each axis, which is orthotropic",
+    "periodic": "periodic: the tensor of the sample repeated along each axis",
+}
 
 
 def static(model: Model, console: Console) -> Outcome:
     """The response to the supports and loads."""
+    if model.is_fine:
+        return _static_on_the_fine_mesh(model, console)
     a, L = model.physics.a, model.L
     common: dict[str, Any] = {"bcs": model.bcs, "rtol": model.rtol}
     with ExitStack() as stack:
@@ -75,16 +44,45 @@ def static(model: Model, console: Console) -> Outcome:
             problem, unknowns = slod.LinearProblem(a, L, coarse_space=W, **common), W.dim
         with console.stage("solve"), blame("solver.tolerance"):
             uh = problem.solve()
-            error = float(problem.error_estimate)
+            error, forces = float(problem.error_estimate), problem.reactions()
         if problem.factorised:
             console.say("built", "no space, as it would be too rich: the fine matrix is factorised")
         elif model.leaves_the_space_open:
             _announce(problem.coarse_space, console)
         sizes = {"coarse_unknowns": unknowns, "oversampling": 0}
-        results = {"iterations": problem.iterations, "factorised": problem.factorised}
+        results: dict[str, Any] = {
+            "iterations": problem.iterations,
+            "factorised": problem.factorised,
+        }
+        results["reactions"] = _by_support(model, forces)
         return Outcome(
             {"": uh}, error, sizes if problem.factorised else _sizes(problem.coarse_space), results
         )
+
+
+def _static_on_the_fine_mesh(model: Model, console: Console) -> Outcome:
+    V = model.physics.V
+    with console.stage("solve"), blame("solver"):
+        plain, load = (
+            PlainSolver(model.physics.a, model.bcs),
+            LoadSum(model.L, V, Compiler()).assemble(),
+        )
+        u, estimate = plain.solve(load, model.rtol or EXACT)
+        forces = _by_support(model, plain.reactions(load, u))
+    direct = isinstance(plain.cg, Factorised)
+    console.say(
+        "solved", "directly" if direct else f"in {estimate.steps} steps of CG with multigrid"
+    )
+    results = {"iterations": estimate.steps, "factorised": direct, "reactions": forces}
+    return Outcome({"": set_owned(fem.Function(V), u)}, estimate.error, _NO_SPACE, results)
+
+
+def _by_support(model: Model, forces: NDArray) -> dict[str, Any]:
+    """From a row for each condition."""
+    totals = {name: np.zeros(model.physics.V.value_shape) for name in model.case.supports}
+    for held, force in zip(model.supports, forces, strict=False):
+        totals[held.name] += force.reshape(totals[held.name].shape)
+    return {name: total.tolist() for name, total in totals.items()}
 
 
 def modes(model: Model, console: Console) -> Outcome:
@@ -93,12 +91,17 @@ def modes(model: Model, console: Console) -> Outcome:
     # A rate of decay is the square of a frequency.
     power = 1 if model.case.problem.physics == "elasticity" else 2
     rtol = None if model.rtol is None else model.rtol / power
-    with ExitStack() as stack:
-        W = _build(model, [], console, stack)
+    if model.is_fine:
         with console.stage("solve"), blame("problem.modes"):
-            values, shapes = slod.eigenmodes(W, mass, count, tolerance=None, rtol=rtol)
-            errors = slod.frequency_errors(W, mass, values, shapes) * power
-        sizes = _sizes(W)
+            values, shapes = fine_modes(model, rtol or EXACT)
+        errors, sizes = np.where(values > 0, model.rtol or EXACT, 0.0), _NO_SPACE
+    else:
+        with ExitStack() as stack:
+            W = _build(model, [], console, stack)
+            with console.stage("solve"), blame("problem.modes"):
+                values, shapes = slod.eigenmodes(W, mass, count, tolerance=None, rtol=rtol)
+                errors = slod.frequency_errors(W, mass, values, shapes) * power
+            sizes = _sizes(W)
     # Refined modes meet the tolerance even where the space is too coarse to say by how much.
     errors = np.minimum(errors, model.rtol or np.inf)
     name, rates = mode_rates(model.case, values)
@@ -109,6 +112,14 @@ def modes(model: Model, console: Console) -> Outcome:
     return Outcome(solutions, float(errors.max()), sizes, results)
 
 
+def fine_modes(model: Model, rtol: float) -> tuple[NDArray, list[fem.Function]]:
+    """The eigenpairs of the fine mesh, with each frequency within ``rtol``."""
+    V, plain = model.physics.V, PlainSolver(model.physics.a, model.bcs)
+    values, shapes = plain.modes(model.physics.mass(), model.case.problem.modes, rtol)
+    values[: V.mesh.comm.allreduce(loose_dofs(V, model.bcs).sum())] = 0.0
+    return values, [set_owned(fem.Function(V), shape) for shape in shapes]
+
+
 def mode_rates(case: Case, eigenvalues: NDArray) -> tuple[str, NDArray]:
     """What an eigenvalue means: cycles per time, or a rate of decay."""
     if case.problem.physics == "elasticity":
@@ -117,17 +128,21 @@ def mode_rates(case: Case, eigenvalues: NDArray) -> tuple[str, NDArray]:
 
 
 def effective_stiffness(model: Model, console: Console) -> Outcome:
-    """The apparent tensor under uniform strains, or gradients, on the sides."""
+    """The apparent tensor under uniform mean strains, or gradients."""
     options = {"patch_solver": model.case.solver.patch_solver, **model.space_options}
     with console.stage("build_and_solve"), blame("problem.analysis"):
         chosen = {} if model.leaves_the_space_open else options
-        found = model.physics.effective(model.coarse, rtol=model.rtol, **chosen)
+        boundary = model.case.problem.boundary
+        found = model.physics.effective(model.coarse, boundary=boundary, rtol=model.rtol, **chosen)
     names = model.physics.load_cases()
     rows = [[n, *(f"{c:.6g}" for c in row)] for n, row in zip(names, found.tensor, strict=True)]
     console.table("effective", [["", *names], *rows])
+    console.say("boundary", _BOUNDARIES[boundary])
     solutions = {f"_{name}": u for name, u in zip(names, found.solutions, strict=True)}
-    results = {"effective_tensor": found.tensor.tolist(), "order": names}
-    return Outcome(solutions, found.error_estimate, {"coarse_unknowns": found.dim}, results)
+    results: dict[str, Any] = {"effective_tensor": found.tensor.tolist(), "order": names}
+    results |= {"boundary": boundary, "upper_bound": boundary == "kinematic"}
+    sizes = _NO_SPACE if model.is_fine else {"coarse_unknowns": found.dim}
+    return Outcome(solutions, found.error_estimate, sizes, results)
 
 
 ANALYSES = {"static": static, "modes": modes, "effective_stiffness": effective_stiffness}
@@ -140,6 +155,7 @@ def _build(model: Model, loads: list, console: Console, stack: ExitStack) -> slo
             model.coarse,
             bcs=model.bcs,
             loads=loads,
+            free=model.case.problem.analysis == "modes",
             patch_solver=model.case.solver.patch_solver,
             tolerance=max(model.rtol or 0, _SPACE_TOLERANCE),
             **model.space_options,

@@ -2,22 +2,21 @@
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import (
     Mesh,
     entities_to_geometry,
     exterior_facet_indices,
-    locate_entities_boundary,
 )
 from numpy.typing import NDArray
 
 from dolfinx_slod._cli.domain import Domain
 from dolfinx_slod._cli.errors import CaseError, fold, listing, suggest
 from dolfinx_slod._cli.readers.mesh import Group
-from dolfinx_slod._fem.geometry import bounding_box
+from dolfinx_slod._fem.sides import SIDES, side_facets
 
-# Axis and end.
-_SIDES = {f"{a}{end}": (k, e) for k, a in enumerate("xyz") for e, end in enumerate(("min", "max"))}
 _ALIASES = {"left": "xmin", "right": "xmax", "bottom": "ymin", "top": "ymax"}
 
 
@@ -30,14 +29,21 @@ def locate(domain: Domain, name: str, key: str) -> tuple[int, NDArray]:
         matches = [group for group in matches if group.dim == max(g.dim for g in matches)]
         if len(matches) > 1:
             raise CaseError(key, f"may be any of the tags {listing(matches)}; use the number")
-        return matches[0].dim, _tagged(mesh, matches[0], key)
+        if not matches[0].is_node_set:
+            return matches[0].dim, _tagged(domain, matches[0], key)
+        for k in (dim - 1, 0):
+            if mesh.comm.allreduce(len(entities := _between_nodes(mesh, matches[0], k))):
+                return k, entities
+        raise CaseError(key, "no vertex of the solid is in this set")
 
     word = fold(name).replace("_", "")
+    if word == "all" and domain.pores is not None:
+        return dim - 1, np.concatenate([side(mesh, name) for name in list(SIDES)[: 2 * dim]])
     if word == "all":
         return dim - 1, exterior_facet_indices(mesh.topology)
     if dim == 3 and word in ("bottom", "top", "front", "back"):
         raise CaseError(key, "in 3D, up may be y or z; use ymin, ymax, zmin or zmax")
-    sides = [*list(_ALIASES)[: 4 if dim == 2 else 2], *list(_SIDES)[: 2 * dim], "all"]
+    sides = [*list(_ALIASES)[: 4 if dim == 2 else 2], *list(SIDES)[: 2 * dim], "all"]
     if word not in sides:
         hint = suggest(name, sides + [group.name for group in domain.groups if group.name])
         if not domain.groups:
@@ -47,35 +53,70 @@ def locate(domain: Domain, name: str, key: str) -> tuple[int, NDArray]:
         raise CaseError(key, f"{domain.files[-1]} has no such boundary tag, only {tags}; {hint}")
     facets = side(mesh, _ALIASES.get(word, word))
     if not mesh.comm.allreduce(len(facets)):
+        if domain.pores is not None:
+            raise CaseError(key, "no solid lies on this side, so the sample does not connect to it")
         raise CaseError(key, "no facet lies flat on this side of the bounding box; use a tag")
     return dim - 1, facets
 
 
+def locate_nodes(V: fem.FunctionSpace, domain: Domain, name: str, key: str) -> NDArray:
+    """The local nodes of a tag or a side; of a node set, also those on edges and faces between."""
+    dim, entities = locate(domain, name, key)
+    parts = [fem.locate_dofs_topological(V, dim, entities)]
+    groups = [group for group in domain.groups if group.is_called(name)]
+    if groups and all(group.is_node_set for group in groups):
+        for k in range(domain.dim + 1):
+            parts.append(fem.locate_dofs_topological(V, k, _between_nodes(V.mesh, groups[0], k)))
+    return np.unique(np.concatenate(parts))
+
+
 def side(mesh: Mesh, name: str) -> NDArray:
-    """The facets on a side of the bounding box, such as xmin."""
-    axis, end = _SIDES[name]
-    ends = bounding_box(mesh)[:, axis]
-    # Loose enough for coordinates that were stored in single precision.
-    tolerance = 1e-6 * (ends[1] - ends[0])
-    return locate_entities_boundary(
-        mesh, mesh.topology.dim - 1, lambda x: abs(x[axis] - ends[end]) <= tolerance
-    )
+    """The facets on a side of the sample, such as xmin."""
+    return side_facets(mesh, *SIDES[name])
 
 
-def _tagged(mesh: Mesh, group: Group, key: str) -> NDArray:
+def surface_group(domain: Domain) -> list[Group]:
+    """The outer surface as the tag "all", so that it can be told from the walls of pores."""
+    mesh, dim = domain.mesh, domain.dim - 1
+    vertices = _entities(mesh, dim)[1][exterior_facet_indices(mesh.topology)]
+    everywhere = np.sort(np.concatenate(mesh.comm.allgather(vertices)), axis=1)
+    taken = any(group.is_called("all") for group in domain.groups)
+    return [] if taken else [Group(dim, -1, "all", everywhere)]
+
+
+def _entities(mesh: Mesh, dim: int) -> tuple[NDArray, NDArray]:
+    """All local entities of a dimension, and their vertices, as the file numbers them."""
     topology = mesh.topology
-    topology.create_entities(group.dim)
-    topology.create_connectivity(group.dim, topology.dim)
+    topology.create_entities(dim)
+    topology.create_connectivity(dim, topology.dim)
     topology.create_entity_permutations()
-    index_map = topology.index_map(group.dim)
+    index_map = topology.index_map(dim)
     entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-    nodes = entities_to_geometry(mesh, group.dim, entities)[:, : group.vertices.shape[1]]
-    vertices = np.sort(np.asarray(mesh.geometry.input_global_indices)[nodes], axis=1)
+    count = len(basix.topology(mesh.basix_cell())[dim][0])
+    nodes = entities_to_geometry(mesh, dim, entities)[:, :count]
+    return entities, np.asarray(mesh.geometry.input_global_indices)[nodes]
+
+
+def _between_nodes(mesh: Mesh, group: Group, dim: int) -> NDArray:
+    """The entities with all their vertices in a set. Facets must be on the surface."""
+    entities, vertices = _entities(mesh, dim)
+    found = entities[np.isin(vertices, group.vertices).all(axis=1)]
+    if dim == mesh.topology.dim - 1:
+        return np.intersect1d(found, exterior_facet_indices(mesh.topology))
+    return found
+
+
+def _tagged(domain: Domain, group: Group, key: str) -> NDArray:
+    mesh = domain.mesh
+    entities, vertices = _entities(mesh, group.dim)
+    index_map, vertices = mesh.topology.index_map(group.dim), np.sort(vertices, axis=1)
     near = np.flatnonzero(np.isin(vertices, group.vertices).all(axis=1))
     wanted = set(map(tuple, group.vertices.tolist()))
     found = entities[[k for k in near if tuple(vertices[k].tolist()) in wanted]]
     count = mesh.comm.allreduce(int(np.sum(found < index_map.size_local)), MPI.SUM)
-    if count != len(wanted):
+    if count == 0 and domain.pores is not None:
+        raise CaseError(key, "no solid has this tag, so the sample does not connect to it")
+    if count != len(wanted) and domain.pores is None:
         raise CaseError(
             key,
             f"{len(wanted) - count} of the {len(wanted)} elements with this tag are not part of "

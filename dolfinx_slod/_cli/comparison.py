@@ -1,23 +1,16 @@
-"""The true errors of an analysis, against direct solves on the fine mesh."""
+"""The true errors of an analysis, against solves on the fine mesh."""
 
 import dataclasses
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
-from numpy.typing import NDArray
 
 import dolfinx_slod as slod
-from dolfinx_slod._cli.analyses import Model, Outcome, mode_rates
-from dolfinx_slod._cli.boundary import side
+from dolfinx_slod._cli.analyses import fine_modes, mode_rates
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.errors import blame
-from dolfinx_slod._fem.eigensolver import largest_eigenpairs
-from dolfinx_slod._fem.geometry import bounding_box
-from dolfinx_slod._fem.solver import CheckedSolver
+from dolfinx_slod._cli.model import Model, Outcome
+from dolfinx_slod._fine.reference import EXACT
 
 
 def compare(model: Model, outcome: Outcome, console: Console) -> dict[str, Any]:
@@ -45,43 +38,19 @@ def _static(model: Model, outcome: Outcome, console: Console) -> dict[str, Any]:
 
 
 def _modes(model: Model, outcome: Outcome, console: Console) -> dict[str, Any]:
-    name, fine = mode_rates(model.case, _fine_eigenvalues(model))
-    errors = np.abs(outcome.results[name] / fine - 1)
+    name, fine = mode_rates(model.case, fine_modes(model, EXACT)[0])
+    errors = np.abs(outcome.results[name] - fine) / np.where(fine > 0, fine, np.inf)
     rows = [[str(k + 1), f"{fine[k]:.6g}", f"{errors[k]:.1e}"] for k in range(len(fine))]
     console.table("errors", [["mode", "fine", "relative error"], *rows])
     return {f"fine_{name}": fine.tolist(), "relative_errors": errors.tolist()}
 
 
-def _fine_eigenvalues(model: Model) -> NDArray:
-    count = model.case.problem.modes
-    with ExitStack() as stack:
-        # No mass on the supports: their eigenvalues move to infinity.
-        K = assemble_matrix(fem.form(model.physics.a), bcs=model.bcs, diag=1.0)
-        M = assemble_matrix(fem.form(model.physics.mass()), bcs=model.bcs, diag=0.0)
-        for matrix in (K, M):
-            stack.callback(matrix.destroy)
-            matrix.assemble()
-        solver = CheckedSolver(K, name="direct")
-        stack.callback(solver.destroy)
-        return 1 / largest_eigenpairs(M, solver, count, 1e-10, 1000)[0]
-
-
 def _effective(model: Model, outcome: Outcome, console: Console) -> dict[str, Any]:
-    a, V = model.physics.a, model.physics.V
-    mesh, dim = V.mesh, V.mesh.topology.dim
-    sides = [side(mesh, axis + end) for axis in "xyz"[:dim] for end in ("min", "max")]
-    dofs = fem.locate_dofs_topological(V, dim - 1, np.unique(np.concatenate(sides)))
-    # The coarse solutions carry the exact values on the sides.
-    fields = [
-        slod.fine_solution(a, fem.Function(V), bcs=[fem.dirichletbc(u, dofs)])
-        for u in outcome.solutions.values()
-    ]
-    products = [
-        [fem.assemble_scalar(fem.form(ufl.action(ufl.action(a, u), w.copy()))) for w in fields]
-        for u in fields
-    ]
-    fine = mesh.comm.allreduce(np.array(products)) / np.prod(np.ptp(bounding_box(mesh), axis=0))
-    scale = np.sqrt(np.outer(fine.diagonal(), fine.diagonal()))
+    options = {"boundary": model.case.problem.boundary, "method": "fine", "rtol": 1e-10}
+    fine = model.physics.effective(model.coarse, **options).tensor
+    # A sample may carry nothing along some axis.
+    sizes = np.maximum(fine.diagonal(), 1e-10 * fine.max())
+    scale = np.sqrt(np.outer(sizes, sizes))
     errors = np.abs(outcome.results["effective_tensor"] - fine) / scale
     names = outcome.results["order"]
     rows = [[n, f"{fine[k, k]:.6g}", f"{errors[k].max():.1e}"] for k, n in enumerate(names)]

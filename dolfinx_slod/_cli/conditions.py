@@ -1,5 +1,8 @@
 """The supports and loads of a case, as dolfinx knows them."""
 
+from dataclasses import dataclass
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -9,43 +12,64 @@ from dolfinx.mesh import meshtags
 from numpy.typing import NDArray
 
 import dolfinx_slod as slod
-from dolfinx_slod._cli.boundary import locate, locate_surface
+from dolfinx_slod._cli.boundary import locate_nodes, locate_surface
 from dolfinx_slod._cli.case.schema import Case, Support
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.domain import Domain
+from dolfinx_slod._fem.periodic import Periodicity
+from dolfinx_slod._fem.pieces import Pieces
+from dolfinx_slod._fem.pins import find_pins
+from dolfinx_slod._fem.vectors import free_dofs
+
+
+@dataclass(frozen=True)
+class Held:
+    """The condition on one component of a support, and the local nodes that it holds."""
+
+    name: str
+    axis: int
+    value: float
+    nodes: NDArray
+    bc: fem.DirichletBC
 
 
 def create_supports(
     V: fem.FunctionSpace, domain: Domain, case: Case, console: Console
-) -> list[fem.DirichletBC]:
+) -> list[Held]:
     """The Dirichlet conditions. Where supports meet, the later one holds."""
     prescribed = np.full(fem.Function(V).x.array.reshape(-1, V.dofmap.bs).shape, np.nan)
     conditions = []
     for name, support in case.supports.items():
         key = f"supports.{name}"
-        dim, entities = locate(domain, name, key)
-        nodes = fem.locate_dofs_topological(V, dim, entities)
-        for axis, value in _components(support).items():
+        nodes = locate_nodes(V, domain, name, key)
+        for axis, value in components(support).items():
             earlier = prescribed[nodes, axis]
             if V.mesh.comm.allreduce(np.any(earlier[~np.isnan(earlier)] != value), MPI.LOR):
                 console.warn(f"{key}: replaces the value of an earlier support where they meet")
             prescribed[nodes, axis] = value
             space = V.sub(axis) if V.value_shape else V
             dofs = (V.dofmap.bs * nodes + axis).astype(np.int32)
-            conditions.append(fem.dirichletbc(np.float64(value), dofs, space))
+            bc = fem.dirichletbc(np.float64(value), dofs, space)
+            conditions.append(Held(name, axis, value, nodes, bc))
     return conditions
 
 
-def _components(support: Support) -> dict[int, float]:
+def loose_dofs(V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> NDArray:
+    """Marks an owned dof for each motion that the supports leave open."""
+    return find_pins(V, free_dofs(V, bcs), Pieces(V.mesh), Periodicity(V))
+
+
+def components(support: Support) -> dict[int, float]:
+    """The value that a support gives to each component that it holds."""
     values = support.displacement or (support.x, support.y, support.z)
     if support.value is not None:
         values = (support.value,)
     return {axis: value for axis, value in enumerate(values) if value is not None}
 
 
-def create_load(V: fem.FunctionSpace, domain: Domain, case: Case) -> ufl.Form:
-    """The sum of the body load and the surface loads."""
-    mesh, v, problem = V.mesh, ufl.TestFunction(V), case.problem
+def create_load(V: fem.FunctionSpace, domain: Domain, case: Case, weight: Any = 1) -> ufl.Form:
+    """The sum of the body load and the surface loads, times a weight."""
+    mesh, v, problem = V.mesh, weight * ufl.TestFunction(V), case.problem
     if problem.body_force == "paper_smooth":
         density = slod.paper_smooth_load(mesh)
     else:

@@ -14,17 +14,19 @@ import psutil
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import CellType, Mesh, create_box, create_mesh, create_rectangle
+from numpy.typing import NDArray
 
 import dolfinx_slod as slod
 from dolfinx_slod._cli import vtk_cells
 from dolfinx_slod._cli.case.schema import Case
-from dolfinx_slod._cli.errors import CaseError, FileFault, blame
-from dolfinx_slod._cli.limits import check_count
-from dolfinx_slod._cli.readers.image import Voxels, read_image
-from dolfinx_slod._cli.readers.labels import match_materials
+from dolfinx_slod._cli.errors import CaseError
+from dolfinx_slod._cli.generated import generate
+from dolfinx_slod._cli.readers.image import read_image
 from dolfinx_slod._cli.readers.mesh import Group, read_mesh
-from dolfinx_slod._cli.readers.pictures import Raster
 from dolfinx_slod._fem.comm import collective
+from dolfinx_slod._fem.geometry import num_owned_cells
+from dolfinx_slod._physics.fields import cell_volumes
+from dolfinx_slod._physics.pores import mesh_of_voxels
 
 # Less than any run needs for a fine cell, by dimension.
 _LEAST_BYTES = {2: 1000, 3: 4000}
@@ -32,20 +34,36 @@ _LEAST_BYTES = {2: 1000, 3: 4000}
 
 @dataclass(frozen=True)
 class Domain:
-    """A mesh, the position of each cell's material in the case, and the tags of its boundary."""
+    """A mesh, the position of each cell's material in the case, and the tags of its boundary.
+
+    Attributes:
+        pores: The volume of each void material; None if the case has none.
+        dropped: The cells of solid that were left out, and their volume.
+        voxel_size: That of a volume file, if it was used.
+        warning: What was odd about the files.
+    """
 
     mesh: Mesh
     materials: fem.Function
     groups: list[Group]
     files: tuple[Path, ...]
+    pores: dict[str, float] | None = None
+    dropped: tuple[int, float] = (0, 0.0)
+    voxel_size: float | tuple[float, ...] | None = None
+    warning: str | None = None
 
     @property
     def dim(self) -> int:
         return self.mesh.topology.dim
 
+    @property
+    def labels(self) -> NDArray:
+        """The position of each owned cell's material."""
+        return cell_values(self.materials)[:, 0].astype(int)
+
 
 def create_domain(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
-    """Read or generate the geometry on rank 0, and distribute it."""
+    """Read or generate the geometry on rank 0, and distribute it. An image's pores are left out."""
     geometry, names = case.geometry, list(case.materials)
     if geometry.mesh is not None:
         return _from_file(comm, case, folder)
@@ -53,42 +71,64 @@ def create_domain(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
         voxels = comm.bcast(on_root(comm, lambda: read_image(geometry, names, folder)))
         cells = [n * geometry.refine for n in voxels.materials.shape]
     else:
-        voxels = comm.bcast(on_root(comm, lambda: _generate(case)))
+        voxels = comm.bcast(on_root(comm, lambda: generate(case)))
         cells = list(geometry.cells or ())
-    _check_memory(comm, math.prod(cells), len(cells))
+    counts = np.bincount(voxels.materials.ravel(), minlength=len(names))
+    shares, void = counts / counts.sum(), void_materials(case)
+    if shares[void].sum() > 1 - 0.5 / counts.sum():
+        raise CaseError("materials", "every cell is void; check the labels, and any thresholds")
+    _check_memory(comm, round(math.prod(cells) * (1 - shares[void].sum())), len(cells))
     corners: list = [np.zeros(len(cells)), np.array(voxels.size)]
-    if len(cells) == 2:
+    if void:
+        solid = ~np.isin(voxels.materials, void)
+        for axis, count in enumerate(cells):
+            solid = solid.repeat(count // solid.shape[axis], axis)
+        mesh = mesh_of_voxels(comm, solid, corners[1])
+    elif len(cells) == 2:
         mesh = create_rectangle(comm, corners, cells, CellType.quadrilateral)
     else:
         mesh = create_box(comm, corners, cells, CellType.hexahedron)
     materials = slod.image_coefficient(mesh, voxels.materials, axes="xyz"[: len(cells)])
-    return Domain(mesh, materials, [], voxels.files)
+    pores = {names[k]: float(shares[k]) * math.prod(voxels.size) for k in void} or None
+    return Domain(
+        mesh,
+        materials,
+        [],
+        voxels.files,
+        pores,
+        voxel_size=voxels.voxel_size,
+        warning=voxels.warning,
+    )
+
+
+def void_materials(case: Case) -> list[int]:
+    """Their positions in the case."""
+    return [k for k, material in enumerate(case.materials.values()) if material.void]
+
+
+def cell_field(mesh: Mesh, values: NDArray) -> fem.Function:
+    """A piecewise constant function, from its values on the owned cells."""
+    field = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    field.x.array[field.function_space.dofmap.list[: len(values), 0]] = values
+    field.x.scatter_forward()
+    return field
+
+
+def cell_values(field: fem.Function) -> NDArray:
+    """The inverse of :func:`cell_field`, with a row for each cell."""
+    V = field.function_space
+    return field.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[: num_owned_cells(V.mesh), 0]]
+
+
+def owned_volumes(mesh: Mesh) -> NDArray:
+    """Of the cells."""
+    return cell_volumes(mesh)[: num_owned_cells(mesh)]
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
     """Work on rank 0. All ranks raise what it raises."""
     with collective(comm):
         return work() if comm.rank == 0 else None
-
-
-def _generate(case: Case) -> Voxels:
-    geometry = case.geometry
-    cells = geometry.cells or ()
-    try:
-        check_count(math.prod(cells), "cells", "use fewer")
-    except FileFault as fault:
-        raise CaseError("geometry.cells", str(fault)) from None
-    size = geometry.size or tuple(n / max(cells) for n in cells)
-    labels = np.zeros((1,) * len(cells), dtype=np.uint8)
-    if geometry.microstructure == "paper":
-        return Voxels(labels, size)
-    if geometry.microstructure == "inclusions":
-        with blame("geometry.fraction"):
-            labels = slod.random_inclusions(
-                cells, radius=geometry.radius, fraction=geometry.fraction, seed=geometry.seed
-            )
-    source = f'"{geometry.microstructure}"'
-    return Voxels(match_materials(labels, Raster(labels), list(case.materials), None, source), size)
 
 
 def _from_file(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
@@ -102,9 +142,9 @@ def _from_file(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
     element = basix.ufl.element("Lagrange", shape, degree, shape=(dim,))
     cells = data.cells[:, vtk_cells.from_vtk(shape, data.cells.shape[1])]
     mesh = create_mesh(comm, cells, ufl.Mesh(element), data.points)
-    materials = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-    dofs = materials.function_space.dofmap.list[:, 0]
-    materials.x.array[dofs] = data.materials[mesh.topology.original_cell_index]
+    materials = cell_field(
+        mesh, data.materials[mesh.topology.original_cell_index[: num_owned_cells(mesh)]]
+    )
     return Domain(mesh, materials, data.groups, data.files)
 
 
@@ -122,7 +162,7 @@ def _check_memory(comm: MPI.Comm, cells: int, dim: int) -> None:
 
 def cell_counts(domain: Domain, case: Case) -> dict[str, int]:
     """The number of cells of each material."""
-    Q = domain.materials.function_space
-    owned = domain.materials.x.array[: Q.dofmap.index_map.size_local].astype(int)
-    counts = domain.mesh.comm.allreduce(np.bincount(owned, minlength=len(case.materials) or 1))
+    counts = domain.mesh.comm.allreduce(
+        np.bincount(domain.labels, minlength=len(case.materials) or 1)
+    )
     return dict(zip(case.materials, counts.tolist(), strict=False))

@@ -25,7 +25,8 @@ def blame(key: str) -> Iterator[None]:
         raise
     except slod.SLODError as error:
         # Only a build finds out that the supports do not suffice.
-        raise CaseError("supports" if "move freely" in str(error) else key, str(error)) from error
+        cause = str(error).replace(", or pass free=True", "")
+        raise CaseError("supports" if "move freely" in cause else key, cause) from error
 
 
 @contextmanager

@@ -9,7 +9,7 @@ MAX_NODES = 2**25
 
 STATEMENT = (
     f"{MAX_CELLS:,} fine cells (4096 x 4096, or 256 x 256 x 256), "
-    f"and {MAX_DATA_BYTES // 2**30} GiB for a mesh file or a decoded image"
+    f"and {MAX_DATA_BYTES // 2**30} GiB for a mesh file or the decoded crop of an image"
 )
 
 
@@ -18,7 +18,7 @@ def check_bytes(count: int) -> None:
     if count > MAX_DATA_BYTES:
         raise FileFault(
             f"it holds {count / 2**30:.3g} GiB, over the limit of {MAX_DATA_BYTES // 2**30} GiB; "
-            "save a smaller piece"
+            "crop it, or save a smaller piece"
         )
 
 

@@ -49,7 +49,13 @@ def _parser() -> _Parser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {slod.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{init,run}")
     init = "print a commented case file that runs as it is"
-    commands.add_parser("init", help=init, description=init)
+    commands.add_parser("init", help=init, description=init).add_argument(
+        "template",
+        nargs="?",
+        default="plate",
+        choices=("plate", "compression"),
+        help="a pulled composite plate (the default), or a compression test of a porous sample",
+    )
     runner = commands.add_parser(
         "run",
         help="run a case file",
@@ -83,7 +89,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     if args.command == "init":
         if comm.rank == 0:
-            template = resources.files("dolfinx_slod._cli") / "template.toml"
+            template = resources.files("dolfinx_slod._cli") / "templates" / f"{args.template}.toml"
             write(template.read_text(encoding="utf-8"), sys.stdout)
         return 0
 

@@ -20,6 +20,8 @@ class Elasticity:
         "displacement": "displacement",
         "von_mises": "von Mises stress",
     }
+    # The names of the field that is averaged over a phase, and of the result of a test.
+    averaged, apparent = "stress", "apparent_modulus"
 
     def __init__(self, domain: Domain, case: Case) -> None:
         self._domain, self._case = domain, case
@@ -30,7 +32,7 @@ class Elasticity:
                 slod.image_coefficient(mesh, image, axes="xy") for image in slod.paper_lame()
             )
         else:
-            table = np.array([_lame(material) for material in case.materials.values()])
+            table = np.array([_lame(material) for material in case.materials.values()], float)
             lam, mu = (_per_cell(domain, column) for column in table.T)
         self._nu, self.coefficient = lam.copy(), lam.copy()
         self._nu.x.array[:] = lam.x.array / (2 * (lam.x.array + mu.x.array))
@@ -51,6 +53,14 @@ class Elasticity:
         """The rows of the apparent tensor."""
         return ["xx", "yy", "xy"] if self._domain.dim == 2 else ["xx", "yy", "zz", "yz", "xz", "xy"]
 
+    def intensity(self, u: fem.Function) -> Any:
+        """The derived scalar, as UFL."""
+        return self._material.von_mises(u)
+
+    def energy_density(self, u: fem.Function) -> Any:
+        """Twice that of the strain, as UFL."""
+        return ufl.inner(self._material.stress(u), ufl.grad(u))
+
     def fields(self, u: fem.Function) -> dict[str, fem.Function]:
         """The displacement, and cell averages of the 3 × 3 stress and of the von Mises stress."""
         mesh, stress = self.V.mesh, self._material.stress(u)
@@ -69,6 +79,7 @@ class Diffusion:
     """Steady diffusion with a scalar conductivity. The methods are those of Elasticity."""
 
     pictured: ClassVar = {"conductivity": "conductivity", "u": "u", "flux": "magnitude of the flux"}
+    averaged, apparent = "flux", "apparent_conductivity"
 
     def __init__(self, domain: Domain, case: Case) -> None:
         self._domain, self._materials = domain, case.materials.values()
@@ -86,6 +97,12 @@ class Diffusion:
 
     def load_cases(self) -> list[str]:
         return list("xyz"[: self._domain.dim])
+
+    def intensity(self, u: fem.Function) -> Any:
+        return self.coefficient * ufl.sqrt(ufl.inner(ufl.grad(u), ufl.grad(u)))
+
+    def energy_density(self, u: fem.Function) -> Any:
+        return self.coefficient * ufl.inner(ufl.grad(u), ufl.grad(u))
 
     def fields(self, u: fem.Function) -> dict[str, fem.Function]:
         return {"u": u, "flux": slod.cell_average(-self.coefficient * ufl.grad(u), self.V.mesh)}

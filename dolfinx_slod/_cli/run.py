@@ -2,28 +2,30 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import fem
 
-import dolfinx_slod as slod
-from dolfinx_slod._cli.analyses import ANALYSES, Model, Outcome
-from dolfinx_slod._cli.case.checks import check_case, check_dimension, unused_keys
+from dolfinx_slod._cli.analyses import ANALYSES
+from dolfinx_slod._cli.announcement import announce
+from dolfinx_slod._cli.case.checks import check_case, check_dimension
 from dolfinx_slod._cli.case.parse import as_document, read_case
 from dolfinx_slod._cli.case.schema import Case
 from dolfinx_slod._cli.comparison import compare
-from dolfinx_slod._cli.conditions import create_load, create_supports
 from dolfinx_slod._cli.console import Console
-from dolfinx_slod._cli.domain import Domain, cell_counts, create_domain, on_root
-from dolfinx_slod._cli.errors import CaseError, blame, fold, listing
+from dolfinx_slod._cli.domain import Domain, create_domain, on_root
+from dolfinx_slod._cli.errors import CaseError, blame
+from dolfinx_slod._cli.fillers import filler_cells, warn_of_fillers
+from dolfinx_slod._cli.loose_pieces import held_solid
+from dolfinx_slod._cli.model import Model, Outcome, create_model
 from dolfinx_slod._cli.output import folder, report
 from dolfinx_slod._cli.output.fields import write_fields
 from dolfinx_slod._cli.output.picture import draw
-from dolfinx_slod._cli.physics import Diffusion, Elasticity
+from dolfinx_slod._cli.results import static_results
 from dolfinx_slod._fem.geometry import bounding_box
 
 
@@ -46,8 +48,15 @@ def run(
         target, inputs = output or path.parent / os.path.expanduser(name), (path, *domain.files)
         on_root(comm, lambda: folder.check_folder(target, inputs))
         files = on_root(comm, lambda: report.checksums(inputs))
-        model = _create_model(case, domain, console)
-        sizes, expected = _announce(model, domain, console)
+        if domain.warning:
+            console.warn(domain.warning)
+        if domain.voxel_size:
+            case = replace(case, geometry=replace(case.geometry, voxel_size=domain.voxel_size))
+        check_dimension(case, domain.dim)
+        domain = held_solid(domain, case)
+        _check_section(case, domain)
+        model = create_model(case, domain, console)
+        sizes, expected = announce(model, console)
     if dry:
         return
 
@@ -58,9 +67,13 @@ def run(
 
     with folder.staged(comm, target) as scratch:
         with console.stage("output"), blame("output"):
-            fields, maxima = _fields(model, domain, outcome, console)
+            fields, results = _fields(model, outcome, console)
+            if case.problem.analysis == "static":
+                results |= static_results(model, outcome, fields, console)
+            if (filler := filler_cells(model)) is not None:
+                warn_of_fillers(model, outcome, filler, console)
             write_fields(scratch / folder.FIELDS, model.physics.V, fields)
-            draw(scratch / folder.PICTURE, model, outcome, fields)
+            draw(scratch / folder.PICTURE, model, outcome, fields, filler)
         content = {
             "report_version": report.REPORT_VERSION,
             "inputs": {"case": as_document(case), "overrides": list(overrides), "files": files},
@@ -71,28 +84,13 @@ def run(
             "timings": console.timings(),
             "peak_memory_bytes": report.peak_memory(comm),
             "error_estimate": outcome.error_estimate,
-            "results": outcome.results | maxima,
+            "results": outcome.results | results,
             "comparison": comparison,
             "warnings": console.warnings,
         }
         on_root(comm, lambda: report.write_report(scratch / folder.REPORT, content))
     seconds = console.timings()["total"]
     console.say("wrote", f"{target}{os.sep}{{{','.join(folder.FILES)}}} after {seconds:.1f} s")
-
-
-def _create_model(case: Case, domain: Domain, console: Console) -> Model:
-    check_dimension(case, domain.dim)
-    _check_section(case, domain)
-    analysis, cells = case.problem.analysis, case.solver.coarse_cells
-    physics = (Elasticity if case.problem.physics == "elasticity" else Diffusion)(domain, case)
-    held = analysis != "effective_stiffness"
-    bcs = create_supports(physics.V, domain, case, console) if held else []
-    L = create_load(physics.V, domain, case) if analysis == "static" else None
-    with blame("solver.coarse_cells"):
-        coarse = slod.create_coarse_mesh(domain.mesh, None if cells == "auto" else cells)
-    if unused := unused_keys(case):
-        console.warn(f'analysis = "{analysis}" does not use {listing(unused)}')
-    return Model(case, physics, bcs, L, coarse)
 
 
 def _check_section(case: Case, domain: Domain) -> None:
@@ -103,45 +101,12 @@ def _check_section(case: Case, domain: Domain) -> None:
             raise CaseError("output.section_at", f"{axis} runs from {low:g} to {high:g}")
 
 
-def _announce(model: Model, domain: Domain, console: Console) -> tuple[dict[str, Any], ...]:
-    """Print and return the sizes, and the expected cost of the build."""
-    V, mesh = model.physics.V, domain.mesh
-    cells = mesh.topology.index_map(domain.dim).size_global
-    unknowns = V.dofmap.index_map.size_global * V.dofmap.bs
-    extent = np.ptp(bounding_box(mesh), axis=0).tolist()
-    counts = cell_counts(domain, model.case)
-    with blame("solver"):
-        cost = slod.estimate_cost(V, model.coarse, **model.space_options)
-
-    box = " x ".join(f"{length:.4g}" for length in extent)
-    console.say("mesh", f"{cells:,} {mesh.topology.cell_type.name} cells in a box of {box}")
-    if len(counts) > 1:
-        shares = (f"{name}: {count / cells:.1%}" for name, count in counts.items())
-        console.say("materials", f"{listing(shares)} of the cells")
-    # A crop may well lack a phase, but a label may also be mistyped.
-    if absent := [name for name in counts if not counts[name] and fold(name) != "default"]:
-        console.warn(f"no cell has material {listing(absent)}")
-    coarse = f"about {cost.dim:,} coarse in {model.coarse.num_cells:,} coarse cells"
-    console.say("unknowns", f"{unknowns:,} fine, {coarse}")
-    time = f"{cost.seconds:.2g} s" if cost.seconds < 99 else f"{cost.seconds / 60:.0f} min"
-    ranks = f"{mesh.comm.size} rank{'s' * (mesh.comm.size > 1)}"
-    console.say("expected", f"about {time} and {cost.bytes / 2**30:.2g} GiB to build, on {ranks}")
-    sizes = {
-        "extent": extent,
-        "fine_cells": cells,
-        "cells_by_material": counts,
-        "fine_unknowns": unknowns,
-        "coarse_cells": model.coarse.num_cells,
-    }
-    return sizes, {"coarse_unknowns": cost.dim, "seconds": cost.seconds, "bytes": cost.bytes}
-
-
 def _fields(
-    model: Model, domain: Domain, outcome: Outcome, console: Console
-) -> tuple[dict[str, fem.Function], dict[str, float]]:
+    model: Model, outcome: Outcome, console: Console
+) -> tuple[dict[str, fem.Function], dict[str, Any]]:
     """All fields to write, and for a static analysis the maxima of those in the picture."""
     coefficient, *pictured = model.physics.pictured
-    fields = {"material": domain.materials, coefficient: model.physics.coefficient}
+    fields = {"material": model.domain.materials, coefficient: model.physics.coefficient}
     for suffix, u in outcome.solutions.items():
         fields |= {name + suffix: field for name, field in model.physics.fields(u).items()}
     maxima = {name: report.largest(fields[name]) for name in pictured if name in fields}

@@ -1,7 +1,13 @@
 """Text as editors save it."""
 
 import codecs
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
+_LARGEST_HEADER = 2**20
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -25,3 +31,44 @@ def decode(data: bytes) -> str:
     """Text with plain line ends. Bytes that are not of its encoding become U+FFFD."""
     text = data.decode(encoding_of(data), errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def split_header(path: Path, end: str) -> tuple[list[str], int, str | None]:
+    """A text header that ends with a match of ``end``, or with the file, and data after it.
+
+    Returns:
+        Its lines, without empty ones; the byte where the data starts; and, if an editor has saved
+        the whole file in another encoding or with other line ends, the text of the data.
+    """
+    with path.open("rb") as file:
+        data = file.read(_LARGEST_HEADER)
+    if encoding_of(data) in ("utf-8", "utf-8-sig") and b"\n" in data:
+        skipped = len(data) - len(data.removeprefix(codecs.BOM_UTF8).lstrip())
+        found = re.search(end.replace(r"\n", r"\r?\n").encode(), data[skipped:])
+        stop = skipped + found.end() if found else len(data)
+        text, rest = decode(data[skipped:stop]), None
+    else:
+        text, stop = decode(path.read_bytes()).lstrip() + "\n", 0
+        match = re.search(end, text)
+        text, rest = (text[: match.end()], text[match.end() :]) if match else (text, "")
+    return [line.strip() for line in text.split("\n") if line.strip()], stop, rest
+
+
+@contextmanager
+def plain_copy(source: str | Path, suffix: str) -> Iterator[Path]:
+    """A file that a library can read: this text, or a text file as plain UTF-8 if it is not."""
+    if isinstance(source, Path):
+        with source.open("rb") as file:
+            start = file.read(4096)
+        if encoding_of(start) == "utf-8" and b"\r" not in start[:100] and not start[:1].isspace():
+            yield source
+            return
+        data = source.read_bytes()
+        if encoding_of(start) == "utf-8" and re.search(rb"(?m)^BINARY|<AppendedData[^>]*raw", data):
+            yield source
+            return
+        source = re.sub(r"^<\?xml[^>]*>", "", decode(data).lstrip()).lstrip()
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / f"copy{suffix}"
+        copy.write_text(source, encoding="utf-8")
+        yield copy

@@ -5,6 +5,8 @@ from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import CellType
 from numpy.typing import NDArray
 
+from dolfinx_slod._cli.errors import FileFault, listing
+
 # Shape and degree.
 CELL_TYPES = {
     "triangle": ("triangle", 1),
@@ -15,6 +17,22 @@ CELL_TYPES = {
     "tetra10": ("tetrahedron", 2),
     "hexahedron": ("hexahedron", 1),
     "hexahedron27": ("hexahedron", 2),
+}
+
+# What an incomplete type becomes; and the corners, then the middles, of each face.
+_CENTRES = {
+    "quad8": ("quad9", [(0, 1, 2, 3, 4, 5, 6, 7)]),
+    "hexahedron20": (
+        "hexahedron27",
+        [
+            (0, 3, 7, 4, 11, 19, 15, 16),
+            (1, 2, 6, 5, 9, 18, 13, 17),
+            (0, 1, 5, 4, 8, 17, 12, 16),
+            (3, 2, 6, 7, 10, 18, 14, 19),
+            (0, 1, 2, 3, 8, 9, 10, 11),
+            (4, 5, 6, 7, 12, 13, 14, 15),
+        ],
+    ),
 }
 
 # Dimension and number of vertices, which come first among a cell's nodes.
@@ -32,6 +50,8 @@ _SHAPES = {
 
 def dimension(name: str) -> int:
     """The dimension of a cell type of any degree."""
+    if name.rstrip("0123456789") not in _SHAPES:
+        raise FileFault(f"cells of type {name} are not read; use {listing(CELL_TYPES)}")
     return _SHAPES[name.rstrip("0123456789")][0]
 
 
@@ -43,3 +63,22 @@ def vertices(name: str, cells: NDArray) -> NDArray:
 def from_vtk(shape: str, nodes: int) -> NDArray:
     """For each node of a dolfinx cell, its position in the VTK cell."""
     return np.asarray(cell_perm_vtk(CellType[shape], nodes))
+
+
+def completed(name: str, points: NDArray, cells: NDArray) -> tuple[str, NDArray, NDArray]:
+    """Cells of 8 or 20 nodes as those of 9 or 27, with the same shapes; others as they are."""
+    if name not in _CENTRES:
+        return name, points, cells
+    full, faces = _CENTRES[name]
+    corners, middles = (cells[:, np.array(faces)[:, part]] for part in (slice(4), slice(4, 8)))
+    keys = np.sort(corners, axis=2).reshape(-1, 4)
+    _, first, face = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    corners, middles = (points[nodes.reshape(-1, 4)[first]] for nodes in (corners, middles))
+    added, columns = (
+        [middles.sum(axis=1) / 2 - corners.sum(axis=1) / 4],
+        [face.reshape(len(cells), -1)],
+    )
+    if len(faces) > 1:
+        added.append((points[cells[:, 8:]].sum(axis=1) - points[cells[:, :8]].sum(axis=1)) / 4)
+        columns.append(len(first) + np.arange(len(cells))[:, None])
+    return full, np.vstack([points, *added]), np.hstack([cells, len(points) + np.hstack(columns)])

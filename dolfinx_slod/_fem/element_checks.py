@@ -83,18 +83,26 @@ def check_against_dolfinx(
     """
     V, probe = layout.V, layout.noise()
     bs, nodes = V.dofmap.index_map_bs, V.dofmap.list[: len(layout.cell_hashes)]
-    ours, gross, elsewhere = (fem.create_vector(V) for _ in range(3))
-    shaped = (array.reshape(-1, bs) for array in (with_ghosts(V, probe), ours.array, gross.array))
-    kernels.add_products(elements.table, elements.kinds, nodes[elements.cells], *shaped)
+    (ours, gross), elsewhere = products(V, elements, probe), fem.create_vector(V)
     elsewhere.array.reshape(-1, bs)[np.delete(nodes, elements.cells, axis=0)] = 1.0
-    gap = np.abs(summed_over_ranks(ours) - apply_action(a, probe, compiler))
-    wrong = ~(gap <= _MISMATCH * summed_over_ranks(gross)) & (summed_over_ranks(elsewhere) == 0)
+    gap = np.abs(ours - apply_action(a, probe, compiler))
+    wrong = ~(gap <= _MISMATCH * gross) & (summed_over_ranks(elsewhere) == 0)
     if any_rank(layout.comm, wrong.any()):
         raise SLODError(
             "The form cannot be split into cell matrices: their sum differs from dolfinx's own "
             f"assembly at {_first(layout, layout.node_coordinates[wrong.nonzero()[0] // bs])}. Use "
             "dx and ds terms with MeshTags, and dP terms without derivatives; or use dolfinx."
         )
+
+
+def products(
+    V: fem.FunctionSpace, elements: ElementMatrices, u: NDArray
+) -> tuple[NDArray, NDArray]:
+    """A u for the sum of the matrices, and the sum of the sizes in each of its rows."""
+    bs, total, gross = V.dofmap.index_map_bs, fem.create_vector(V), fem.create_vector(V)
+    shaped = (array.reshape(-1, bs) for array in (with_ghosts(V, u), total.array, gross.array))
+    kernels.add_products(elements.table, elements.kinds, V.dofmap.list[elements.cells], *shaped)
+    return summed_over_ranks(total), summed_over_ranks(gross)
 
 
 def _first(layout: Layout, points: NDArray) -> str:

@@ -10,13 +10,14 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, box_coordinates, coarse_cell_owners
-from dolfinx_slod._fem.comm import Route
+from dolfinx_slod._fem.comm import Route, any_rank
 from dolfinx_slod._fem.elements import ElementMatrices
 from dolfinx_slod._fem.geometry import BoundingBox, cell_points
 from dolfinx_slod._fem.node_order import Runs, order_nodes, run_bounds
-from dolfinx_slod._fem.vectors import global_numbers, node_coordinates, rigid_motions
-from dolfinx_slod._kernels.hashing import scramble, uniform
+from dolfinx_slod._fem.periodic import Periodicity
+from dolfinx_slod._fem.vectors import node_coordinates, noise, rigid_motions
 from dolfinx_slod._method.cell import Cell
 
 
@@ -30,8 +31,12 @@ class Layout:
         V: The function space.
         coarse: The coarse mesh.
         free: Which owned dofs have no Dirichlet condition.
+        periodic: The letters of the periodic axes.
 
     Attributes:
+        unheld: ``free``, as it was given.
+        free: Which owned dofs have none on any of their copies.
+        periodic: Those copies.
         cells: The owned coarse cells, by ascending index.
         slots: The slots of each.
         midpoints: Of the owned fine cells.
@@ -39,8 +44,12 @@ class Layout:
         node_coordinates: Of the owned and ghost nodes.
     """
 
-    def __init__(self, V: fem.FunctionSpace, coarse: CoarseMesh, free: NDArray) -> None:
-        self.V, self.coarse, self.free = V, coarse, free
+    def __init__(
+        self, V: fem.FunctionSpace, coarse: CoarseMesh, free: NDArray, periodic: str = ""
+    ) -> None:
+        self.V, self.coarse, self.unheld = V, coarse, free
+        self.periodic = Periodicity(V, periodic)
+        self.free = self.periodic.average(1.0 - free) == 0 if periodic else free
         self.comm = V.mesh.comm
         self.box = BoundingBox.of(V.mesh)
         self.midpoints = cell_points(V.mesh).mean(axis=0)
@@ -134,12 +143,29 @@ class Layout:
         centred = (x - (self.box.low + self.box.high) / 2) / self.box.size.max()
         return rigid_motions(centred, self.V.dofmap.index_map_bs)
 
+    def periodic_motions(self) -> NDArray:
+        """Columns that pick the rigid motions which repeat: all but rotations across a side."""
+        if not self.periodic:
+            return np.eye(self.rigid_motions(self.midpoints[:0]).shape[1])
+        repeats = list(map(self.periodic.repeats, self.rigid_motions().T))
+        return np.eye(len(repeats))[:, repeats]
+
+    def on_all_copies(self, prescribed: NDArray) -> NDArray:
+        """Dirichlet values, passed on across periodic sides."""
+        if not self.periodic:
+            return prescribed
+        shared = self.periodic.shared_values(prescribed, ~self.unheld)
+        size = self.comm.allreduce(np.abs(prescribed).max(initial=0.0), op=MPI.MAX)
+        if any_rank(self.comm, (np.abs(shared - prescribed)[~self.unheld] > 1e-6 * size).any()):
+            raise SLODError(
+                "The Dirichlet values differ between opposite periodic sides. Make them repeat, "
+                "and put a mean strain or gradient into the load."
+            )
+        return shared
+
     def noise(self, seed: int = 0) -> NDArray:
         """Numbers in [-1, 1) on the owned dofs, the same on any number of ranks."""
-        names = self.box.hashes(self.node_coordinates[: self.V.dofmap.index_map.size_local])
-        return uniform(
-            scramble(((names[:, None] + 64 * seed) ^ np.arange(self.V.dofmap.index_map_bs)).ravel())
-        )
+        return noise(self.V, self.box, self.node_coordinates, seed)
 
     def to_slots(self, owned: NDArray) -> NDArray:
         """Values on the owned dofs, as an array [slot, component]."""
@@ -155,7 +181,7 @@ class Layout:
         """The inverse of :meth:`to_slots`."""
         owned = np.zeros((self.V.dofmap.index_map.size_local, values.shape[1]))
         owned[self._asked] = self._to_nodes.forward(values[self._slot_of_pair])
-        return owned.ravel()
+        return self.periodic.unfold(owned.ravel())
 
     def _fetch(self, per_node: NDArray) -> NDArray:
         return self._to_nodes.back(per_node[self._asked])
@@ -169,7 +195,7 @@ class Layout:
         """Gather each owned coarse cell's fine cells, put its nodes in order, and describe it."""
         index_map = self.V.dofmap.index_map
         route, labels, order = self._route(self.fine_cells)
-        element_nodes = global_numbers(index_map)[self.V.dofmap.list[self.fine_cells]]
+        element_nodes = self.periodic.masters[self.V.dofmap.list[self.fine_cells]]
         element_nodes, midpoints, hashes = (
             route.forward(part)[order] for part in (element_nodes, self.midpoints, self.cell_hashes)
         )

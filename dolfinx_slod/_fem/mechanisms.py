@@ -9,7 +9,6 @@ only a few numbers for each are brought together.
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array, identity
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from dolfinx_slod._errors import SLODError
@@ -17,7 +16,8 @@ from dolfinx_slod._fem.comm import Route, collective, count_before
 from dolfinx_slod._fem.elements import ElementMatrices
 from dolfinx_slod._fem.geometry import describe_point
 from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._fem.vectors import global_numbers, with_ghosts
+from dolfinx_slod._fem.pieces import local_pieces
+from dolfinx_slod._fem.vectors import with_ghosts
 from dolfinx_slod._kernels.hashing import generic_vectors
 
 _CHUNK = 4096
@@ -26,13 +26,17 @@ _NO_ENERGY, _NO_PENALTY = 1e-15, 1e-14
 _LITTLE_ENERGY = 1e-9
 
 
-def check_supports(layout: Layout, elements: ElementMatrices) -> bool:
+def check_supports(
+    layout: Layout, elements: ElementMatrices, pins: NDArray, may_float: bool
+) -> bool:
     """Refuse a mechanism, given the element matrices of all owned fine cells.
+
+    ``pins`` marks further dofs to hold, and ``may_float`` says whether the user set ``free``.
 
     Returns:
         Whether some motion is nearly free, as on very soft springs.
     """
-    pieces = _Pieces(layout)
+    pieces = _Pieces(layout, layout.free & (layout.periodic.average(1.0 * pins) == 0))
     # Leaving cells out can only add motions, so a sample is enough to clear most bodies.
     for stride in (61, 1):
         energies, motions = pieces.motions(elements, stride)
@@ -40,22 +44,24 @@ def check_supports(layout: Layout, elements: ElementMatrices) -> bool:
             return False
     if (centre := pieces.find_mechanism(motions * (energies <= _NO_ENERGY))) is None:
         return True
+    remedy = "Add supports that stop every rigid translation and rotation, or pass free=True; and"
+    if may_float:
+        remedy = "A free body must move as one:"
     raise SLODError(
         f"The body, or a loose piece of it, can move freely (around {describe_point(centre)}), "
-        "so the form is singular. Add supports that stop every rigid translation and "
-        "rotation, or remove or attach the loose piece."
+        f"so the form is singular. {remedy} remove or attach any loose piece."
     )
 
 
 class _Pieces:
     """This rank's pieces, and their *contacts*: the nodes on a support or on another piece."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, free: NDArray) -> None:
         V, self._comm, self._x = layout.V, layout.comm, layout.node_coordinates
         index_map = V.dofmap.index_map
         self._nodes = V.dofmap.list[: len(layout.cell_hashes)]
-        self._count, self._piece = _facet_components(layout)
-        self._fixed = with_ghosts(V, layout.free).reshape(-1, V.dofmap.index_map_bs) == 0
+        self._count, self._piece = local_pieces(V.mesh, layout.fine_cells)
+        self._fixed = with_ghosts(V, free).reshape(-1, V.dofmap.index_map_bs) == 0
 
         if self._count > 1:
             pairs = np.unique(self._piece[:, None].astype(np.int64) * len(self._x) + self._nodes)
@@ -66,8 +72,11 @@ class _Pieces:
         low, high = (end.reduceat(self._x[nodes], starts) for end in (np.minimum, np.maximum))
         self._centres, self._sizes = (low + high) / 2, (high - low).max(axis=1)
 
-        owners = np.append(np.full(index_map.size_local, self._comm.rank), index_map.owners)[nodes]
-        numbers, route = global_numbers(index_map)[nodes], Route(self._comm, owners)
+        numbers = layout.periodic.masters[nodes]
+        owners = np.cumsum(self._comm.allgather(index_map.size_local)).searchsorted(
+            numbers, "right"
+        )
+        route = Route(self._comm, owners)
         arrived = route.forward(numbers) - index_map.local_range[0]
         contact = route.back(np.bincount(arrived)[arrived] > 1) | self._fixed[nodes].any(axis=1)
         self._contacts = pieces[contact], nodes[contact]
@@ -109,7 +118,7 @@ class _Pieces:
         samples = self._to_owners.forward(
             np.einsum("np,npkm->nkm", self._affine(pieces, nodes), shapes)
         )
-        penalty = _penalty(self._arrived_nodes, self._arrived_pieces, samples, self._fixed)
+        penalty = contact_penalty(self._arrived_nodes, self._arrived_pieces, samples, self._fixed)
         gathered, centre = self._comm.gather((penalty, self._centres, motions.any(axis=1))), None
         with collective(self._comm):
             if gathered is not None:
@@ -121,21 +130,6 @@ class _Pieces:
         return np.concatenate([np.ones((*nodes.shape, 1)), scaled], axis=-1)
 
 
-def _facet_components(layout: Layout) -> tuple[int, NDArray]:
-    """Label the owned cells by the facet-connected piece that they are in."""
-    topology, count = layout.V.mesh.topology, len(layout.cell_hashes)
-    topology.create_connectivity(topology.dim, topology.dim - 1)
-    facets = topology.connectivity(topology.dim, topology.dim - 1)
-    if count == 0:
-        return 0, np.zeros(0, dtype=np.int32)
-    offsets = facets.offsets[: count + 1]
-    links = facets.array[: offsets[-1]]
-    some_cell = np.empty(links.max() + 1, dtype=np.int32)
-    some_cell[links] = np.repeat(np.arange(count, dtype=np.int32), np.diff(offsets))
-    graph = csr_array((np.ones(len(links)), some_cell[links], offsets), (count, count))
-    return connected_components(graph, directed=False)
-
-
 def _affine_energies(elements: NDArray, affine: NDArray) -> NDArray:
     """Each element's energy matrix for affine fields."""
     count, width, _, bs, _ = elements.shape
@@ -145,7 +139,7 @@ def _affine_energies(elements: NDArray, affine: NDArray) -> NDArray:
     return energies.transpose(0, 1, 3, 2, 4).reshape(count, -1)
 
 
-def _penalty(
+def contact_penalty(
     nodes: NDArray, pieces: NDArray, samples: NDArray, fixed: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
     """The quadratic form, as entries, that sums squared values on supports and jumps elsewhere."""

@@ -59,6 +59,8 @@ def _is_full_box(layout: Layout, cell: Cell) -> bool:
     if layout.coarse.boxes is None:
         return False
     around = 1 + (cell.site > 0) + (cell.site < np.subtract(layout.coarse.boxes, 1))
+    for axis in map("xyz".index, layout.periodic.axes):
+        around[axis] = min(layout.coarse.boxes[axis], 3)
     return len(cell.neighbours) >= around.prod()
 
 

@@ -16,7 +16,8 @@ from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.checks import check_form
 from dolfinx_slod._fem.comm import any_rank, collective
 from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.geometry import num_owned_cells
+from dolfinx_slod._fem.geometry import BoundingBox, num_owned_cells
+from dolfinx_slod._kernels.hashing import scramble, uniform
 
 #: A linear form, or nodal forces that are already assembled.
 type Load = ufl.Form | PETSc.Vec | la.Vector | fem.Function | NDArray
@@ -196,3 +197,19 @@ def rigid_motions(x: NDArray, bs: int) -> NDArray:
 def node_coordinates(V: fem.FunctionSpace) -> NDArray:
     """The coordinates of the owned and ghost nodes."""
     return V.tabulate_dof_coordinates()[:, : V.mesh.geometry.dim]
+
+
+def noise(V: fem.FunctionSpace, box: BoundingBox, x: NDArray, seed: int) -> NDArray:
+    """Numbers in [-1, 1) on the owned dofs, which depend only on the coordinates of the nodes."""
+    names = box.hashes(x[: V.dofmap.index_map.size_local])[:, None] + 64 * seed
+    return uniform(scramble((names ^ np.arange(V.dofmap.index_map_bs)).ravel()))
+
+
+def supports_on(values: fem.Function, held: NDArray) -> list[fem.DirichletBC]:
+    """Conditions on the marked owned dofs, with the values that a function has at each solve."""
+    V, bs = values.function_space, values.function_space.dofmap.index_map_bs
+    dofs = np.flatnonzero(with_ghosts(V, held)).astype(np.int32)
+    if not V.value_shape:
+        return [fem.dirichletbc(values, dofs)]
+    pairs: list[Any] = [[dofs[dofs % bs == k]] * 2 for k in range(bs)]
+    return [fem.dirichletbc(values.sub(k), pair, V.sub(k)) for k, pair in enumerate(pairs)]

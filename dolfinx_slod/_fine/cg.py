@@ -1,15 +1,28 @@
 """Preconditioned conjugate gradients, with estimates of the error in the energy norm."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigvalsh_tridiagonal
 
 from dolfinx_slod._errors import ConvergenceError
-from dolfinx_slod._fine.operator import FineOperator
 
 type Operator = Callable[[NDArray], NDArray]
+
+
+class System(Protocol):
+    """A symmetric operator that is positive on the fields which a preconditioner returns."""
+
+    def apply(self, u: NDArray) -> NDArray:
+        """Its product with a field."""
+
+    def effective(self, load: NDArray) -> NDArray:
+        """The part of a load that those fields feel."""
+
+    def dot(self, u: NDArray, v: NDArray) -> float:
+        """The inner product over all ranks."""
 
 
 class ConjugateGradients:
@@ -22,9 +35,9 @@ class ConjugateGradients:
         gain: The squared energy of the error that has been removed so far.
     """
 
-    def __init__(self, fine: FineOperator, precondition: Operator, b: NDArray, u: NDArray) -> None:
+    def __init__(self, fine: System, precondition: Operator, b: NDArray, u: NDArray) -> None:
         self._fine, self._precondition = fine, precondition
-        self.u, self.residual = u.copy(), (b - fine.apply(u)) * fine.free
+        self.u, self.residual = u.copy(), fine.effective(b - fine.apply(u))
         self._direction = precondition(self.residual)
         self.rho, self.gain = self._product(self._direction), 0.0
         self._alphas: list[float] = []
@@ -37,13 +50,13 @@ class ConjugateGradients:
 
     def step(self) -> None:
         """Take one step."""
-        image = self._fine.apply(self._direction) * self._fine.free
+        image = self._fine.apply(self._direction)
         curvature = self._fine.dot(self._direction, image)
         if not curvature > 0:
             raise _breakdown()
         alpha = self.rho / curvature
         self.u += alpha * self._direction
-        self.residual -= alpha * image
+        self.residual = self._fine.effective(self.residual - alpha * image)
         self.gain += alpha * self.rho
         z = self._precondition(self.residual)
         rho = self._product(z)

@@ -145,7 +145,7 @@ class Complement:
         return float(cutoff), inertial
 
     def _unbalanced(self, load: NDArray) -> NDArray:
-        return (load - self.stiffness.apply(self._galerkin(load))) * self.stiffness.free
+        return self.stiffness.effective(load - self.stiffness.apply(self._galerkin(load)))
 
     def _deflated(self, residual: NDArray) -> NDArray:
         smoothed = self._two_level.smoother.apply(residual)

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._fine.operator import FineOperator
+from dolfinx_slod._fine.operator import MatrixOperator
 
 # What is left of a field is round-off, under this multiple of the noise in its energy norm.
 _LEFT_OVER = 1e-7
@@ -18,7 +18,7 @@ _LEFT_OVER = 1e-7
 class KnownFields:
     """The span of some fields, with a basis that is orthonormal in the energy."""
 
-    def __init__(self, fine: FineOperator, fields: Iterable[NDArray] = ()) -> None:
+    def __init__(self, fine: MatrixOperator, fields: Iterable[NDArray] = ()) -> None:
         self._fine = fine
         self._basis = self._images = np.zeros((0, len(fine.free)))
         for field in fields:

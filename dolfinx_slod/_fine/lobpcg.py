@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError
-from dolfinx_slod._fine.operator import FineOperator
-from dolfinx_slod._fine.two_level import BETTER_SPACE, TwoLevel
+from dolfinx_slod._fine.checked_cg import CheckedCG
+from dolfinx_slod._fine.operator import MatrixOperator
 
 # Directions with less than this share of their energy left add nothing but round-off.
 _DEPENDENT = 1e-11
@@ -17,8 +17,8 @@ _LARGEST_GAP = 100.0
 
 
 def refine_modes(
-    two_level: TwoLevel,
-    mass: FineOperator,
+    two_level: CheckedCG,
+    mass: MatrixOperator,
     start: NDArray,
     shift: float,
     allowed: NDArray,
@@ -61,11 +61,11 @@ def refine_modes(
         inverses, X, P = _rayleigh_ritz(A, np.concatenate(parts, axis=1), size)
     raise ConvergenceError(
         f"rtol was not reached in {max_steps} steps; a frequency may still be off by "
-        f"{errors.max() / 2:.1e}. Raise max_iterations or rtol. Or: {BETTER_SPACE}"
+        f"{errors.max() / 2:.1e}. Raise max_iterations or rtol. Or: {two_level.remedy}"
     )
 
 
-def _rayleigh_ritz(A: FineOperator, S: NDArray, size: int) -> tuple[NDArray, NDArray, NDArray]:
+def _rayleigh_ritz(A: MatrixOperator, S: NDArray, size: int) -> tuple[NDArray, NDArray, NDArray]:
     """The largest 1/λ in a block's span, their modes, and their parts beyond the first rows."""
     energy, inertia = (A.comm.allreduce(S[0] @ images.T) for images in S[1:])
     scale = np.where(energy.diagonal() > 0, energy.diagonal(), np.inf) ** -0.5

@@ -1,7 +1,9 @@
 """The assembled fine matrix. Building a coarse space needs it only to measure errors."""
 
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property
+from typing import Self
 
 from petsc4py import PETSc
 
@@ -12,7 +14,9 @@ from scipy.sparse import csr_array
 
 from dolfinx_slod._fem.elements import ElementMatrices
 from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._fem.petsc import combination, lasting_comm, require_indexable
+from dolfinx_slod._fem.open_motions import OpenMotions
+from dolfinx_slod._fem.periodic import Periodicity
+from dolfinx_slod._fem.petsc import combination, destroying, lasting_comm, require_indexable
 from dolfinx_slod._fem.vectors import global_numbers, summed_over_ranks
 
 # The energy of a rigid motion comes out as round-off of up to this size, relative to its terms.
@@ -20,43 +24,71 @@ _ENERGY_NOISE = 1e-15
 _CHUNK = 256
 
 
-class FineOperator:
-    """A form with no conditions applied, acting on owned dofs.
+class MatrixOperator:
+    """A matrix with no conditions applied, acting on owned dofs.
 
     Attributes:
         matrix: The PETSc matrix.
         free: Which owned dofs have no Dirichlet condition.
+        periodic: The copies of dofs. Forces come out averaged over them.
+        null: The motions without energy, within the free dofs.
         diagonal: Of the matrix.
     """
 
-    def __init__(self, layout: Layout, elements: ElementMatrices) -> None:
-        self.comm, self.layout, self.free = lasting_comm(layout.comm), layout, layout.free
-        self.matrix = _assemble(layout, elements)
-        self._input, self._output = self.matrix.createVecs()
-        self.diagonal = self.matrix.getDiagonal().array_r.copy()
+    def __init__(
+        self, A: PETSc.Mat, free: NDArray, periodic: Periodicity, noise: Callable[[int], NDArray]
+    ) -> None:
+        self.matrix, self.free, self.periodic, self._noise = A, free, periodic, noise
+        self.comm = lasting_comm(A.comm.tompi4py())
+        self.null = OpenMotions.none(self.comm, len(free))
+        self._input, self._output = A.createVecs()
+        self.diagonal = periodic.average(A.getDiagonal().array_r.copy())
 
-    @cached_property
-    def nodes_per_edge(self) -> float:
-        """Of a coarse cell, less one. Collective."""
-        nodes = self.comm.allreduce(self.layout.num_slots) / self.layout.coarse.num_cells
-        return nodes ** (1 / self.layout.V.mesh.geometry.dim) - 1
-
-    def plus(self, factor: float, other: "FineOperator") -> "FineOperator":
-        """This operator plus a multiple of another."""
+    def plus(self, factor: float, other: "MatrixOperator") -> Self:
+        """This operator plus a multiple of another, which leaves no motion without energy."""
         total = copy(self)
         total.matrix = combination(1.0, self.matrix, factor, other.matrix)
         total.diagonal = self.diagonal + factor * other.diagonal
+        total.null = OpenMotions.none(self.comm, len(self.free))
         return total
 
-    def held(self) -> PETSc.Mat:
-        """A new matrix, with only the diagonal in the rows and columns of the Dirichlet dofs."""
+    def folded(self) -> PETSc.Mat:
+        """A new AIJ matrix, which is on the masters alone if there are periodic sides."""
         A = self.matrix.convert("aij", PETSc.Mat())
-        self._input.array_w[:] = self.free
+        if not self.periodic:
+            return A
+        with destroying(A), destroying(self.periodic.matrix()) as unfolding:
+            unfolding.setBlockSizes(A.block_size, A.block_size)
+            product = A.ptap(unfolding)
+        # Unlike the product, a copy does not hold on to the factors.
+        with destroying(product):
+            return product.copy()
+
+    def held(self) -> PETSc.Mat:
+        """Like :meth:`folded`, with only a diagonal for the dofs that are no unknowns."""
+        A, unknowns = self.folded(), self.free & self.periodic.is_master
+        self._input.array_w[:] = unknowns
         A.diagonalScale(self._input, self._input)
-        self._input.array_w[:] = self.diagonal
-        A.setDiagonal(self._input)
+        self._input.array_w[:] = self.diagonal * ~unknowns
+        if self.periodic:
+            with destroying(PETSc.Mat().createAIJ(A.sizes, A.block_size, 1, comm=A.comm)) as rest:
+                rest.setDiagonal(self._input)
+                A.axpy(1.0, rest)
+        else:
+            A.setDiagonal(self._input, addv=True)
         A.setOption(PETSc.Mat.Option.SPD, True)
         return A
+
+    def through(self, solve: Callable[[NDArray], NDArray]) -> Callable[[NDArray], NDArray]:
+        """From a solver of :meth:`held`, one for a load or for each row of several."""
+        periodic, free = self.periodic, self.free
+
+        def correct(load: NDArray) -> NDArray:
+            if load.ndim == 2:
+                return np.array([correct(row) for row in load]).reshape(load.shape)
+            return periodic.unfold(solve(periodic.fold(load) * free)) * free
+
+        return correct
 
     def apply(self, u: NDArray) -> NDArray:
         """A u, on all dofs; or that for each row of ``u``."""
@@ -64,7 +96,11 @@ class FineOperator:
             return np.array([self.apply(row) for row in u]).reshape(u.shape)
         self._input.array_w[:] = u
         self.matrix.mult(self._input, self._output)
-        return self._output.array_r.copy()
+        return self.periodic.average(self._output.array_r.copy())
+
+    def effective(self, load: NDArray) -> NDArray:
+        """What strains the body of a load: not what supports, opposite sides or inertia take."""
+        return self.null.balanced(self.periodic.average(load) * self.free)
 
     def dot(self, u: NDArray, v: NDArray) -> float:
         """The inner product over all ranks."""
@@ -80,7 +116,23 @@ class FineOperator:
 
     def rough_load(self, seed: int = 0) -> NDArray:
         """A load with an equal part of every mode, and the same on any number of ranks."""
-        return np.sqrt(3 * self.diagonal) * self.layout.noise(seed) * self.free
+        return self.effective(np.sqrt(3 * self.diagonal) * self._noise(seed))
+
+
+class FineOperator(MatrixOperator):
+    """The sum of the element matrices that a space was built from."""
+
+    def __init__(
+        self, layout: Layout, elements: ElementMatrices, null: OpenMotions | None = None
+    ) -> None:
+        super().__init__(_assemble(layout, elements), layout.free, layout.periodic, layout.noise)
+        self.layout, self.null = layout, (null or self.null).within(layout.free)
+
+    @cached_property
+    def nodes_per_edge(self) -> float:
+        """Of a coarse cell, less one. Collective."""
+        nodes = self.comm.allreduce(self.layout.num_slots) / self.layout.coarse.num_cells
+        return nodes ** (1 / self.layout.V.mesh.geometry.dim) - 1
 
 
 def _assemble(layout: Layout, elements: ElementMatrices) -> PETSc.Mat:

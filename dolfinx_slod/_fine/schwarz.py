@@ -21,6 +21,8 @@ _OVERLAP = {1: 2, 2: 2, 3: 1}
 _SMALLEST_BATCH, _LARGEST_BATCH = 8, 64
 # The steps are tuned to the top four fifths of the spectrum. Above 1, they are positive definite.
 _SPAN = 1.2
+# Springs for a free body, as a share of the diagonal: a subdomain may be all of it.
+_FAINT = 1e-7
 
 
 class Schwarz:
@@ -34,7 +36,8 @@ class Schwarz:
     """
 
     def __init__(self, operator: FineOperator) -> None:
-        self._A, A, layout = operator, operator.matrix, operator.layout
+        self._A, layout = operator, operator.layout
+        A = operator.folded() if operator.periodic else operator.matrix
         overlap = _OVERLAP[layout.V.mesh.topology.dim]
         seeds = [cell.dofs.astype(PETSc.IntType) for cell in layout.cells.values()]
         bs = layout.V.dofmap.index_map_bs
@@ -52,6 +55,8 @@ class Schwarz:
         indptr, indices, entries = part.getValuesCSR()
         matrix = SparseMatrix(indptr, indices, entries, part.getDiagonal().array_r.copy())
         part.destroy()
+        if operator.null:
+            matrix = matrix.with_larger_diagonal(_FAINT)
 
         keys = np.repeat(layout.box.sort_keys(layout.node_coordinates), bs)[: len(operator.free)]
         self._vector.array_w[:] = np.where(operator.free, keys, -1)
@@ -79,13 +84,13 @@ class Schwarz:
         """The sum of the subdomains' responses, to one residual or to each row."""
         if residual.ndim == 2:
             return np.array([self.apply(row) for row in residual])
-        self._vector.array_w[:] = residual
+        self._vector.array_w[:] = self._A.periodic.fold(residual)
         local = self._selection.read(self._vector)
         total = np.zeros(len(local))
         for inside, solve in self._solves:
             np.add.at(total, inside.ravel(), solve(local[inside]).ravel())
         self._selection.write(total, self._vector)
-        return self._vector.array_r.copy()
+        return self._A.periodic.unfold(self._vector.array_r.copy())
 
     def cycle(self, correct: Operator, residual: NDArray) -> NDArray:
         """Two Chebyshev steps, which are the dearer part, between two coarse corrections."""

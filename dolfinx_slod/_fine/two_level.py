@@ -1,64 +1,27 @@
-"""Knowing the error of a coarse solution, and removing it, by two-level CG on the fine system."""
+"""The preconditioner that a coarse space makes: its correction, and a smoother."""
 
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property, partial
 
-import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fine.cg import ConjugateGradients, Operator
-from dolfinx_slod._fine.known import KnownFields
+from dolfinx_slod._fine.cg import Operator
+from dolfinx_slod._fine.checked_cg import CheckedCG
 from dolfinx_slod._fine.level import FineLevel, Smoother
 
-BETTER_SPACE = (
-    'Build a better space: method="enriched", oversampling="auto" or a larger number, and this '
-    "load among loads=[...]."
-)
-# A Ritz value lies above the eigenvalue that it approaches.
-_MARGIN = 0.5
-# A rough load puts about the smoother's gain of (r, z) in each mode. None hides under 1 % of it.
-_NOTHING_HIDDEN = 1e-2
 # Jacobi gives way to Schwarz in cells of more nodes per edge, or after this many steps.
 _JACOBI_NODES, _JACOBI_STEPS = 17, 30
-_RESTARTS, _MOST_STEPS = 2, 2000
-# An error under this multiple of the noise in the energy norm changes only the last digits.
-_LAST_DIGITS = 3e-7
+_MOST_STEPS = 2000
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """A relative error in the energy norm, and the CG steps that it took.
+class TwoLevel(CheckedCG):
+    """CG with a smoother and a coarse correction, which maps a load to its Galerkin solution."""
 
-    Attributes:
-        error: The error.
-        norm: The energy norm of the solution, or 0 if that is a rigid motion.
-        steps: The steps.
-    """
-
-    error: float
-    norm: float
-    steps: int
-
-
-class TwoLevel:
-    """A smoother with a coarse correction, and CG preconditioned with the two.
-
-    Args:
-        level: The fine level.
-        correct: Maps a load to its Galerkin solution in the coarse space.
-        exact: Whether that is the fine solution, so that no smoother is needed.
-
-    Attributes:
-        calibration_steps: The CG steps spent, once, on finding the slowest mode.
-    """
-
-    def __init__(self, level: FineLevel, correct: Operator, *, exact: bool = False) -> None:
-        self._level, self.fine, self.correct, self._exact = level, level.operator, correct, exact
-        self.calibration_steps = 0
+    def __init__(self, level: FineLevel, correct: Operator) -> None:
+        super().__init__(level.operator, correct)
+        self._level = level
 
     @property
     def smoother(self) -> Smoother:
@@ -67,114 +30,22 @@ class TwoLevel:
 
     @property
     def slowest(self) -> float:
-        """The smallest eigenvalue of the preconditioned operator."""
-        return 1.0 if self._exact else self._calibration[1]
+        """With that smoother."""
+        return self._calibration[1]
 
     def precondition(self, residual: NDArray) -> NDArray:
-        """Apply the preconditioner, which is symmetric and positive definite on the free dofs."""
-        if self._exact or not any_rank(self.fine.comm, residual.any()):
+        """One cycle."""
+        if not any_rank(self.fine.comm, residual.any()):
             return self.correct(residual)
         return self.smoother.cycle(self.correct, residual)
 
-    def estimate(
-        self, b: NDArray, u: NDArray, max_steps: int, known: Sequence[NDArray] | NDArray = ()
-    ) -> Estimate:
-        """The error of ``u``, relative to what ``known`` leaves of it.
-
-        CG removes most of the error, and knows how much it has removed.
-        """
-        cg = ConjugateGradients(self.fine, self.precondition, b, u)
-        span = KnownFields(self.fine, known)
-        while True:
-            rest, (norm, noise) = self._bound(cg), self.fine.energy_norm(cg.u)
-            if span:
-                norm = self.fine.energy_norm(span.remainder(cg.u))[0]
-            if rest <= min(0.5 * np.sqrt(cg.gain), 0.2 * max(norm, noise)):
-                error = _ratio(np.sqrt(cg.gain + rest**2 / 4), max(norm, noise))
-                return Estimate(error, norm if norm > 10 * noise else 0.0, cg.steps)
-            if cg.steps == max_steps:
-                raise ConvergenceError(
-                    f"The error could not be estimated in {max_steps} CG steps. {BETTER_SPACE}"
-                )
-            cg.step()
-
-    def start(self, b: NDArray, lifting: NDArray, known: Sequence[NDArray]) -> NDArray:
-        """The Galerkin solution with these Dirichlet values, improved by the ``known`` fields."""
-        fine = self.fine
-        residual = (b - fine.apply(lifting)) * fine.free
-        u = lifting + self.correct(residual)
-        if span := KnownFields(fine, (field * fine.free for field in known)):
-            # Only what the space misses of the guess is new, and the best multiple cannot harm.
-            guess = span.response(residual)
-            missed = guess - self.correct(fine.apply(guess) * fine.free)
-            u += KnownFields(fine, [missed]).response((b - fine.apply(u)) * fine.free)
-        return u
-
-    def refine(
-        self, b: NDArray, u: NDArray, rtol: float, max_steps: int, known: Sequence[NDArray] = ()
-    ) -> tuple[NDArray, Estimate]:
-        """Improve ``u`` until its error is under ``rtol`` times what ``known`` leaves of it."""
-        steps, span = 0, KnownFields(self.fine, known)
-        for _ in range(1 + _RESTARTS):
-            cg = ConjugateGradients(self.fine, self.precondition, b, u)
-            while True:
-                bound, (norm, noise) = self._bound(cg), self.fine.energy_norm(cg.u)
-                new = norm = max(norm, noise)
-                if span and bound <= rtol * norm:
-                    new = min(norm, max(self.fine.energy_norm(span.remainder(cg.u))))
-                if bound <= min(
-                    max(rtol * (new - bound), _LAST_DIGITS * noise), rtol * (norm - bound)
-                ):
-                    break
-                if steps == max_steps:
-                    raise ConvergenceError(
-                        f"rtol={rtol:g} was not reached in {max_steps} CG steps; the error may "
-                        f"still be {_ratio(bound, new):.1e}. {BETTER_SPACE}"
-                    )
-                cg.step()
-                steps += 1
-            u = cg.u
-            if cg.steps:
-                # The recurrence goes on falling after the true residual has met round-off.
-                drift = (b - self.fine.apply(u)) * self.fine.free - cg.residual
-                bound += np.sqrt(abs(self.fine.dot(drift, self.precondition(drift))))
-            if bound <= rtol * norm:
-                return u, Estimate(_ratio(bound, norm), norm, steps)
-        raise ConvergenceError(
-            f"rtol={rtol:g} cannot be reached: round-off holds the error at about "
-            f"{_ratio(bound, norm):.0e}. Use a larger rtol."
-        )
-
-    def _bound(self, cg: ConjugateGradients) -> float:
-        if cg.rho == 0:
-            return 0.0
-        return cg.error_bound(_MARGIN * min(self.slowest, cg.ritz_values()[0]))
-
     @cached_property
     def _calibration(self) -> tuple[Smoother, float]:
-        if self.fine.nodes_per_edge <= _JACOBI_NODES:
+        def calibrated(smoother: Smoother, max_steps: int) -> tuple[Smoother, float]:
+            cycle = partial(smoother.cycle, self.correct)
+            return smoother, self._find_slowest_mode(cycle, smoother.gain, max_steps)
+
+        if self._level.operator.nodes_per_edge <= _JACOBI_NODES:
             with suppress(ConvergenceError):
-                return self._find_slowest_mode(self._level.jacobi, _JACOBI_STEPS)
-        return self._find_slowest_mode(self._level.schwarz, _MOST_STEPS)
-
-    def _find_slowest_mode(self, smoother: Smoother, max_steps: int) -> tuple[Smoother, float]:
-        """The smoother, and the smallest eigenvalue of the operator that it preconditions.
-
-        A mode that the space misses leaves almost no trace in the residual of a smooth load, so
-        CG can seem to have converged long before it has. A rough load shows every mode.
-        """
-        load, cycle = self.fine.rough_load(), partial(smoother.cycle, self.correct)
-        cg = ConjugateGradients(self.fine, cycle, load, np.zeros_like(load))
-        while cg.rho > _NOTHING_HIDDEN * smoother.gain:
-            if cg.steps == max_steps:
-                raise ConvergenceError(
-                    f"The coarse space misses so much that {max_steps} CG steps cannot estimate "
-                    f"the error. {BETTER_SPACE}"
-                )
-            cg.step()
-            self.calibration_steps += 1
-        return smoother, min(float(cg.ritz_values()[0]), 1.0)
-
-
-def _ratio(error: float, norm: float) -> float:
-    return float(error / norm) if error else 0.0
+                return calibrated(self._level.jacobi, _JACOBI_STEPS)
+        return calibrated(self._level.schwarz, _MOST_STEPS)

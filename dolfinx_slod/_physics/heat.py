@@ -64,6 +64,11 @@ class HeatConduction:
             self.problem = LinearProblem(a, sources + flow, rtol=rtol, **common)
         self._projected: tuple[int, Any] = (-1, None)
 
+    @property
+    def error_estimate(self) -> float:
+        """Of the last solve."""
+        return self.problem.error_estimate
+
     def advance(self, steps: int) -> None:
         """Take the steps with the present data."""
         rise = self._rise.x.array

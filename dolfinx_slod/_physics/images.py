@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import collective
-from dolfinx_slod._fem.geometry import bounding_box
 from dolfinx_slod._fem.points import cell_midpoints
+from dolfinx_slod._fem.sides import sample_box
 from dolfinx_slod._physics.fields import as_numbers
 
 # In pixels: round-off must not decide the side of a midpoint that lies on a pixel's edge.
@@ -27,7 +27,7 @@ def image_coefficient(
     averaged, so use at least one cell for each pixel. All ranks pass the same image.
 
     Args:
-        mesh: Any mesh.
+        mesh: Any mesh. For one from :func:`voxel_mesh`, the box includes the pores.
         image: An array with as many axes as the mesh.
         axes: The direction of each axis of the array, such as ``"xy"`` or ``"zyx"``, with indices
             that grow with the coordinate. Or ``"image"`` for ``[row, column]`` or
@@ -40,9 +40,9 @@ def image_coefficient(
     """
     if not isinstance(mesh, Mesh):
         raise SLODError(f"mesh must be a dolfinx mesh, not a {type(mesh).__name__}.")
-    low, high = bounding_box(mesh)
+    low, high = sample_box(mesh)
     with collective(mesh.comm):
-        pixels = _in_xyz_order(np.asarray(image), axes, mesh.geometry.dim)
+        pixels = in_xyz_order(np.asarray(image), axes, mesh.geometry.dim)
         if (high == low).any():
             raise SLODError("The mesh is flat along one axis. Create it without that coordinate.")
         position = (cell_midpoints(mesh) - low) / (high - low) * pixels.shape
@@ -57,7 +57,8 @@ def image_coefficient(
     return coefficient
 
 
-def _in_xyz_order(image: NDArray, axes: str, d: int) -> NDArray:
+def in_xyz_order(image: NDArray, axes: str, d: int) -> NDArray:
+    """A checked image, indexed [x, y, z]."""
     if image.dtype.kind not in "biuf":
         raise SLODError(f"image must be an array of real numbers, not of type {image.dtype}.")
     if image.ndim != d or not image.size:

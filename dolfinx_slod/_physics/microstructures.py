@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.periodic import Axes, parse_axes
 
 _MAX_MISSES = 20_000
 
 
 def random_inclusions(
-    shape: Sequence[int], *, radius: float, fraction: float, seed: int
+    shape: Sequence[int], *, radius: float, fraction: float, seed: int, periodic: Axes = None
 ) -> NDArray[np.uint8]:
     """Scatter equal discs or spheres that may touch, but do not overlap.
 
@@ -26,6 +27,8 @@ def random_inclusions(
         fraction: The share of pixels to cover; the last inclusion may overshoot it. Random packing
             jams at about 0.5 in 2D and 0.35 in 3D.
         seed: The same seed gives the same array, on every rank.
+        periodic: The axes of the array along which inclusions wrap around, as in ``(0, 1)``; or
+            True for all.
 
     Returns:
         Labels: 0 for the matrix, 1 for the inclusions.
@@ -39,14 +42,18 @@ def random_inclusions(
     if not _is_whole(seed, 0):
         raise SLODError(f"seed must be an integer, at least 0, so that ranks agree: {seed!r}.")
 
+    wraps = [name in parse_axes(periodic, len(shape)) for name in "xyz"[: len(shape)]]
+    if any(wrap and n < 2 * radius + 2 for wrap, n in zip(wraps, shape, strict=True)):
+        raise SLODError(f"An inclusion of radius {radius:g} would meet itself. Use a larger cell.")
+
     rng = np.random.default_rng(seed)
     labels = np.zeros(shape, dtype=np.uint8)
     covered = misses = 0
     while covered < fraction * labels.size:
-        window, inside = _ball(rng.random(labels.ndim) * shape, radius, shape)
-        if not labels[window][inside].any():
-            labels[window][inside] = 1
-            covered, misses = covered + int(inside.sum()), 0
+        pixels = _ball(rng.random(labels.ndim) * shape, radius, shape, wraps)
+        if not labels[pixels].any():
+            labels[pixels] = 1
+            covered, misses = covered + len(pixels[0]), 0
         elif (misses := misses + 1) == _MAX_MISSES:
             raise SLODError(
                 f"The inclusions jam at a fraction of {covered / labels.size:.2f}, "
@@ -59,14 +66,15 @@ def _is_whole(value: object, least: int) -> bool:
     return isinstance(value, Integral) and int(value) >= least
 
 
-def _ball(centre: NDArray, radius: float, shape: Sequence[int]) -> tuple[tuple, NDArray]:
-    """The window of pixels around a ball, and which of them have their centres in it."""
-    window = tuple(
-        slice(max(int(c - radius), 0), min(int(c + radius) + 1, n))
-        for c, n in zip(centre, shape, strict=True)
-    )
-    offsets = [np.arange(s.start, s.stop) + 0.5 - c for s, c in zip(window, centre, strict=True)]
-    return window, np.asarray(sum(offset**2 for offset in np.ix_(*offsets))) <= radius**2
+def _ball(centre: NDArray, radius: float, shape: Sequence[int], wraps: list[bool]) -> tuple:
+    """The indices of the pixels that have their centres in a ball."""
+    around = [np.arange(int(np.floor(c - radius)), int(c + radius) + 1) for c in centre]
+    around = [
+        i if w else i[(i >= 0) & (i < n)] for i, n, w in zip(around, shape, wraps, strict=True)
+    ]
+    offsets = [i + 0.5 - c for i, c in zip(around, centre, strict=True)]
+    inside = np.nonzero(np.asarray(sum(offset**2 for offset in np.ix_(*offsets))) <= radius**2)
+    return tuple(i[chosen] % n for i, chosen, n in zip(around, inside, shape, strict=True))
 
 
 def paper_lame() -> tuple[NDArray[np.float64], NDArray[np.float64]]:

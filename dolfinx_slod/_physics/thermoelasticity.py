@@ -1,25 +1,21 @@
 """Heat conduction in one coarse space that drives thermal stress in another."""
 
 from collections.abc import Sequence
-from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.checks import is_function_in, space_of
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh
+from dolfinx_slod._physics.coupled import CoupledProblem, is_time_step
 from dolfinx_slod._physics.fields import Field, as_field
 from dolfinx_slod._physics.forms import eigenstrain_load, elasticity_form
 from dolfinx_slod._physics.heat import HeatConduction
 from dolfinx_slod._physics.materials import Material
-from dolfinx_slod._solvers.linear_problem import LinearProblem
-from dolfinx_slod._space.create import create_coarse_space
 
 
-class ThermoelasticProblem:
+class ThermoelasticProblem(CoupledProblem):
     """Linear thermoelasticity, in which the temperature acts on the body but not the reverse.
 
     The temperature solves ``capacity(Ṫ, q) + conduction(T, q) = heat_load(q)``, by backward Euler.
@@ -74,85 +70,37 @@ class ThermoelasticProblem:
         rtol: float | None = 1e-3,
         **space_options: Any,
     ) -> None:
-        a, Q = elasticity_form(V, material), space_of(conduction)
-        if Q.mesh is not V.mesh or Q.value_shape != ():
-            raise SLODError("conduction must be a form on a scalar space on the mesh of V.")
-        if not all(Q._cpp_object.contains(bc.function_space) for bc in temperature_bcs):
-            raise SLODError("temperature_bcs must be conditions on the space of conduction.")
-        if (capacity is None) != (dt is None) or not (dt is None or 0 < dt < np.inf):
+        a, reference = elasticity_form(V, material), reference_temperature
+        initial = reference if initial_temperature is None else initial_temperature
+        super().__init__(V, conduction, temperature_bcs, dt, initial, ("temperature", "conduction"))
+        if (capacity is None) != (dt is None) or not (dt is None or is_time_step(dt)):
             raise SLODError("Give both capacity and a positive dt, or neither for a steady state.")
         if initial_temperature is not None and dt is None:
             raise SLODError("A steady state has no initial temperature. Give capacity and dt.")
-        self.time, self._dt, self._reference = 0.0, dt, reference_temperature
-        self.temperature = _initial(Q, initial_temperature, reference_temperature)
-        self._rise = fem.Function(Q)
-        self._rise.x.array[:] = self.temperature.x.array - reference_temperature
-        self._heat = HeatConduction(
+        self.temperature, self._rise, self._reference = self._field, self._field.copy(), reference
+        self._rise.x.array[:] -= reference
+        self._scalar = heat = HeatConduction(
             self._rise,
             conduction,
             None if dt is None else fem.Constant(V.mesh, 1 / dt) * capacity,
             heat_load,
             list(temperature_bcs),
-            reference_temperature,
+            reference,
             coarse,
             rtol,
             space_options,
         )
-        self.heat_space = self._heat.space
+        self.heat_space, expansion = heat.space, as_field(expansion, V.mesh, "expansion")
 
-        expansion = as_field(expansion, V.mesh, "expansion")
-        mechanical = [] if load is None else list(load) if isinstance(load, Sequence) else [load]
-        thermal = [eigenstrain_load(V, material, expansion * T) for T in self._heat.likely_rises()]
-        self.elastic_space = create_coarse_space(
-            a, coarse, bcs=bcs, loads=[*mechanical, *thermal], **space_options
-        )
-        eigenstrain = expansion * self._rise
-        self.displacement = fem.Function(V, name="displacement")
-        self._elastic = LinearProblem(
-            a,
-            [eigenstrain_load(V, material, eigenstrain), *mechanical],
-            bcs=bcs,
-            u=self.displacement,
-            coarse_space=self.elastic_space,
-            rtol=rtol,
-        )
-        self.stress = material.stress(self.displacement, eigenstrain)
-        self.von_mises = material.von_mises(self.displacement, eigenstrain)
+        def load_of(rise: fem.Function) -> ufl.Form:
+            return eigenstrain_load(V, material, expansion * rise)
 
-    def solve(self, steps: int = 1) -> tuple[fem.Function, fem.Function]:
-        """Find the steady state, or advance in time if there is a capacity.
+        rises = [self._rise, *heat.likely_rises()]
+        self._set_up_body(a, coarse, bcs, load, load_of, rises, rtol, space_options)
+        self.stress = material.stress(self.displacement, expansion * self._rise)
+        self.von_mises = material.von_mises(self.displacement, expansion * self._rise)
 
-        Args:
-            steps: The number of time steps, all with the present loads and Dirichlet values. The
-                displacement is computed only after the last. With ``rtol=None`` the steps in
-                between do not touch the fine mesh.
-
-        Returns:
-            ``temperature`` and ``displacement``, which the next call overwrites.
-        """
-        if not isinstance(steps, Integral) or steps < 1 or (self._dt is None and steps > 1):
-            raise SLODError(f"steps must be a positive integer, and 1 if steady, not {steps!r}.")
+    def _advance(self, steps: int) -> None:
         self._rise.x.array[:] = self.temperature.x.array - self._reference
-        self._heat.advance(int(steps))
-        self._elastic.solve()
+        super()._advance(steps)
         self.temperature.x.array[:] = self._rise.x.array + self._reference
-        self.time += steps * (self._dt or 0.0)
-        return self.temperature, self.displacement
-
-    @property
-    def error_estimates(self) -> tuple[float, float]:
-        """The relative errors, in the energy norms, of the last thermal and elastic solve."""
-        return self._heat.problem.error_estimate, self._elastic.error_estimate
-
-
-def _initial(
-    Q: fem.FunctionSpace, value: float | fem.Function | None, reference: float
-) -> fem.Function:
-    temperature = fem.Function(Q, name="temperature")
-    if isinstance(value, fem.Function) and is_function_in(value, Q):
-        temperature.x.array[:] = value.x.array
-    elif value is None or isinstance(value, Real):
-        temperature.x.array[:] = reference if value is None else value
-    else:
-        raise SLODError("initial_temperature must be a number, or a Function like the temperature.")
-    return temperature

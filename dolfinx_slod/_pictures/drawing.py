@@ -12,13 +12,18 @@ from matplotlib.path import Path as Outline
 from numpy.typing import NDArray
 
 from dolfinx_slod._pictures.polygons import normals
+from dolfinx_slod._pictures.solids import render
 
 _MANY = 30_000
+# A surface of more polygons is drawn as an image.
+_FEW = 300
 
 # Rows: right, up and towards the eye. As in 2D, x runs to the right and y upwards.
 _EYE = np.array([0.5, 0.45, 1.0]) / np.linalg.norm([0.5, 0.45, 1.0])
 _RIGHT = np.cross([0, 1, 0], _EYE) / np.linalg.norm(np.cross([0, 1, 0], _EYE))
 _VIEW = np.array([_RIGHT, np.cross(_EYE, _RIGHT), _EYE])
+# In those coordinates: from above and a little from the left.
+_LIGHT = np.array([-0.3, 0.45, 1.0])
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -42,25 +47,35 @@ def flatten(x: NDArray, section: tuple[int, float] | None) -> NDArray:
     return x if section is None else np.delete(x, section[0], axis=2)
 
 
+def project(x: NDArray, section: tuple[int, float] | None) -> NDArray:
+    """Where points or directions, given as rows, appear; and in space, how near to the eye."""
+    x = flatten(x[None], section)[0]
+    return x @ _VIEW.T if x.shape[1] == 3 else x
+
+
 def fill(
     ax: Axes,
     x: NDArray,
     values: NDArray,
     colors: ScalarMappable,
     section: tuple[int, float] | None,
+    opacity: float = 1.0,
 ) -> None:
-    """Fill each polygon with the colour of its value."""
+    """Fill each polygon with the colour of its value. What is not opaque goes over the rest."""
     x, rgba = flatten(x, section), np.asarray(colors.to_rgba(values))
     plane = x.shape[2] == 2
     if not plane:
-        facing = normals(x) @ _EYE
-        x = x @ _VIEW.T
-        rgba[:, :3] *= 0.6 + 0.4 * np.clip(facing / _EYE[2], 0, 1)[:, None]
-        front = np.flatnonzero(facing > 0)
+        turned, x = normals(x) @ _VIEW.T, x @ _VIEW.T
+        rgba[:, :3] *= (
+            0.55 + 0.45 * np.clip(turned @ _LIGHT / (_LIGHT @ _VIEW[:, 2]), 0, 1)[:, None]
+        )
+        rgba[:, 3], front = opacity, np.flatnonzero(turned[:, 2] > 0)
+        if len(x) > _FEW or opacity < 1:
+            image, extent = render(x[front], rgba[front], hollows=opacity == 1)
+            ax.imshow(image, extent=extent, origin="lower", zorder=1, interpolation="antialiased")
+            return _frame(ax, x[..., :2], axis=False)
         far_to_near = front[np.argsort(x[front, :, 2].mean(axis=1))]
         x, rgba = x[far_to_near, :, :2], rgba[far_to_near]
-        ax.set_axis_off()
-        _triad(ax, x.min(axis=(0, 1)), 0.1 * np.ptp(x, axis=(0, 1)).max())
     else:
         names = [name for k, name in enumerate("xyz") if section is None or k != section[0]]
         where = "" if section is None else f"    (at {'xyz'[section[0]]} = {section[1]:.4g})"
@@ -75,6 +90,24 @@ def fill(
         shapes.set_verts(x)  # type: ignore[arg-type]
     shapes.set_facecolor(rgba)  # type: ignore[arg-type]
     ax.add_collection(shapes, autolim=False)
+    _frame(ax, x, axis=plane)
+
+
+def _triad(ax: Axes) -> None:
+    """Show the directions of the axes, beside what has been drawn of a body in space."""
+    length = 0.1 * max(ax.dataLim.size)
+    origin = np.array(ax.dataLim.min) - 0.4 * length
+    for name, direction in zip("xyz", length * _VIEW[:2].T, strict=True):
+        ax.plot(*np.transpose([origin, origin + direction]), color="0.3", linewidth=0.8)
+        x, y = origin + direction * (1 + 0.2 * length / np.linalg.norm(direction))
+        ax.text(x, y, name, color="0.3", ha="center", va="center", fontsize="small")
+
+
+def _frame(ax: Axes, x: NDArray, *, axis: bool) -> None:
+    if not axis:
+        ax.set_axis_off()
+    ax.use_sticky_edges = False
+    ax.set_autoscale_on(True)
     ax.update_datalim([x.min(axis=(0, 1)), x.max(axis=(0, 1))])
     ax.margins(0.01)
     ax.autoscale_view()
@@ -95,14 +128,8 @@ def _merged_by_colour(x: NDArray, rgba: NDArray) -> tuple[list, list, NDArray]:
 
 
 def colorbar(ax: Axes, colors: ScalarMappable, label: str) -> None:
-    """Add a colour bar: beside the axes, or below a slender body."""
+    """Add a colour bar: beside the axes, or below a slender body. In space, add the axes too."""
+    if not ax.axison:
+        _triad(ax)
     location = "bottom" if ax.dataLim.width > 4 * ax.dataLim.height else "right"
     figure_of(ax).colorbar(colors, ax=ax, label=label, location=location, fraction=0.05, aspect=25)
-
-
-def _triad(ax: Axes, corner: NDArray, length: float) -> None:
-    origin = corner - 0.4 * length
-    for name, direction in zip("xyz", length * _VIEW[:2].T, strict=True):
-        ax.plot(*np.transpose([origin, origin + direction]), color="0.3", linewidth=0.8)
-        x, y = origin + direction * (1 + 0.2 * length / np.linalg.norm(direction))
-        ax.text(x, y, name, color="0.3", ha="center", va="center", fontsize="small")

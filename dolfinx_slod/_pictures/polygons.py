@@ -11,6 +11,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
+from dolfinx_slod._fem.pieces import facets_of
+
 # Small meshes are subdivided into about this many polygons, so that smooth fields look smooth.
 _SMOOTH = 20_000
 
@@ -39,9 +41,14 @@ def owned_cells(mesh: Mesh) -> NDArray:
 
 
 def polygons(
-    mesh: Mesh, fields: Sequence[Any], section: tuple[int, float] | None
+    mesh: Mesh,
+    fields: Sequence[Any],
+    section: tuple[int, float] | None,
+    among: NDArray | None = None,
 ) -> list[NDArray] | None:
     """The cells in 2D, and the surface or a plane section (axis, position) in 3D.
+
+    With ``among``, the surface is that of the owned cells marked in it.
 
     Returns:
         On rank 0, the coordinates and then each field, as (polygon, corner, component). Corners
@@ -52,7 +59,7 @@ def polygons(
         points, corners = _lattice(mesh, fields, len(cells), mesh.basix_cell())
         local = [_split(a, corners) for a in _sample(mesh, fields, points, cells)]
     elif section is None:
-        local = _surface(mesh, fields)
+        local = _surface(mesh, fields, among)
     else:
         local = _section(mesh, fields, *section)
     parts = mesh.comm.gather(local)
@@ -86,28 +93,27 @@ def _lattice(
     return np.array(nodes) / n, np.array([piece for piece in pieces if None not in piece])
 
 
-def _surface(mesh: Mesh, fields: Sequence[Any]) -> list[NDArray]:
-    topology, cell = mesh.topology, mesh.basix_cell()
-    topology.create_connectivity(2, 3)
-    topology.create_connectivity(3, 2)
-    facets = exterior_facet_indices(topology)
+def _surface(mesh: Mesh, fields: Sequence[Any], among: NDArray | None) -> list[NDArray]:
+    cell, cells = mesh.basix_cell(), owned_cells(mesh)[slice(None) if among is None else among]
+    facets = facets_of(mesh, cells)
+    mesh.topology.create_connectivity(2, 3)
+    if among is None:
+        outer = np.isin(facets, exterior_facet_indices(mesh.topology))
+    else:
+        outer = np.bincount(facets.ravel(), minlength=1)[facets] == 1
     vertices, faces = np.asarray(basix.geometry(cell)), basix.topology(cell)[2]
-    to_cells = topology.connectivity(2, 3)
-    cells = to_cells.array[to_cells.offsets[facets]]
-    on_face = topology.connectivity(3, 2).array.reshape(-1, len(faces))[cells] == facets[:, None]
     shape = basix.CellType.triangle if len(faces[0]) == 3 else basix.CellType.quadrilateral
-    lattice, corners = _lattice(mesh, fields, len(facets), shape)
+    lattice, corners = _lattice(mesh, fields, int(outer.sum()), shape)
 
-    # All faces at once, so that an expression is compiled once.
-    points = [vertices[f[0]] + lattice @ (vertices[f[1:3]] - vertices[f[0]]) for f in faces]
-    arrays = [
-        _split(a.reshape(len(cells), len(faces), len(lattice), a.shape[2])[on_face], corners)
-        for a in _sample(mesh, fields, np.concatenate(points), cells)
-    ]
-    centres = coordinates(mesh, vertices.mean(axis=0)[None], cells)[:, 0]
-    away = arrays[0].mean(axis=1) - np.repeat(centres, len(corners), axis=0)
-    inward = np.sum(normals(arrays[0]) * away, axis=1) < 0
-    return [np.where(inward[:, None, None], a[:, ::-1], a) for a in arrays]
+    parts = []
+    for face, marks in zip(faces, outer.T, strict=True):
+        points = vertices[face[0]] + lattice @ (vertices[face[1:3]] - vertices[face[0]])
+        arrays = [_split(a, corners) for a in _sample(mesh, fields, points, cells[marks])]
+        centres = coordinates(mesh, vertices.mean(axis=0)[None], cells[marks])[:, 0]
+        away = arrays[0].mean(axis=1) - np.repeat(centres, len(corners), axis=0)
+        inward = np.sum(normals(arrays[0]) * away, axis=1) < 0
+        parts.append([np.where(inward[:, None, None], a[:, ::-1], a) for a in arrays])
+    return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
 
 def normals(x: NDArray) -> NDArray:

@@ -64,6 +64,9 @@ def harmonic_response(
     if not len(forces):
         raise SLODError("There is no load. Give one.")
 
+    if levels.null and not frequencies.all():
+        raise SLODError("A free body has no steady response at ω = 0. Leave that frequency out.")
+
     # The system is factor * (K - shift * M).
     factors = 1 + 1j * frequencies * on_stiffness
     shifts = (frequencies**2 - 1j * frequencies * on_mass) / factors

@@ -3,6 +3,7 @@
 import warnings
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 from petsc4py import PETSc
@@ -24,6 +25,7 @@ from dolfinx_slod._fem.checks import (
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, check_coarse_mesh
 from dolfinx_slod._fem.comm import any_rank, collective
 from dolfinx_slod._fem.compiler import Compiler
+from dolfinx_slod._fem.periodic import Axes, parse_axes
 from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fem.vectors import (
     Load,
@@ -34,7 +36,8 @@ from dolfinx_slod._fem.vectors import (
     num_owned_dofs,
     set_owned,
 )
-from dolfinx_slod._fine.two_level import BETTER_SPACE
+from dolfinx_slod._fine.checked_cg import BETTER_SPACE
+from dolfinx_slod._fine.reactions import reactions
 from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._solvers.assembled import Assembled
 from dolfinx_slod._solvers.given_space import GivenSpace
@@ -42,8 +45,8 @@ from dolfinx_slod._solvers.own_space import OwnSpace
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.create import check_problem
 from dolfinx_slod._space.levels import Levels
-from dolfinx_slod._space.one_job import FineFactor
-from dolfinx_slod._space.options import is_whole
+from dolfinx_slod._space.one_job import ROUGH, FineFactor
+from dolfinx_slod._space.options import Options, is_whole
 
 _MANY_ITERATIONS = 25
 # With fewer, the velocities of a Newmark loop are not among what rtol holds for.
@@ -63,6 +66,10 @@ class LinearProblem:
         L: A linear form, an assembled vector, or a list of these to be summed.
         bcs: The Dirichlet conditions, on the same dofs as those of ``coarse_space``.
         u: The function to hold the solution; a new one by default.
+        free: Allow the rigid motions that the supports leave open. The load must then be in
+            balance, and the solution has no mean rigid motion.
+        periodic: The axes along which the box repeats, as in ``"xy"`` or ``(0, 1)``. A translation
+            that nothing holds is treated as with ``free``. A ``coarse_space`` brings both along.
         coarse_space: A space built for ``a``. By default one is built when it is first needed,
             and kept up to date.
         coarse_mesh: The coarse cells of that default space.
@@ -96,6 +103,8 @@ class LinearProblem:
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
         u: fem.Function | None = None,
+        free: bool = False,
+        periodic: Axes = None,
         coarse_space: CoarseSpace | None = None,
         coarse_mesh: CoarseMesh | None = None,
         rtol: float | None = 1e-3,
@@ -115,11 +124,13 @@ class LinearProblem:
         with collective(self._comm):
             _check_arguments(L, rtol, max_iterations)
             self._solver_options.check()
+            axes = parse_axes(periodic, V.mesh.geometry.dim)
+            options = replace(Options() if rtol is None else ROUGH, free=free, periodic=axes)
             if coarse_mesh is not None:
                 check_coarse_mesh(coarse_mesh, V.mesh)
                 if coarse_space is not None:
                     raise SLODError("Give either coarse_space or coarse_mesh, not both.")
-        require_same(self._comm, "rtol or max_iterations", (rtol, max_iterations))
+        require_same(self._comm, "the options of the problem", (rtol, max_iterations, options))
         if u is not None and not is_function_in(u, V):
             raise SLODError("u must be a Function in the space of the form.")
         if not any_rank(self._comm, free_dofs(V, self.bcs).any()):
@@ -139,8 +150,9 @@ class LinearProblem:
 
         self._ufl, self._rtol, self._max_iterations = a, rtol, max_iterations
         self._source: OwnSpace | GivenSpace = OwnSpace(
-            a, loads, coarse_mesh, rtol is None, compiler, self._solver_options
+            a, loads, coarse_mesh, options, compiler, self._solver_options
         )
+        self._axes = None if periodic is None else axes
         if coarse_space is not None:
             self.coarse_space = coarse_space
         used = (
@@ -162,7 +174,8 @@ class LinearProblem:
         """
         bcs, load, prescribed = self._data()
         levels = self._source.levels(bcs, load, prescribed)
-        data = np.array([self._source.sign * load, prescribed])
+        levels.require_balance(load[:, None])
+        data = np.array([self._source.sign * load, levels.on_all_copies(prescribed)])
         repeated = self._last and self._last[0] is levels and np.array_equal(self._last[1], data)
         if self._rtol is None or any_rank(self._comm, not repeated):
             with single_threaded():
@@ -181,6 +194,21 @@ class LinearProblem:
             )
         return self.u
 
+    def reactions(self) -> NDArray[np.float64]:
+        """The force of each of ``bcs`` on the body, in the last solution; or the inflow there.
+
+        It takes a few CG steps for each, and is then about as accurate as the solution.
+
+        Returns:
+            A row of components for each condition, or a number for a scalar problem, the same on
+            all ranks. A dof that several conditions hold counts for the last.
+        """
+        levels, b = self._solved()
+        with single_threaded():
+            u = levels.split_offset(self._past[-1])[1]
+            forces = self._source.sign * reactions(levels.two_level, self._V, self.bcs, b, u)
+        return forces.reshape(len(forces), *self._V.value_shape)
+
     @property
     def error_estimate(self) -> float:
         """The energy error of the last solution, relative to the whole fine solution.
@@ -189,10 +217,7 @@ class LinearProblem:
         computed, collectively, when first asked for.
         """
         if self._error is None:
-            if self._last is None or not self._is_current(self._last[0]):
-                raise SLODError("There is no solution for the present space. Call solve() first.")
-            self.coarse_space.check_current()
-            levels, (b, _) = self._last
+            levels, b = self._solved()
             with single_threaded():
                 u, spent = (
                     levels.split_offset(self._past[-1])[1],
@@ -211,7 +236,13 @@ class LinearProblem:
 
     @coarse_space.setter
     def coarse_space(self, W: CoarseSpace) -> None:
-        self._source = GivenSpace(W, self._ufl, self.a, self.bcs, self._solver_options)
+        source = GivenSpace(W, self._ufl, self.a, self.bcs, self._solver_options)
+        if self._axes not in (None, W.periodic):
+            raise SLODError(
+                f"The problem has periodic={self._axes!r}, but its coarse space {W.periodic!r}. "
+                "Pass the same to both."
+            )
+        self._source = source
 
     @property
     def solver(self) -> PETSc.KSP:
@@ -246,6 +277,14 @@ class LinearProblem:
             bcs = check_bcs(self.bcs, self._V)
         return bcs, self._load.assemble(), dirichlet_data(self._V, bcs)
 
+    def _solved(self) -> tuple[Levels | FineFactor, NDArray]:
+        """The levels and the load of the last solve, if they still hold."""
+        if self._last is None or not self._is_current(self._last[0]):
+            raise SLODError("There is no solution for the present space. Call solve() first.")
+        if isinstance(levels := self._last[0], Levels):
+            self.coarse_space.check_current()
+        return levels, self._last[1][0]
+
     def _fine(self, name: str) -> Any:
         if not self._past and name not in self._assembled:
             self._assembled.fill(*self._data()[:2], np.zeros(num_owned_dofs(self._V)))
@@ -269,10 +308,11 @@ class LinearProblem:
             u, estimate = two_level.refine(b, u, self._rtol, self._max_iterations, known)
             self._error, self.iterations = estimate.error, estimate.steps
             self.estimation_steps = two_level.calibration_steps - spent
-        return np.where(levels.free, u + offset, prescribed)
+        return levels.null.centred(np.where(levels.free, u + offset, prescribed))
 
     def _known_fields(self, levels: Levels | FineFactor) -> list[NDArray]:
-        fields = [f.x.array[: len(levels.free)] for f in (*self._functions, self.u)]
+        arrays = (f.x.array[: len(levels.free)] for f in (*self._functions, self.u))
+        fields = map(levels.periodic.average, arrays)
         sound = [
             field
             for field in (*reversed(self._past), *fields)

@@ -41,6 +41,7 @@ class LoadCases:
         self._loads = Functionals(W, loads)
         if not len(self._loads):
             raise SLODError("There are no loads. Give at least one.")
+        self._levels.require_balance(self._loads.fine)
         self.error_estimate: float | None = None
 
     def __len__(self) -> int:

@@ -37,6 +37,8 @@ class ModeErrors:
                 "These are not eigenpairs of the present stiffness and mass: the coefficients have "
                 "changed since they were computed. Compute them again."
             )
+        if value == 0 and self._levels.null:
+            return 0.0
         if value * weight <= 0 or lifted >= self._cutoff**2:
             return np.inf
         residual = (lifted * momentum - K.apply(shape)) * K.free
@@ -47,13 +49,13 @@ class ModeErrors:
         return (excess + misfit + _ROUND_OFF * noise**2) / (2 * value * weight)
 
     def fault(self, values: NDArray, shapes: NDArray, tolerance: float) -> str | None:
-        """What is wrong with the space's lowest modes, if anything, and the remedy."""
-        comm, lifted = self._levels.comm, values + self._shift
+        """What is wrong with the lowest modes after the rigid ones, and the remedy; or None."""
+        comm, lifted, rigid = self._levels.comm, values + self._shift, len(self._levels.null)
         if (safe := int(np.sum(lifted < self._cutoff**2))) < len(values):
             return (
                 f"The coarse space misses motions from ω = {self._cutoff:.3g} on, so all but the "
-                f"first {safe} of the {len(values)} modes may be wrong or out of order. "
-                f"{RICHER_SPACE}"
+                f"first {rigid + safe} of the {rigid + len(values)} modes may be wrong or out of "
+                f"order. {RICHER_SPACE}"
             )
         noise = _ROUND_OFF * np.array([self._levels.fine.noise(shape) for shape in shapes]) ** 2
         factors = lifted / np.sqrt(2 * np.maximum(values, noise / tolerance))
@@ -69,8 +71,8 @@ class ModeErrors:
         errors = np.maximum(missed, slow) ** 2
         if errors[i := int(np.argmax(errors))] > tolerance:
             return (
-                f"The frequency of mode {i} (counted from 0) is too high by about {errors[i]:.1e}, "
-                f"relatively, against a tolerance of {tolerance:g}. {RICHER_SPACE}"
+                f"The frequency of mode {rigid + i} (counted from 0) is too high by about "
+                f"{errors[i]:.1e}, relatively, against a tolerance of {tolerance:g}. {RICHER_SPACE}"
             )
         if blurred := int(np.sum(noise > 2 * tolerance * values)):
             return (

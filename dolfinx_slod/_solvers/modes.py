@@ -56,7 +56,8 @@ def eigenmodes(
             this, relatively. It takes the place of ``tolerance``, and one layer of patches will do.
 
     Returns:
-        The ascending eigenvalues ``λ = ω²``, and the modes, orthonormal in ``mass``.
+        The ascending eigenvalues ``λ = ω²``, and the modes, orthonormal in ``mass``. The rigid
+        motions of a free body come first, at zero.
     """
     if not isinstance(k, Integral) or k < 1:
         raise SLODError(f"The number of modes must be a positive integer, not {k!r}.")
@@ -71,25 +72,31 @@ def eigenmodes(
     with single_threaded(), destroying(Mass(W, mass)) as M:
         shift = choose_shift(levels, M.coarse)
         lifted = shifted(levels, M, shift)
-        if rtol is not None:
+        rigid = _rigid_modes(levels, M)[:k]
+        if len(rigid) == k:
+            values, shapes = np.zeros(k), rigid
+        elif rtol is not None:
             values, shapes = _refined_pairs(lifted, M, shift, int(k), rtol, max_iterations)
-            return values, [set_owned(fem.Function(W.function_space), u) for u in shapes]
-        try:
-            values, vectors = _lowest_pairs(lifted, M.coarse, int(k), max_iterations)
-        except ConvergenceError:
-            if not shift:
-                raise
-            # A very slender body has so many modes under the shift that they crowd together.
-            shift /= RANGE**0.5
-            lifted = shifted(levels, M, shift)
-            values, vectors = _lowest_pairs(lifted, M.coarse, int(k), max_iterations)
-        values = np.maximum(values - shift, 0.0)
-        modes = [set_owned(fem.Function(W.function_space), u) for u in levels.prolong_many(vectors)]
-        if tolerance is not None:
-            shapes = np.array([mode.x.array[: len(levels.free)] for mode in modes])
-            if fault := ModeErrors(lifted, M, shift).fault(values, shapes, tolerance):
+        else:
+            try:
+                values, vectors = _lowest_pairs(lifted, M.coarse, int(k), max_iterations)
+            except ConvergenceError:
+                if not shift:
+                    raise
+                # A very slender body has so many modes under the shift that they crowd together.
+                shift /= RANGE**0.5
+                lifted = shifted(levels, M, shift)
+                values, vectors = _lowest_pairs(lifted, M.coarse, int(k), max_iterations)
+            values, shapes = np.maximum(values - shift, 0.0), levels.prolong_many(vectors)
+            elastic = values[len(rigid) :], shapes[len(rigid) :]
+            if tolerance and (fault := ModeErrors(lifted, M, shift).fault(*elastic, tolerance)):
                 warnings.warn(fault, SLODWarning, stacklevel=2)
-    return values, modes
+        values[: len(rigid)], shapes[: len(rigid)] = 0.0, rigid
+        if len(rigid):
+            shapes[len(rigid) :] -= (
+                levels.comm.allreduce(shapes[len(rigid) :] @ M.fine.apply(rigid).T) @ rigid
+            )
+    return values, [set_owned(fem.Function(W.function_space), u) for u in shapes]
 
 
 def frequency_errors(
@@ -113,6 +120,13 @@ def frequency_errors(
         errors = ModeErrors(shifted(levels, M, shift), M, shift)
         pairs = zip(eigenvalues, modes, strict=True)
         return np.array([errors.of(value, u.x.array[: len(levels.free)]) for value, u in pairs])
+
+
+def _rigid_modes(levels: Levels, M: Mass) -> NDArray:
+    """The open motions as rows, orthonormal in the mass."""
+    motions = levels.null.motions
+    gram = levels.comm.allreduce(motions @ M.fine.apply(motions).T)
+    return np.linalg.solve(np.linalg.cholesky(gram), motions)
 
 
 def _refined_pairs(

@@ -16,7 +16,7 @@ from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fem.vectors import Load
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.levels import Levels
-from dolfinx_slod._space.one_job import ROUGH, FineFactor, build_for_one_job
+from dolfinx_slod._space.one_job import FineFactor, build_for_one_job
 from dolfinx_slod._space.options import Options
 
 
@@ -32,14 +32,15 @@ class OwnSpace:
         a: ufl.Form,
         loads: Sequence[Load],
         coarse: CoarseMesh | None,
-        galerkin: bool,
+        options: Options,
         compiler: Compiler,
         solver_options: SolverOptions,
     ) -> None:
         self._a, self._V, self._coarse = a, a.arguments()[0].ufl_function_space(), coarse
         # A space can follow a form. Anything else stands in it as the assembled sum.
         self._form = loads[0] if len(loads) == 1 and isinstance(loads[0], ufl.Form) else None
-        self._galerkin, self._compiler, self._solver_options = galerkin, compiler, solver_options
+        self._options, self._galerkin = options, not options.rough
+        self._compiler, self._solver_options = compiler, solver_options
         self.sign = 1.0
         self.space: CoarseSpace | None = None
         self._levels: Levels | FineFactor | None = None
@@ -85,7 +86,7 @@ class OwnSpace:
     def _build(
         self, bcs: Sequence[fem.DirichletBC], b: NDArray, may_factorise: bool
     ) -> CoarseSpace | FineFactor:
-        V, options = self._V, Options() if self._galerkin else ROUGH
+        V, options = self._V, self._options
         coarse = self._coarse or default_coarse_mesh(V.mesh, V.dofmap.index_map.size_global)
         load, settings = (
             b if self._form is None else self._form,

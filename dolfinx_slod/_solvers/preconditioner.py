@@ -27,6 +27,8 @@ class Preconditioner:
 
     def __init__(self, W: CoarseSpace) -> None:
         self._W, self._levels = W, Levels(W)
+        if W.periodic:
+            raise SLODError("dolfinx's matrix is not periodic. Use LinearProblem with this space.")
         self._revision = W.revision
         self._on_supports: np.ndarray | float = 1.0
 

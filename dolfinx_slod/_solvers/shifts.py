@@ -21,6 +21,8 @@ def choose_shift(levels: Levels, M: PETSc.Mat) -> float:
     # The functions have unit energy, so each one's frequency follows from its mass.
     logs = np.log(masses[masses > 0])
     shift = np.exp(-comm.allreduce(logs.sum()) / comm.allreduce(len(logs))) / RANGE
+    if levels.null:
+        return float(shift)
     x = np.sqrt(np.abs(masses)) * (1.5 + np.sin(np.arange(*M.getOwnershipRange())))
     try:
         for _ in range(2):

@@ -126,11 +126,14 @@ def _initial_state(
             or any_rank(comm, not np.isfinite(field.x.array).all())
         ):
             raise SLODError(f"{name} must be a finite Function in the space of the form.")
+        if field is not None and not levels.periodic.repeats(field.x.array[:owned]):
+            raise SLODError(f"{name} must be periodic, as the space is.")
     u, v = np.zeros((2, W.stiffness.getLocalSize()[0]))
     lost = 0.0
     if u0 is not None:
         u = levels.solver.solve_array(levels.restrict(levels.fine.apply(u0.x.array[:owned])))
         rest = u0.x.array[:owned] - levels.prolong(u)
+        u += comm.allreduce(levels.null.momenta @ rest) @ levels.coarse_null.motions
         lost += dot(comm, rest, levels.fine.apply(rest))
     if v0 is not None:
         momentum = M.fine.apply(v0.x.array[:owned])

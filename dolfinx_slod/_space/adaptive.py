@@ -88,7 +88,9 @@ def _cases(construction: Construction) -> list[tuple[NDArray, NDArray]]:
         return any_rank(layout.comm, vector.any())
 
     forces, values = construction.loads.vectors(layout)
-    forces = list(filter(nonzero, forces))
+    # Of a load that only accelerates a free body, round-off is left.
+    pairs = [(construction.null.within(layout.free).balanced(b), b) for b in forces]
+    forces = [b for b, whole in pairs if layout.comm.allreduce(b @ b - 1e-20 * whole @ whole) > 0]
     values = [construction.split_offset(v)[1] * ~layout.free for v in values]
     cases = [(b, zero) for b in forces] + [(zero, u) for u in filter(nonzero, values)]
     if nonzero(values[0]):
@@ -96,8 +98,8 @@ def _cases(construction: Construction) -> list[tuple[NDArray, NDArray]]:
     if not cases:
         directions = np.eye(layout.V.dofmap.index_map_bs)
         weights = construction.integrals.copy()
-        if construction.options.repairs and len(construction.offsets()):
-            # On springs, a constant load may cause nothing but a rigid motion.
+        if construction.null or (construction.options.repairs and len(construction.offsets())):
+            # On springs or none, a constant load may cause nothing but a rigid motion.
             for index, cell in layout.cells.items():
                 place = layout.box.fractions(cell.coordinates.mean(axis=0)).mean()
                 weights[layout.slots[index]] *= 1 + (2 * place - 1) ** 2
@@ -133,7 +135,7 @@ def _squared_tractions(system: CoarseSystem, x: NDArray, u: NDArray) -> NDArray:
     """What each own patch leaves on its rim, in the solution with these coefficients and values."""
     basis, built = system.basis, system.construction
     squares = [f.choice.traction**2 for f in basis.functions]
-    if not built.num_motions:
+    if not built.options.repairs:
         weights = basis.own_entries(x) ** 2
         return np.array([weights[rows] @ s for rows, s in zip(basis.rows, squares, strict=True)])
     # The repair cancels the tractions of a rigid motion, so only the strain counts.

@@ -24,7 +24,7 @@ from dolfinx_slod._fem.element_checks import (
 from dolfinx_slod._fem.elements import ElementAssembler, ElementMatrices
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.mechanisms import check_supports
-from dolfinx_slod._fem.vectors import rigid_motions
+from dolfinx_slod._fem.open_motions import OpenMotions, find_open
 from dolfinx_slod._fine.level import FineLevel
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._kernels.hashing import scramble
@@ -50,8 +50,10 @@ class Assembly:
         problems: The problem on each owned coarse cell.
         integrals: Of each shape function, over each slot's coarse cell.
         fine: The fine level of the form.
-        num_motions: How many rigid motions the space must hold: the constants, then rotations.
-        nearly_free: Whether some motion of the body has next to no energy.
+        motions: The rigid motions that the space must hold, as columns of weights on all of them.
+        open_weights: Likewise, those that nothing holds.
+        null: Those, on the fine mesh.
+        nearly_free: Whether some other motion of the body has next to no energy.
     """
 
     def __init__(
@@ -68,10 +70,17 @@ class Assembly:
         self.assembler = ElementAssembler(layout.V, compiler)
         self.problems: dict[int, CellProblem] = {}
         self.integrals = np.zeros(layout.num_slots)
-        self.num_motions, self.nearly_free = 0, False
+        self._repeating = layout.periodic_motions()
+        self.motions = self.open_weights = self._repeating[:, :0]
+        self.null, self.nearly_free = OpenMotions.of(layout, self.motions), False
         self._load_snapshot = Snapshot(layout.V.mesh, list(loads.forms.values()))
         self._catalogue = Catalogue()
         self._grounded = np.zeros(len(layout.cell_hashes), dtype=bool)
+
+    @property
+    def num_motions(self) -> int:
+        """How many rigid motions the space must hold."""
+        return self.motions.shape[1]
 
     def assemble_cells(
         self,
@@ -108,7 +117,7 @@ class Assembly:
                 matrices(index),
                 integrals,
                 loads if self.options.method == "enriched" else None,
-                self.num_motions,
+                self.motions,
                 rough,
                 catalogue,
                 companions[index] if companions else None,
@@ -133,7 +142,7 @@ class Assembly:
     def offsets(self) -> NDArray:
         """The rigid motions as rows, if the form resists them, as with springs or a mass term."""
         if any_rank(self.layout.comm, self._grounded.any()):
-            return self.layout.rigid_motions().T
+            return (self.layout.rigid_motions() @ self._repeating).T
         return np.zeros((0, len(self.layout.free)))
 
     def split_offset(self, values: NDArray) -> tuple[NDArray, NDArray]:
@@ -193,18 +202,29 @@ class Assembly:
         check_elements(layout, elements)
         check_against_dolfinx(self.a, layout, elements, self.compiler)
         self._grounded[cells] = is_grounded(elements.table)[elements.kinds]
-        self.fine = FineLevel(partial(_assemble_afresh, self.a, layout, self.compiler))
         if fine_cells is None:
-            self.nearly_free = check_supports(layout, elements)
-            if self.options.repairs:
-                bs, x = layout.V.dofmap.index_map_bs, layout.node_coordinates[:0]
-                turns = ignores_rotations(layout, elements)
-                self.num_motions = rigid_motions(x, bs).shape[1] if turns else bs
+            self._find_motions(elements)
+        self.fine = FineLevel(partial(_assemble_afresh, self.a, layout, self.compiler, self.null))
+        if fine_cells is None:
             # The matrices are kept until the fine level is needed, if they are few or it will be.
             many = any_rank(layout.comm, 8 * len(elements.table) > len(cells))
             if self.options.adaptive or self.options.rough or not many:
-                self.fine = FineLevel(partial(FineOperator, layout, elements))
+                self.fine = FineLevel(partial(FineOperator, layout, elements, self.null))
         return elements
+
+    def _find_motions(self, elements: ElementMatrices) -> None:
+        """Which rigid motions are open, and which the space must hold. Any other is refused."""
+        layout, options = self.layout, self.options
+        translations = self._repeating[:, : layout.V.dofmap.index_map_bs]
+        if options.free or layout.periodic:
+            allowed = self._repeating if options.free else translations
+            self.open_weights = find_open(layout, elements, allowed)
+            self.null = OpenMotions.of(layout, self.open_weights)
+        self.nearly_free = check_supports(layout, elements, self.null.pins(), options.free)
+        # The paper's methods hold no more than a free body cannot do without.
+        self.motions = self.open_weights
+        if options.repairs:
+            self.motions = self._repeating if ignores_rotations(layout, elements) else translations
 
     def _require_share(self, problems: Mapping[int, CellProblem], allowed: float) -> None:
         cells = self.layout.cells
@@ -214,5 +234,7 @@ class Assembly:
             raise TooRichError(f"The space would have {functions / unknowns:.0%} of the unknowns.")
 
 
-def _assemble_afresh(a: ufl.Form, layout: Layout, compiler: Compiler) -> FineOperator:
-    return FineOperator(layout, checked_matrices(a, layout, compiler))
+def _assemble_afresh(
+    a: ufl.Form, layout: Layout, compiler: Compiler, null: OpenMotions
+) -> FineOperator:
+    return FineOperator(layout, checked_matrices(a, layout, compiler), null)

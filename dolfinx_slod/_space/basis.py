@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from dolfinx_slod._fem.comm import prefix_sums
 from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._fem.petsc import Selection, even_share, lasting_comm, summed_matrix
+from dolfinx_slod._fem.petsc import Selection, destroying, even_share, lasting_comm, summed_matrix
 from dolfinx_slod._kernels.basis import add_functions, on_cell, weigh_functions
 from dolfinx_slod._method.cell import Cell
 from dolfinx_slod._method.patches import PatchCells, PatchFunctions
@@ -51,6 +51,7 @@ class Basis:
         functions: Sequence[PatchFunctions],
     ) -> None:
         self.comm, self.patches, self.functions = lasting_comm(layout.comm), patches, functions
+        self._periodic = layout.periodic
         self.counts = np.array([len(f.values) for f in functions], dtype=np.int64)
         centres = np.array([patch.centre for patch in patches], dtype=np.int64)
         self.first, self.dim = prefix_sums(self.comm, centres, self.counts)
@@ -78,36 +79,32 @@ class Basis:
             if rows.stop > rows.start:
                 yield functions.values, self.t[rows], runs, rows
 
-    def mult(self, _: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Prolong: y = P x."""
-        coarse = self._own.read(x) * self.scales
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """For PETSc: y = P x."""
+        y.array_w[:] = self.prolong(x.array_r)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """For PETSc: y = Pᵀ x."""
+        y.array_w[:] = self.restrict(x.array_r)
+
+    def prolong(self, x: NDArray) -> NDArray:
+        """P x, from and to the owned entries."""
+        coarse = self.own_entries(x) * self.scales
         fields = np.zeros((self._bs + self.t.shape[1], len(self.region.nodes)))
         for values, t, runs, rows in self.blocks():
             add_functions(values, t, runs, coarse[rows], fields)
         fine, sums = np.split(fields, [self._bs])
         if len(sums):
             fine += np.einsum("nck,kn->cn", self.multipliers, sums)
-        self._reached.write(fine.ravel(), y)
-
-    def multTranspose(self, _: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Restrict: y = Pᵀ x."""
-        coarse, fine = np.zeros(len(self.scales)), self._reached.read(x).reshape(self._bs, -1)
-        fields = np.vstack([fine, np.einsum("nck,cn->kn", self.multipliers, fine)])
-        for values, t, runs, rows in self.blocks():
-            weigh_functions(values, t, runs, coarse[rows], fields)
-        self._own.write(coarse * self.scales, y)
+        return self.summed(fine)
 
     def restrict(self, b: NDArray) -> NDArray:
         """Pᵀ b, from and to the owned entries."""
-        self._fine.array_w[:] = b
-        self.multTranspose(None, self._fine, self._coarse)
-        return self._coarse.array_r.copy()
-
-    def prolong(self, x: NDArray) -> NDArray:
-        """P x, from and to the owned entries."""
-        self._coarse.array_w[:] = x
-        self.mult(None, self._coarse, self._fine)
-        return self._fine.array_r.copy()
+        coarse, fine = np.zeros(len(self.scales)), self.in_region(self._periodic.fold(b))
+        fields = np.vstack([fine, np.einsum("nck,cn->kn", self.multipliers, fine)])
+        for values, t, runs, rows in self.blocks():
+            weigh_functions(values, t, runs, coarse[rows], fields)
+        return self.spread_evenly(coarse * self.scales)
 
     def prolong_many(self, vectors: NDArray) -> NDArray:
         """P x for each row, in one pass over the basis."""
@@ -121,7 +118,9 @@ class Basis:
 
     def restrict_many(self, loads: NDArray) -> NDArray:
         """Pᵀ b for each row, in one pass over the basis."""
-        fine = np.stack([self.in_region(b) / self.region.sharers for b in loads], axis=-1)
+        fine = np.stack(
+            [self.in_region(self._periodic.fold(b)) / self.region.sharers for b in loads], axis=-1
+        )
         own = np.zeros((len(self.scales), len(loads)))
         starts = self.counts.cumsum() - self.counts
         for index, places in self.covering.items():
@@ -161,7 +160,7 @@ class Basis:
     def summed(self, field: NDArray) -> NDArray:
         """The owned entries of the sum over ranks of fields indexed [component, node]."""
         self._reached.write(field.ravel(), self._fine)
-        return self._fine.array_r.copy()
+        return self._periodic.unfold(self._fine.array_r.copy())
 
     def in_region(self, owned: NDArray) -> NDArray:
         """A fine vector as a field indexed [component, node]."""
@@ -180,7 +179,7 @@ class Basis:
 
     def explicit(self, wanted: NDArray) -> PETSc.Mat:
         """P as a sparse matrix, with only the rows of the owned dofs marked in ``wanted``."""
-        marks = self.in_region(wanted) != 0
+        marks = self.in_region(self._periodic.fold(wanted)) != 0
         marked = np.flatnonzero(marks.any(axis=0))
         present, row_of = np.unique(self._dofs[:, marked], return_inverse=True)
         indices, data, lengths = [present[:0]], [np.zeros(0)], np.zeros(1 + len(self.scales), int)
@@ -203,4 +202,8 @@ class Basis:
         local = csr_array(arrays, (len(lengths) - 1, len(present))).T.tocsr()
         columns = ranges(self.first, self.counts)[local.indices]
         values = csr_array((local.data, columns, local.indptr), (len(present), self.dim))
-        return summed_matrix(self.comm, present, values, self.sizes)
+        P = summed_matrix(self.comm, present, values, self.sizes)
+        if not self._periodic:
+            return P
+        with destroying(P), destroying(self._periodic.matrix(wanted != 0)) as unfolding:
+            return unfolding.matMult(P)

@@ -48,8 +48,10 @@ class CellLoads:
             forces[..., k] = _share_out(layout, loads[k], compiler)
         prescribed = np.zeros((*shape, 1 + len(dirichlet_values)))
         for k, values in enumerate(dirichlet_values):
-            require_finite(layout.V, values[~layout.free], "dirichlet_values")
-            prescribed[..., 1 + k] = layout.to_slots(np.where(layout.free, 0.0, values))
+            require_finite(layout.V, values[~layout.unheld], "dirichlet_values")
+            prescribed[..., 1 + k] = layout.to_slots(
+                layout.on_all_copies(np.where(layout.unheld, 0.0, values))
+            )
         return cls(forces, prescribed, forms)
 
     def refreshed(
@@ -57,7 +59,7 @@ class CellLoads:
     ) -> "CellLoads":
         """A copy with the present values of the supports and, given a compiler, of the forms."""
         forces, prescribed = self.forces, self.prescribed.copy()
-        prescribed[..., 0] = layout.to_slots(dirichlet_data(layout.V, bcs))
+        prescribed[..., 0] = layout.to_slots(layout.on_all_copies(dirichlet_data(layout.V, bcs)))
         if compiler is not None:
             forces = forces.copy()
             for k, form in self.forms.items():
@@ -73,7 +75,8 @@ class CellLoads:
 def _share_out(layout: Layout, load: Load, compiler: Compiler) -> NDArray:
     if isinstance(load, ufl.Form) and is_cellwise(load):
         return _split(layout, ElementAssembler(layout.V, compiler).vectors(load, layout.fine_cells))
-    return layout.to_slots(LoadSum([load], layout.V, compiler).assemble()) * _first_sharer(layout)
+    forces = layout.periodic.fold(LoadSum([load], layout.V, compiler).assemble())
+    return layout.to_slots(forces) * _first_sharer(layout)
 
 
 def _split(layout: Layout, elements: NDArray) -> NDArray:

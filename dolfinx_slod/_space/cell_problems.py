@@ -21,7 +21,7 @@ def create_problem(
     elements: NDArray,
     moments: NDArray,
     loads: tuple[NDArray, NDArray] | None,
-    num_motions: int,
+    motions: NDArray,
     rough: bool,
     catalogue: Catalogue,
     companions: NDArray | None = None,
@@ -33,7 +33,7 @@ def create_problem(
         elements: Its element matrices.
         moments: The integral of each node's shape function against each monomial.
         loads: The forces and the Dirichlet values on its nodes; None for the paper's companions.
-        num_motions: The rigid motions that the space must hold.
+        motions: The rigid motions that the space must hold, as columns of weights on all of them.
         rough: Whether the space serves only to precondition.
         catalogue: The known problems.
         companions: Those of a saved space, which then are not computed again.
@@ -55,9 +55,9 @@ def create_problem(
         return known
     if companions is None and loads is not None:
         x = cell.coordinates - cell.coordinates.mean(axis=0)
-        motions = rigid_motions(x / np.abs(x).max(), cell.free.shape[1])[cell.free.ravel()]
+        R = rigid_motions(x / np.abs(x).max(), cell.free.shape[1])[cell.free.ravel()] @ motions
         given = sources[:, polynomials.shape[1] :]
-        R, cheap = motions[:, :num_motions], VERY_CHEAP if rough else CHEAP
+        cheap = VERY_CHEAP if rough else CHEAP
         companions = enriched_companions(cell, matrix, polynomials, given, R, cheap)
     problem = CellProblem(
         matrix, cell.sizes, sources, sources if companions is None else companions

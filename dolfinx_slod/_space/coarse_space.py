@@ -50,6 +50,8 @@ class CoarseSpace:
         function_space: The fine space.
         coarse_mesh: The coarse mesh.
         method: ``"enriched"``, ``"slod"`` or ``"lod"``.
+        free: Whether rigid motions may be left open.
+        periodic: The letters of the periodic axes.
         revision: Grows with each :meth:`update` that finds a change.
     """
 
@@ -57,7 +59,7 @@ class CoarseSpace:
         built = system.construction
         self.a, self.bcs, self.method = built.a, list(built.bcs), built.options.method
         self.function_space, self.coarse_mesh = built.layout.V, built.layout.coarse
-        self.revision = 0
+        self.free, self.periodic, self.revision = built.options.free, built.options.periodic, 0
         self._comm = built.layout.comm
         self._live: CoarseSystem | None
         self._adopt(system)
@@ -165,7 +167,9 @@ class CoarseSpace:
         return diagnostics(self._system)
 
     def condition_number(self) -> float:
-        """The spectral condition number of the stiffness matrix."""
+        """The spectral condition number of the stiffness matrix; infinite if it is singular."""
+        if self._system.null:
+            return np.inf
         largest = extreme_eigenvalue(self.stiffness, smallest=False)
         return largest / extreme_eigenvalue(self.stiffness, smallest=True)
 

@@ -6,11 +6,14 @@ from dataclasses import replace
 from functools import partial
 from weakref import WeakValueDictionary
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_slod._fem.comm import collective
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.comm import any_rank, collective
 from dolfinx_slod._fem.compiler import Compiler
+from dolfinx_slod._fem.geometry import cell_points
 from dolfinx_slod._fem.halo import CoarseGraph
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.reach import first_layers
@@ -154,6 +157,8 @@ class Construction(Assembly):
         comm, options = self.layout.comm, self.options
         # Small patches leave tractions far above round-off.
         few = {3: 125}.get(self.layout.V.mesh.geometry.dim, 9)
+        whole = any(len(patch.cells) == self.layout.coarse.num_cells for patch in patches)
+        singular = self.nearly_free or (self.null and any_rank(comm, whole))
         work = Workload(comm, patches, self.cells, self.problems)
         with collective(comm), progress_bar(comm, len(work.patches)) as bar:
 
@@ -166,7 +171,7 @@ class Construction(Assembly):
 
             region = Region(work.cells, work.patches)
             problems: Mapping[int, CellProblem] = work.problems
-            if self.nearly_free:
+            if singular:
                 problems = _stiffened(problems, _FAINT[options.repairs])
             solved = {
                 patch.centre: PatchFunctions(region.compact(patch, values), choice)
@@ -180,6 +185,13 @@ class Construction(Assembly):
         options, layout = self.options, self.layout
         model.require_memory(options.patch_solver)
         solver = model.choose_solver(options.patch_solver)
+        if layout.periodic and solver == "submesh" and _is_thin(layout):
+            if options.patch_solver == "submesh":
+                raise SLODError(
+                    "A submesh cannot wrap around fewer than three fine cells. Refine the mesh "
+                    'along the periodic axes, or use patch_solver="auto".'
+                )
+            solver = "condensed"
         if advice and (seconds := model.seconds(solver)) > _LONG:
             wait = f"{model.layers:g} layers will take about {seconds / 60:.0f} min"
             say(layout.comm, f"patches of {wait}. {advice}")
@@ -190,6 +202,12 @@ class Construction(Assembly):
             cache_bytes=model.cache_bytes if options.cache_bytes is None else options.cache_bytes,
             rim_rows=layout.V.dofmap.index_map_bs if model.sums_rim else None,
         )
+
+
+def _is_thin(layout: Layout) -> bool:
+    axes = ["xyz".index(name) for name in layout.periodic.axes]
+    widths = np.ptp(cell_points(layout.V.mesh), axis=0) / layout.box.size
+    return any_rank(layout.comm, (widths[:, axes] > 0.49).any())
 
 
 def _stiffened(problems: Mapping[int, CellProblem], share: float) -> dict[int, CellProblem]:

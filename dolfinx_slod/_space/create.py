@@ -14,6 +14,7 @@ from dolfinx_slod._fem.coarse_mesh import CoarseMesh, check_coarse_mesh
 from dolfinx_slod._fem.comm import collective
 from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.periodic import Axes, parse_axes
 from dolfinx_slod._fem.petsc import lasting_comm
 from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fem.vectors import Load, check_loads, free_dofs, owned_entries
@@ -32,6 +33,8 @@ def create_coarse_space(
     coarse: CoarseMesh,
     *,
     bcs: Sequence[fem.DirichletBC] | None = None,
+    free: bool = False,
+    periodic: Axes = None,
     method: str = "enriched",
     oversampling: int | str = "auto",
     loads: Sequence[Load] | None = None,
@@ -51,6 +54,10 @@ def create_coarse_space(
         a: A symmetric positive definite bilinear form on a Lagrange space, of dx, ds and dP terms.
         coarse: The coarse mesh.
         bcs: The Dirichlet conditions. Their values count as a load.
+        free: Allow the rigid motions that the supports leave open. The space then holds them,
+            and its stiffness matrix is singular.
+        periodic: The axes along which the box repeats, as in ``"xy"`` or ``(0, 1)``. A translation
+            that nothing holds is allowed too.
         method: ``"enriched"``, for any contrast and load; ``"slod"``, the method of the paper; or
             ``"lod"``, its baseline.
         oversampling: The layers of coarse cells in a patch, or ``"auto"`` to grow patches until
@@ -77,7 +84,8 @@ def create_coarse_space(
     comm = V.mesh.comm
     with collective(comm):
         check_coarse_mesh(coarse, V.mesh)
-        options = Options(method, oversampling, degree, patch_solver, tolerance, delta, cache_bytes)
+        choices = method, oversampling, degree, patch_solver, tolerance, delta, cache_bytes
+        options = Options(*choices, free, parse_axes(periodic, V.mesh.geometry.dim))
         further = [] if dirichlet_values is None else dirichlet_values
         if not isinstance(further, Sequence) or not all(
             isinstance(g, fem.Function) for g in further
@@ -108,7 +116,7 @@ def prepare(
     # Frees what earlier spaces have left, before this one asks how much memory there is.
     lasting_comm(V.mesh.comm)
     with building():
-        layout = Layout(V, coarse, free_dofs(V, bcs))
+        layout = Layout(V, coarse, free_dofs(V, bcs), options.periodic)
         # Only a build that cannot fit is refused now, but advice is for the likely size.
         if not forecast(layout, options, at_least=True).fits(options.patch_solver):
             forecast(layout, options, at_least=False).require_memory(options.patch_solver)

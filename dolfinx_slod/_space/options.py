@@ -25,6 +25,8 @@ class Options:
     tolerance: float = 1e-3
     delta: float = 0.5
     cache_bytes: float | None = None
+    free: bool = False
+    periodic: str = ""
     rough: bool = False
     repair: bool = True
 
@@ -37,6 +39,8 @@ class Options:
                 f'method="{self.method}" is the paper\'s, with constant companions. Use degree=0, '
                 'or method="enriched".'
             )
+        if not isinstance(self.free, bool | np.bool_):
+            raise SLODError(f"free must be True or False, not {self.free!r}.")
         m = self.oversampling
         if not (isinstance(m, str) and m == "auto") and not (is_whole(m) and int(m) >= 1):
             raise SLODError(

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from dolfinx_slod._errors import StaleSpaceError
+from dolfinx_slod._errors import SLODError, StaleSpaceError
+from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._fem.petsc import lasting_comm, summed_matrix
 from dolfinx_slod._fem.submesh import Submesh, extract
 from dolfinx_slod._fem.vectors import cells_around, global_numbers, with_ghosts
@@ -36,7 +37,9 @@ class Patch(Submesh):
         self.coarse_cells = np.sort(members.cells)
         in_patch = np.isin(built.layout.coarse.labels, self.coarse_cells)
         self.cells = np.flatnonzero(in_patch).astype(np.int32)
-        super().__init__(V, self.cells, with_ghosts(V, cells_around(V) * built.layout.free))
+        periodic = built.layout.periodic
+        around = periodic.unfold(periodic.fold(cells_around(V))) * built.layout.free
+        super().__init__(V, self.cells, with_ghosts(V, around))
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
@@ -69,6 +72,7 @@ class Patch(Submesh):
     @cached_property
     def companions(self) -> NDArray:
         """G: a row for each owned dof, and a column for each companion of the patch's cells."""
+        self._refuse_wrapping()
         dofmap, blocks = self._built.layout.V.dofmap, []
         nodes, components = np.divmod(self.parent_dofs, dofmap.index_map_bs)
         numbers = global_numbers(dofmap.index_map)[nodes] * dofmap.index_map_bs + components
@@ -97,5 +101,15 @@ class Patch(Submesh):
         return {t: found[t] for t in members}
 
     def _block(self, rows: NDArray) -> PETSc.Mat:
+        self._refuse_wrapping()
         first = self.matrix.getOwnershipRange()[0]
         return extract(self.matrix, first + rows, first + self.inside)
+
+    def _refuse_wrapping(self) -> None:
+        layout = self._built.layout
+        copies = with_ghosts(layout.V, layout.periodic.copies)[self.parent_dofs]
+        if any_rank(layout.comm, (copies > 1).any()):
+            raise SLODError(
+                "This patch meets a periodic side, across which a submesh is not joined. Look at "
+                "one further inside."
+            )

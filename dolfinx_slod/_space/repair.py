@@ -34,7 +34,7 @@ def ideal_coefficients(built: Construction, basis: Basis) -> NDArray:
     layout, count = built.layout, built.num_motions
     loads = [np.zeros((0, count))]
     for index, cell in layout.cells.items():
-        R = layout.rigid_motions(cell.coordinates)[cell.free.ravel(), :count]
+        R = layout.rigid_motions(cell.coordinates)[cell.free.ravel()] @ built.motions
         loads.append(relaxed_loads(built.problems[index], R) if len(R) else loads[0])
     columns = [basis.spread_evenly(column) for column in np.concatenate(loads).T]
     with destroying(_relaxed_matrix(built, basis)) as E:
@@ -52,7 +52,7 @@ def fitted_coefficients(built: Construction, basis: Basis, gram: PETSc.Mat) -> N
     weights = np.zeros((layout.num_slots, layout.V.dofmap.index_map_bs))
     for index, cell in layout.cells.items():
         weights[layout.slots[index]][cell.free] = built.problems[index].matrix.diagonal
-    weighted = layout.rigid_motions().T[: built.num_motions] * layout.from_slots(weights)
+    weighted = (layout.rigid_motions() @ built.motions).T * layout.from_slots(weights)
     return _solve(basis, CheckedSolver(gram), [basis.restrict(R) for R in weighted])
 
 
@@ -94,7 +94,7 @@ def repair(built: Construction, basis: Basis, t: NDArray) -> None:
     for values, own, runs, _ in basis.blocks():
         add_moments(values, own, runs, fields)
     made, normal = fields[: bs * count].reshape(bs, count, size), fields[bs * count :]
-    motions = layout.rigid_motions().T
+    motions = (layout.rigid_motions() @ built.motions).T
     for k in range(count):
         made[:, k] = basis.in_region(motions[k] * layout.free - basis.summed(made[:, k]))
     for rows in normal.reshape(len(normal) // bs, bs, size):

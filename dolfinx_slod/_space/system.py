@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import any_rank
+from dolfinx_slod._fem.open_motions import OpenMotions, create_solver
 from dolfinx_slod._fem.petsc import destroying, set_near_nullspace
 from dolfinx_slod._fem.solver import MULTIGRID, CheckedSolver, SolverOptions
 from dolfinx_slod._fine.two_level import TwoLevel
@@ -91,7 +92,19 @@ class CoarseSystem:
             options = SolverOptions(
                 {**MULTIGRID, **rtol, **(options.options or {})}, options.prefix
             )
-        return CheckedSolver(self.stiffness, options)
+        return create_solver(self.stiffness, self.null, options)
+
+    @cached_property
+    def null(self) -> OpenMotions:
+        """The null space of the stiffness matrix."""
+        basis, built = self.basis, self.construction
+        if not built.null:
+            return OpenMotions.none(basis.comm, basis.sizes[1])
+        t = basis.t @ built.motions.T @ built.open_weights
+        motions = np.array([basis.spread_evenly(column / basis.scales) for column in t.T])
+        return OpenMotions(
+            basis.comm, motions, np.array([*map(basis.restrict, built.null.momenta)])
+        )
 
     @cached_property
     def two_level(self) -> TwoLevel:
@@ -146,7 +159,7 @@ class CoarseSystem:
                 break
         if not built.num_motions:
             return self.basis.t
-        if self.basis.dim == dim:
+        if self.basis.dim == dim and built.options.repairs:
             return repair.ideal_coefficients(built, self.basis)
         with destroying(self.assemble(weights, symmetric=True)) as gram:
             return repair.fitted_coefficients(built, self.basis, gram)
@@ -166,7 +179,7 @@ class CoarseSystem:
         """Whether the matrix keeps its pattern, and few enough patches have changed to amend it."""
         old, new, built = previous.basis, self.basis, self.construction
         same = previous.layers == self.layers and np.array_equal(old.counts, new.counts)
-        same = same and previous.construction.num_motions == built.num_motions
+        same = same and np.array_equal(previous.construction.motions, built.motions)
         rebuilt = sum(a is not b for a, b in zip(old.functions, new.functions, strict=True))
         few = 8 * new.comm.allreduce(rebuilt) <= built.layout.coarse.num_cells
         return not any_rank(new.comm, not same) and few
@@ -202,7 +215,7 @@ class CoarseSystem:
     def _tell_near_nullspace(self) -> None:
         """The rigid motions' coefficients: exact with the repair, and rough without."""
         basis = self.basis
-        if self.construction.num_motions:
+        if self.construction.options.repairs:
             motions = [basis.spread_evenly(t / basis.scales) for t in basis.t.T]
         else:
             motions = repair.rough_coefficients(self.construction, basis, self.kept)

@@ -1,5 +1,7 @@
 """Apparent tensors, against laminates, the classical bounds and the fine mesh."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -124,3 +126,91 @@ def test_a_crop_of_cast_iron(shared_data):
     labels = np.load(shared_data / "cast_iron_ggg40_100.npz")["labels"][:48:4, :48:4, :48:4]
     problem = problems.elasticity((12, 12, 12), image=np.where(labels.T == 182, 210, 39.7))
     assert relative_error(apparent(problem, (3, 3, 3)).tensor, fine_tensor(problem)) < 1e-3
+
+
+def tensor_of(image, boundary, physics="elasticity", **options):
+    """Of an image of moduli or conductivities, with pores where it is zero."""
+    mesh = slod.voxel_mesh(
+        MPI.COMM_WORLD, image, axes="xyz"[: image.ndim], void=0, keep=boundary
+    ).mesh
+    p = getattr(problems, physics)(mesh=mesh, image=image, clamped=[])
+    coarse, options = slod.create_coarse_mesh(mesh), {"boundary": boundary, "rtol": 1e-6, **options}
+    if p.material is None:
+        return slod.effective_conductivity(p.V, p.coefficient, coarse, **options).tensor
+    return slod.effective_stiffness(p.V, p.material, coarse, **options).tensor
+
+
+def phases(shape, pores=0.0):
+    rng = np.random.default_rng(3)
+    return np.where(rng.random(shape) < pores, 0, rng.choice([1, 20], shape))
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("boundary", ["mixed", "periodic"])
+@pytest.mark.parametrize("options", [{}, {"method": "fine"}, {"rtol": None}], ids=str)
+def test_a_laminate_gives_its_exact_means(boundary, options):
+    E = np.array([1, 1, 10, 3] * 4)
+    image, exact = np.tile(E, (20, 1)), np.zeros((3, 3))
+    M, lam, mu = (hooke(1, 2)[i, j] * E for i, j in ((0, 0), (0, 1), (2, 2)))
+    exact[1, 1], exact[2, 2] = 1 / np.mean(1 / M), 1 / np.mean(1 / mu)
+    exact[0, 1] = exact[1, 0] = np.mean(lam / M) * exact[1, 1]
+    exact[0, 0] = np.mean(M - lam**2 / M) + np.mean(lam / M) ** 2 * exact[1, 1]
+    C, k = (
+        tensor_of(image, boundary, physics, **options) for physics in ("elasticity", "diffusion")
+    )
+    assert relative_error(k, np.diag([E.mean(), 1 / np.mean(1 / E)])) < 1e-6
+    if boundary == "periodic":
+        assert relative_error(C, exact) < 1e-6
+    assert relative_error(C[:2, :2], exact[:2, :2]) < 1e-6
+
+
+def test_a_checkerboard_approaches_the_geometric_mean():
+    boards = (np.kron([[1, 4], [4, 1]], np.ones((n, n), int)) for n in (4, 8, 32))
+    excess = [tensor_of(board, "periodic", "diffusion")[0, 0] / 2 - 1 for board in boards]
+    assert 0 < 4 * excess[2] < excess[1] < excess[0] / 2 and excess[2] < 3e-3
+
+
+@pytest.mark.parametrize("physics", ["elasticity", "diffusion"])
+@pytest.mark.parametrize(("shape", "pores"), [((20, 16), 0), ((20, 16), 0.25), ((6, 5, 4), 0.4)])
+def test_cutting_elsewhere_changes_nothing_and_mirroring_gives_the_mixed_tensor(
+    shape, pores, physics
+):
+    image = mirrored = phases(shape, pores)
+    axes = tuple(range(len(shape)))
+    periodic = tensor_of(image, "periodic", physics)
+    assert relative_error(tensor_of(np.roll(image, 3, axes), "periodic", physics), periodic) < 3e-6
+    assert relative_error(tensor_of(image, "periodic", physics, method="fine"), periodic) < 3e-6
+    assert np.linalg.eigvalsh(tensor_of(image, "kinematic", physics) - periodic).min() > 0
+    for axis in axes:
+        mirrored = np.concatenate([mirrored, np.flip(mirrored, axis)], axis)
+    assert (
+        relative_error(tensor_of(image, "mixed", physics), tensor_of(mirrored, "periodic", physics))
+        < 3e-6
+    )
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("options", [{}, {"method": "fine"}], ids=str)
+@pytest.mark.parametrize("boundary", ["mixed", "periodic"])
+@pytest.mark.parametrize("columns", [[2, 3, 4, 5, 10, 11, 12, 13], [0, 1, 2, 3, 12, 13, 14, 15]])
+def test_struts_that_can_slide_carry_load_only_along_themselves(columns, boundary, options):
+    image = np.zeros((16, 32), dtype=int)
+    image[columns] = 1
+    with pytest.warns(slod.SLODWarning, match="does not connect the opposite sides along x"):
+        C, k = (tensor_of(image, boundary, name, **options) for name in ("elasticity", "diffusion"))
+    np.testing.assert_allclose(k, np.diag([0, 0.5]), atol=1e-7)
+    np.testing.assert_allclose(C, np.diag([0, 0.5 / (1 - 0.3**2), 0]), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_periodic_tensor_of_a_piece_of_cast_iron(shared_data):
+    labels = np.load(shared_data / "cast_iron_ggg40_100.npz")["labels"][:32, :32, :32]
+    mesh = problems.box_mesh(labels.shape)
+    tables = {87: 39.7, 182: 210}, {87: 0.2225, 182: 0.3}
+    E, nu = (slod.image_coefficient(mesh, labels, axes="zyx", values=table) for table in tables)
+    V, material = fem.functionspace(mesh, ("P", 1, (3,))), slod.IsotropicMaterial(E=E, nu=nu)
+    C = slod.effective_stiffness(
+        V, material, slod.create_coarse_mesh(mesh), boundary="periodic", rtol=1e-4
+    ).tensor
+    independent = [[90.935, 28.583, 27.920], [28.583, 95.432, 29.337], [27.920, 29.337, 95.287]]
+    np.testing.assert_allclose(C[:3, :3], independent, atol=5e-3)

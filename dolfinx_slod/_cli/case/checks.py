@@ -9,11 +9,12 @@ from dolfinx_slod._cli.case.values import wrong_length
 from dolfinx_slod._cli.errors import CaseError, fold
 
 _GEOMETRY_KEYS = {
-    "inclusions": {"microstructure", "cells", "size", "radius", "fraction", "seed"},
+    "inclusions": {"microstructure", "cells", "size", "radius", "fraction", "seed", "periodic"},
+    "foam": {"microstructure", "cells", "size", "radius", "fraction", "seed", "periodic"},
     "homogeneous": {"microstructure", "cells", "size"},
     "paper": {"microstructure", "cells", "size"},
     "image": {"image", "voxel_size", "crop", "subsample", "refine", "thresholds", "axes"}
-    | {"array", "pixel_values", "raw"},
+    | {"bin", "array", "pixel_values", "raw"},
     "mesh": {"mesh", "facet_file", "tag_attribute", "scale"},
 }
 _BOUNDARY_KEYS = {
@@ -60,6 +61,10 @@ def _check_geometry(geometry: Geometry) -> None:
             raise CaseError("geometry.cells", "the paper's material needs two multiples of 64")
     if geometry.crop.slice is not None and geometry.crop.slices:
         raise CaseError("geometry.crop", "give slice (for 2D) or slices (for 3D), not both")
+    if geometry.bin > 1 and geometry.thresholds is None:
+        raise CaseError("geometry.bin", "averages need geometry.thresholds, even those of labels")
+    if geometry.bin > 1 and geometry.subsample > 1:
+        raise CaseError("geometry.bin", "give bin or subsample, not both")
     steps = geometry.thresholds
     if isinstance(steps, tuple) and list(steps) != sorted(set(steps)):
         raise CaseError("geometry.thresholds", "must increase; a decimal comma splits a number")
@@ -81,6 +86,8 @@ def _check_materials(case: Case) -> None:
             raise CaseError("materials.default.density", "missing; modes need it")
         return
     for name, material in case.materials.items():
+        if material.void:
+            continue
         for key in _needed(problem, material, f"materials.{name}"):
             if key not in given(material):
                 raise CaseError(f"materials.{name}.{key}", "missing; this problem needs it")
@@ -118,7 +125,7 @@ def _check_conditions(case: Case) -> None:
     own, other = ("body_force", "source")[:: 1 if physics == "elasticity" else -1]
     if other in given(case.problem):
         raise CaseError(f"problem.{other}", f"{physics} takes {own}")
-    if not case.supports and case.problem.analysis != "effective_stiffness":
+    if not case.supports and case.problem.analysis == "static":
         example = "displacement = [0, 0]" if physics == "elasticity" else "value = 0"
         raise CaseError("supports", f"nothing holds the body; add [supports.left] with {example}")
 
@@ -153,4 +160,6 @@ def unused_keys(case: Case) -> list[str]:
         unused += [f"loads.{name}" for name in case.loads]
     if case.problem.analysis == "effective_stiffness":
         unused += [f"supports.{name}" for name in case.supports]
+    elif case.problem.boundary != "kinematic":
+        unused.append("problem.boundary")
     return unused

@@ -16,6 +16,7 @@ _MEANT = {
     **dict.fromkeys(("poisson", "poisson_ratio", "poissons_ratio", "ν", "v"), "nu"),
     **{"lam": "lambda", "rho": "density", "k": "conductivity", "m": "oversampling"},
     **{"rtol": "tolerance", "tol": "tolerance", "pixel_size": "voxel_size", "dtype": "type"},
+    **{"pore": "void", "empty": "void", "binning": "bin", "threshold": "thresholds"},
 }
 
 

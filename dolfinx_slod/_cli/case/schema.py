@@ -16,7 +16,11 @@ FORMAT_VERSION = 1
 type Vector = tuple[float, ...]
 
 _RAW_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64")
-_STIFFNESS = v.between(0, hint="; for a void use 1e-6 of the solid's value")
+_STIFFNESS = v.between(0, hint="; for pores, set void = true")
+
+
+class Unset(float):
+    """A default that a file's own value replaces, unlike the same number in the case."""
 
 
 def key(parse: v.Parser, default: Any = None) -> Any:
@@ -38,6 +42,7 @@ def tables(kind: type) -> Any:
 class Problem:
     physics: str = key(v.choice("elasticity", "diffusion"), "elasticity")
     analysis: str = key(v.choice("static", "modes", "effective_stiffness"), "static")
+    boundary: str = key(v.choice("kinematic", "mixed", "periodic"), "kinematic")
     plane: str = key(v.choice("strain", "stress"), "strain")
     modes: int = key(v.integer(1, 1000), 6)
     element_degree: int | None = key(v.integer(1, 2))
@@ -63,17 +68,19 @@ class Raw:
 
 @dataclass(frozen=True)
 class Geometry:
-    microstructure: str | None = key(v.choice("inclusions", "homogeneous", "paper"))
+    microstructure: str | None = key(v.choice("inclusions", "foam", "homogeneous", "paper"))
     cells: tuple[int, ...] | None = key(v.list_of(v.integer(1), 2, 3))
     size: Vector | None = key(v.list_of(v.positive, 2, 3))
     radius: float = key(v.at_least_one, 4.0)
     fraction: float = key(v.between(0, 1), 0.25)
     seed: int = key(v.integer(0, 2**32), 0)
+    periodic: bool = key(v.boolean, False)
 
     image: str | None = key(v.text)
-    voxel_size: float | Vector = key(v.one_or_list(v.positive, 2, 3), 1.0)
+    voxel_size: float | Vector = key(v.one_or_list(v.positive, 2, 3), Unset(1.0))
     crop: Crop = table(Crop)
     subsample: int = key(v.integer(1), 1)
+    bin: int = key(v.integer(1), 1)
     refine: int = key(v.integer(1), 1)
     thresholds: float | Vector | None = key(v.one_or_list(v.number))
     axes: str = key(v.choice("image", "xy", "yx", "xyz", "zyx"), "image")
@@ -89,6 +96,7 @@ class Geometry:
 
 @dataclass(frozen=True)
 class Material:
+    void: bool = key(v.boolean, False)
     E: float | None = key(_STIFFNESS)
     nu: float | None = key(v.between(-1, 0.5, "; for rubber use 0.499 and element_degree = 2"))
     lambda_: float | None = key(v.number)
@@ -117,7 +125,7 @@ class Load:
 
 @dataclass(frozen=True)
 class Solver:
-    method: str = key(v.choice("enriched", "slod", "lod"), "enriched")
+    method: str = key(v.choice("enriched", "slod", "lod", "fine"), "enriched")
     coarse_cells: Any = key(v.word_or("auto", v.one_or_list(v.integer(1), 2, 3)), "auto")
     oversampling: Any = key(v.word_or("auto", v.integer(1, 1000)), "auto")
     tolerance: Any = key(v.word_or("none", v.between(0, 1)), 1e-3)

@@ -1,48 +1,97 @@
 """The picture of a run."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from dolfinx_slod import plot
-from dolfinx_slod._cli.analyses import Model, Outcome
+from dolfinx_slod._cli.domain import cell_counts, cell_values
+from dolfinx_slod._cli.model import Model, Outcome
+from dolfinx_slod._cli.output.marks import mark_conditions
+from dolfinx_slod._fem.comm import collective
 from dolfinx_slod._fem.geometry import bounding_box
+from dolfinx_slod._pictures.drawing import save
 
 _MOST_MODES = 5
 
 
-def draw(path: Path, model: Model, outcome: Outcome, fields: dict[str, fem.Function]) -> None:
+def draw(
+    path: Path,
+    model: Model,
+    outcome: Outcome,
+    fields: dict[str, fem.Function],
+    filler: NDArray | None,
+) -> None:
     """Material, deformed shape and stress of the first load case; or material and first modes."""
-    output = model.case.output
-    section = (output.section, output.section_at) if output.section else None
+    output, mesh = model.case.output, model.domain.mesh
+    extent, section, plane = np.ptp(bounding_box(mesh), axis=0), None, None
+    if output.section and len(extent) == 3:
+        section, plane = (output.section, output.section_at), ("xyz".index(output.section), 0.0)
+        extent = np.delete(extent, plane[0])
+    panels = _panels(model, outcome, fields, filler if len(extent) == 3 else None)
+    slender = extent[0] > 2 * extent[1]
+    columns = (1 if len(panels) <= 3 else 2) if slender else min(len(panels), 3)
+    rows = -(-len(panels) // columns)
+    size = (8 * columns, 3.4 * rows) if slender else (5.4 * columns, 4.6 * rows)
+    figure = Figure(size, layout="compressed")
+    axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(panels))]
+    for (panel, _), ax in zip(panels, axes, strict=True):
+        panel(section=section, ax=ax)
+    at_rest = [ax for (_, deformed), ax in zip(panels, axes, strict=True) if not deformed]
+    mark_conditions([*at_rest, *axes][0], model, plane)
+    with collective(mesh.comm):
+        if mesh.comm.rank == 0:
+            save(figure, path)
+
+
+def _panels(
+    model: Model, outcome: Outcome, fields: dict[str, fem.Function], pores: NDArray | None
+) -> list[tuple[Callable[..., object], bool]]:
+    """How to draw each, and whether it is deformed. One of a single colour is left out."""
     (material, material_label), (_, label), (derived, derived_label) = (
         model.physics.pictured.items()
     )
-    modal = model.case.problem.analysis == "modes"
-    solutions = list(outcome.solutions.items())[: _MOST_MODES if modal else 1]
-
-    extent = np.ptp(bounding_box(model.physics.V.mesh), axis=0)
-    if output.section and len(extent) == 3:
-        extent = np.delete(extent, "xyz".index(output.section))
-    count = len(solutions) + (1 if modal else 2)
-    slender = extent[0] > 2 * extent[1]
-    columns = (1 if count <= 3 else 2) if slender else min(count, 3)
-    rows = -(-count // columns)
-    size = (8 * columns, 3.4 * rows) if slender else (5.4 * columns, 4.4 * rows)
-    figure = Figure(size, layout="compressed")
-    axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
-
-    plot.material(fields[material], label=material_label, section=section, ax=axes[0])
-    for (suffix, u), ax in zip(solutions, axes[1:], strict=False):
-        last = path if ax is axes[-1] else None
+    modal, panels = (
+        model.case.problem.analysis == "modes",
+        list[tuple[Callable[..., object], bool]](),
+    )
+    solutions = list(outcome.solutions.items())
+    if modal:
+        rigid = min(outcome.results["eigenvalues"].count(0.0), len(solutions) - 1)
+        solutions = solutions[rigid : rigid + _MOST_MODES]
+    if _varies(fields[material], pores, 1e-9):
+        hidden = _matrix_cells(model) if pores is None else pores
+        show = partial(plot.material, fields[material], label=material_label, see_through=hidden)
+        panels.append((show, False))
+    for suffix, u in solutions[: None if modal else 1]:
         name = label + suffix.replace("_", ", ", 1).replace("_", " ")
-        scale = output.displacement_scale
-        plot.solution(u, scale=scale, label=name, section=section, ax=ax, path=last)
-    if not modal:
-        ((suffix, u),) = solutions
-        color, ax = fields[derived + suffix], axes[-1]
-        plot.solution(
-            u, color=color, scale=0, label=derived_label, section=section, ax=ax, path=path
-        )
+        show = partial(plot.solution, u, see_through=pores)
+        panels.append((partial(show, scale=model.case.output.displacement_scale, label=name), True))
+        noise = min(max(10 * outcome.error_estimate, 1e-6), 0.02)
+        if not modal and _varies(fields[derived + suffix], pores, noise):
+            panels.append(
+                (partial(show, color=fields[derived + suffix], scale=0, label=derived_label), False)
+            )
+    return panels
+
+
+def _varies(field: fem.Function, pores: NDArray | None, noise: float) -> bool:
+    values = np.linalg.norm(cell_values(field), axis=1)[slice(None) if pores is None else ~pores]
+    comm = field.function_space.mesh.comm
+    largest = comm.allreduce(values.max(initial=0.0), MPI.MAX)
+    return comm.allreduce(values.min(initial=np.inf), MPI.MIN) < (1 - noise) * largest
+
+
+def _matrix_cells(model: Model) -> NDArray | None:
+    """Those of a material that makes up most of a dense body."""
+    counts = np.array([*cell_counts(model.domain, model.case).values(), 0])
+    if model.domain.pores is not None or 2 * counts.max() <= counts.sum():
+        return None
+    return model.domain.labels == counts.argmax()

@@ -19,6 +19,7 @@ import scipy
 from dolfinx import fem
 
 import dolfinx_slod as slod
+from dolfinx_slod._cli.limits import MAX_DATA_BYTES
 
 REPORT_VERSION = 1
 
@@ -35,13 +36,16 @@ def versions() -> dict[str, str]:
     }
 
 
-def checksums(paths: Iterable[Path]) -> list[dict[str, str]]:
-    """Each input file, and its SHA-256."""
-    entries = []
-    for path in filter(Path.is_file, paths):
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
-        entries.append({"path": str(path.absolute()), "sha256": digest})
+def checksums(paths: Iterable[Path]) -> list[dict[str, Any]]:
+    """Each input file, the case first, and its SHA-256; none for a scan too large to read whole."""
+    sizes = {path: path.stat().st_size for path in filter(Path.is_file, paths)}
+    entries, small = list[dict[str, Any]](), sum(sizes.values()) <= MAX_DATA_BYTES
+    for path, size in sizes.items():
+        digest = None
+        if small or not entries:
+            with path.open("rb") as file:
+                digest = hashlib.file_digest(file, "sha256").hexdigest()
+        entries.append({"path": str(path.absolute()), "sha256": digest, "bytes": size})
     return entries
 
 

@@ -1,8 +1,7 @@
-"""Read .npy, .npz and raw files. Their shape is known, and can be refused, before their data."""
+"""Read the crop of a .npy, .npz or raw file."""
 
 import math
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import IO
 
@@ -13,19 +12,18 @@ from numpy.typing import NDArray
 from dolfinx_slod._cli.case.schema import Raw
 from dolfinx_slod._cli.errors import CaseError, FileFault, fold, listing, suggest
 from dolfinx_slod._cli.limits import check_bytes
-
-# Called with the shape in the header; raises if the data is not worth reading.
-type ShapeCheck = Callable[[tuple[int, ...]], object]
+from dolfinx_slod._cli.readers.window import ChooseWindow, Window, as_slices
 
 
-def read_npy(path: Path, check: ShapeCheck) -> NDArray:
-    """The array, mapped, so that only a crop of it is ever read."""
+def read_npy(path: Path, choose: ChooseWindow) -> NDArray:
+    """The array is mapped, so that only the crop is ever read."""
     with path.open("rb") as file:
-        _check_header(file, check)
-    return np.load(path, mmap_mode="r", allow_pickle=False)
+        shape, _, dtype = _header(file)
+    chosen = choose(shape, dtype.itemsize)
+    return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[chosen])
 
 
-def read_npz(path: Path, name: str | None, check: ShapeCheck) -> NDArray:
+def read_npz(path: Path, name: str | None, choose: ChooseWindow) -> NDArray:
     """The array of that name; by default the only one, or the one called labels."""
     with zipfile.ZipFile(path) as archive:
         members = {m.removesuffix(".npy"): m for m in archive.namelist() if m.endswith(".npy")}
@@ -38,31 +36,44 @@ def read_npz(path: Path, name: str | None, check: ShapeCheck) -> NDArray:
         if len(matches) != 1:
             raise CaseError("geometry.array", f"{path} has no {name}; {suggest(name, members)}")
         with archive.open(members[matches[0]]) as file:
-            _check_header(file, check)
-            file.seek(0)
-            return npy.read_array(file, allow_pickle=False)
+            shape, fortran, dtype = _header(file)
+            return read_stream(file, shape, dtype, choose(shape, dtype.itemsize), fortran)
 
 
-def _check_header(file: IO[bytes], check: ShapeCheck) -> None:
+def read_stream(
+    file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype, chosen: Window, fortran: bool = False
+) -> NDArray:
+    """The crop of the array that starts here, from a file that may only be read in order."""
+    if fortran:
+        return read_stream(file, shape[::-1], dtype, chosen[::-1]).T
+    start, size, planes = file.tell(), math.prod(shape[1:]) * dtype.itemsize, []
+    check_bytes(size)
+    for k in range(shape[0])[as_slices(chosen)[0]]:
+        file.seek(start + k * size)
+        planes.append(np.frombuffer(file.read(size), dtype).reshape(shape[1:])[chosen[1:]].copy())
+    if k == shape[0] - 1:
+        file.read(1)  # An archive verifies its checksum at the end.
+    return np.array(planes)[slice(None) if isinstance(chosen[0], slice) else 0]
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     old = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
     if dtype.kind not in "biuf":
         raise FileFault(f"labels must be numbers, not of type {dtype}")
-    check_bytes(math.prod(shape) * dtype.itemsize)
-    check(shape)
+    return shape, fortran, dtype
 
 
-def read_raw(path: Path, raw: Raw, check: ShapeCheck) -> NDArray:
+def read_raw(path: Path, raw: Raw, choose: ChooseWindow) -> NDArray:
     """Bare values with the last axis fastest, mapped."""
     assert raw.shape is not None
     dtype = np.dtype(raw.type).newbyteorder("<" if raw.byte_order == "little" else ">")
     expected, found = math.prod(raw.shape) * dtype.itemsize, path.stat().st_size - raw.header_bytes
-    check_bytes(expected)
-    check(raw.shape)
+    chosen = choose(raw.shape, dtype.itemsize)
     if found != expected:
         raise CaseError(
             "geometry.raw",
             f"{path} has {found} bytes of data, but shape {list(raw.shape)} of {raw.type} needs "
             f"{expected}; check shape, type and header_bytes",
         )
-    return np.memmap(path, dtype, "r", raw.header_bytes, raw.shape)
+    return np.array(np.memmap(path, dtype, "r", raw.header_bytes, raw.shape)[chosen])

@@ -34,7 +34,8 @@ def read_gmsh(path: Path) -> Elements:
         header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)", data[:65536])
         if header is None:
             raise FileFault(
-                "not a Gmsh mesh: it has no $MeshFormat; a .geo file must be meshed first"
+                "not a Gmsh mesh: it has no $MeshFormat; a .geo file must be meshed first, and "
+                "other formats are told by their suffix, such as .inp, .vtu, .med or .bdf"
             )
         version, binary = header[1].decode(errors="replace"), header[2] == b"1"
         if version not in ("2", "2.0", "2.1", "2.2", "4.1"):

@@ -1,21 +1,25 @@
 """From an image file to the material of each fine cell."""
 
-import math
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._cli.case.parse import given
-from dolfinx_slod._cli.case.schema import Geometry
+from dolfinx_slod._cli.case.schema import Geometry, Unset
 from dolfinx_slod._cli.case.values import wrong_length
 from dolfinx_slod._cli.errors import CaseError, FileFault, reading
-from dolfinx_slod._cli.limits import check_count
 from dolfinx_slod._cli.readers import arrays
 from dolfinx_slod._cli.readers.labels import match_materials
-from dolfinx_slod._cli.readers.paths import locate_images
+from dolfinx_slod._cli.readers.paths import locate_images, missing_slices
 from dolfinx_slod._cli.readers.pictures import Raster, read_pictures
+from dolfinx_slod._cli.readers.volumes import Volume, volume_reader
+from dolfinx_slod._cli.readers.window import Window, window
+
+# Thousandths of red, green and blue in the brightness, as in ITU-R BT.601.
+_LUMA = np.array([299, 587, 114])
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,8 @@ class Voxels:
     materials: NDArray  # The position of each voxel's material in the case.
     size: tuple[float, ...]
     files: tuple[Path, ...] = ()
+    voxel_size: float | tuple[float, ...] | None = None  # If it came from the file.
+    warning: str | None = None
 
 
 def read_image(geometry: Geometry, materials: list[str], folder: Path) -> Voxels:
@@ -33,56 +39,67 @@ def read_image(geometry: Geometry, materials: list[str], folder: Path) -> Voxels
     paths = locate_images("geometry.image", geometry.image, folder)
     path = paths[0] if len(paths) == 1 else folder / geometry.image
     with reading("geometry.image", path):
-        raster = _read(paths, geometry)
-        values = np.array(raster.values[_window(raster.values.shape, geometry)])
-        if not np.isfinite(values).all():
+        raster, volume = _read(paths, geometry)
+        if not np.isfinite(raster.values).all():
             raise FileFault("it holds NaN or infinite values")
         if geometry.thresholds is not None:
-            raster = Raster(np.digitize(_grey(values, raster), np.ravel(geometry.thresholds)))
-            values = raster.values
-        index = match_materials(values, raster, materials, geometry.pixel_values, str(path))
+            grey = _binned(_grey(raster), geometry.bin)
+            raster = Raster(np.digitize(grey, np.ravel(geometry.thresholds)))
+        index = match_materials(raster, materials, geometry.pixel_values, str(path))
 
-    if geometry.axes == "image":
+    if geometry.axes == "image" and volume is None:
         index = np.flip(index, axis=-2).T
-    elif geometry.axes in ("yx", "zyx"):
+    elif geometry.axes in ("image", "yx", "zyx"):
         index = index.T
-    voxel = geometry.voxel_size
+    voxel, stored = geometry.voxel_size, None
+    if volume is not None and isinstance(voxel, Unset):
+        edges = np.abs(volume.spacing[: index.ndim])[:: -1 if geometry.axes[0] == "x" else 1]
+        voxel = stored = tuple(edges.tolist())
+        if not (np.isfinite(edges) & (edges > 0)).all():
+            raise CaseError("geometry.voxel_size", f"missing; {path} has {stored}, which is none")
     if isinstance(voxel, tuple) and len(voxel) != index.ndim:
         cause = f"the geometry is {index.ndim}D: {wrong_length(len(voxel), index.ndim)}"
         raise CaseError("geometry.voxel_size", cause)
-    size = np.multiply(index.shape, voxel) * geometry.subsample
-    return Voxels(np.ascontiguousarray(index), tuple(size.tolist()), tuple(paths))
+    size = np.multiply(index.shape, voxel) * geometry.subsample * geometry.bin
+    files = (*paths, *(volume.files if volume else ()))
+    return Voxels(
+        np.ascontiguousarray(index), tuple(size.tolist()), files, stored, missing_slices(paths)
+    )
 
 
-def _read(paths: list[Path], geometry: Geometry) -> Raster:
-    """Tell the format by content, as a file's name often lies."""
+def _read(paths: list[Path], geometry: Geometry) -> tuple[Raster, Volume | None]:
+    """The crop. The format is told by content, as a file's name often lies."""
+    choose = partial(window, geometry)
 
-    def check(shape: tuple[int, ...]) -> None:
-        _window(shape, geometry)
-
-    def check_array(shape: tuple[int, ...]) -> None:
-        check(shape)
+    def choose_in_array(shape: tuple[int, ...], pixel_bytes: int) -> Window:
+        chosen = choose(shape, pixel_bytes)
         doubtful = len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) > 4
         if doubtful and geometry.axes == "image" and geometry.crop.columns is None:
             raise FileFault(
                 f"shape {shape} may be a colour image; save one label for each pixel, "
                 f"or for a thin volume set geometry.crop.columns = [0, {shape[2]}]"
             )
+        return chosen
 
     path = paths[0]
     with path.open("rb") as file:
-        start = file.read(6)
+        start = file.read(2048)
     if not start:
         raise FileFault("the file is empty")
-    if geometry.array is not None and not start.startswith(b"PK"):
-        raise CaseError("geometry.array", f"{path} is not an .npz file")
+    own_format = len(paths) == 1 and not given(geometry.raw)
+    if own_format and start.startswith(b"PK"):
+        return Raster(arrays.read_npz(path, geometry.array, choose_in_array)), None
+    reader = volume_reader(path, start) if own_format else None
+    if geometry.array is not None and not (reader and b"<" in start[:8]):
+        raise CaseError("geometry.array", f"{path} is not an .npz or .vti file")
+    if reader is not None:
+        volume = reader(path, choose, geometry.array)
+        return Raster(volume.values), volume
     if len(paths) == 1:
-        if start == b"\x93NUMPY" and not given(geometry.raw):
-            return Raster(arrays.read_npy(path, check_array))
-        if start.startswith(b"PK") and not given(geometry.raw):
-            return Raster(arrays.read_npz(path, geometry.array, check_array))
+        if own_format and start.startswith(b"\x93NUMPY"):
+            return Raster(arrays.read_npy(path, choose_in_array)), None
         if geometry.raw.shape is not None:
-            return Raster(arrays.read_raw(path, geometry.raw, check))
+            return Raster(arrays.read_raw(path, geometry.raw, choose)), None
         if given(geometry.raw) or path.suffix.lower() in (".raw", ".bin", ".dat", ".vol"):
             raise CaseError(
                 "geometry.raw.shape",
@@ -90,40 +107,19 @@ def _read(paths: list[Path], geometry: Geometry) -> Raster:
             )
         if path.suffix.lower() in (".npy", ".npz") and not start.startswith((b"\x89PNG", b"II")):
             raise FileFault("not a NumPy file")
-    return read_pictures(paths, check)
+    return read_pictures(paths, choose, labels=geometry.thresholds is None), None
 
 
-def _window(shape: tuple[int, ...], geometry: Geometry) -> tuple[slice | int, ...]:
-    """The index that crops an array of this shape. Refuses a result that is too large."""
-    if len(shape) not in (2, 3) or 0 in shape:
-        raise FileFault(f"an image has 2 or 3 axes, none empty, but this has shape {shape}")
-    crop, window = geometry.crop, list[slice | int]()
-    if len(shape) == 2 and (crop.slices or crop.slice is not None):
-        raise CaseError("geometry.crop", "the image is 2D, and has no slices")
-    for name, length in zip(("slices", "rows", "columns")[-len(shape) :], shape, strict=True):
-        start, stop = getattr(crop, name) or (0, length)
-        if name == "slices" and (crop.slice is not None or (length == 1 and not crop.slices)):
-            if (crop.slice or 0) >= length:
-                raise CaseError("geometry.crop.slice", f"the slices are 0 to {length - 1}")
-            window.append(crop.slice or 0)
-        elif stop > length:
-            raise CaseError(f"geometry.crop.{name}", f"the image has only {length} {name}")
-        else:
-            window.append(slice(start, stop, geometry.subsample))
-    lengths = [len(range(w.start, w.stop, w.step)) for w in window if isinstance(w, slice)]
-    if geometry.axes != "image" and len(geometry.axes) != len(lengths):
-        raise CaseError("geometry.axes", f"the geometry is {len(lengths)}D, so name as many axes")
-    cells = math.prod(n * geometry.refine for n in lengths)
-    check_count(cells, "cells", "use geometry.crop or geometry.subsample, or refine less")
-    return tuple(window)
+def _grey(raster: Raster) -> NDArray:
+    """What thresholds compare: the stored value, or the brightness of the colour that it shows."""
+    if raster.colours is None or (raster.stored and not raster.indexed):
+        return raster.values
+    levels, inverse = np.unique(raster.values, return_inverse=True)
+    return (np.array([raster.colours[level] for level in levels.tolist()]) @ _LUMA / 1000)[inverse]
 
 
-def _grey(values: NDArray, raster: Raster) -> NDArray:
-    """What thresholds compare: the stored value, or the grey that a palette shows for it."""
-    if raster.colours is None:
+def _binned(values: NDArray, width: int) -> NDArray:
+    if width == 1:
         return values
-    levels, inverse = np.unique(values, return_inverse=True)
-    colours = np.array([raster.colours[level] for level in levels.tolist()])
-    if np.ptp(colours, axis=1).any():
-        raise CaseError("geometry.thresholds", "the image has colours; give each a material")
-    return colours[inverse, 0] if raster.indexed else values
+    blocks = values.reshape([n for length in values.shape for n in (length // width, width)])
+    return blocks.mean(axis=tuple(range(1, blocks.ndim, 2)), dtype=float)

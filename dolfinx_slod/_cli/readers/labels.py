@@ -23,14 +23,14 @@ _COLOUR_NAMES: dict[tuple[int, ...], str] = {
 
 
 def match_materials(
-    values: NDArray, raster: Raster, materials: list[str], reading: str | None, source: str
+    raster: Raster, materials: list[str], reading: str | None, source: str
 ) -> NDArray:
-    """The position in ``materials`` for each value, which are a part of the raster.
+    """The position in ``materials`` for each value.
 
     A number in the case may mean the stored value or the grey that is shown. The reading that names
     the most values is taken, and a tie with different outcomes is refused.
     """
-    found, inverse = np.unique(values, return_inverse=True)
+    found, inverse = np.unique(raster.values, return_inverse=True)
     if np.any(found != np.rint(found.astype(float))):
         raise FileFault(_unsegmented(f"values that are not whole numbers, {len(found)} in all"))
     if len(found) > len(materials) + _MOST_UNNAMED:
@@ -68,7 +68,7 @@ def match_materials(
             f"add [{table}], or [materials.default] for all others",
         )
     chosen = np.array([positions["default"] if k < 0 else k for k in best], dtype=np.int32)
-    return chosen[inverse].reshape(values.shape)
+    return chosen[inverse].reshape(raster.values.shape)
 
 
 def _unsegmented(finding: str) -> str:

@@ -12,7 +12,9 @@ from dolfinx_slod._cli.case.schema import Geometry
 from dolfinx_slod._cli.errors import CaseError, FileFault, fold, listing, reading
 from dolfinx_slod._cli.readers.elements import Block, Elements
 from dolfinx_slod._cli.readers.gmsh import read_gmsh
+from dolfinx_slod._cli.readers.other_meshes import meshio_format, read_other
 from dolfinx_slod._cli.readers.paths import locate
+from dolfinx_slod._cli.readers.unread import conversion
 from dolfinx_slod._cli.readers.xdmf import read_xdmf
 from dolfinx_slod._cli.text import decode
 
@@ -27,7 +29,14 @@ class Group:
     vertices: NDArray
 
     def __str__(self) -> str:
+        if self.tag < 0 and self.name:
+            return self.name
         return f"{self.tag} ({self.name})" if self.name else str(self.tag)
+
+    @property
+    def is_node_set(self) -> bool:
+        """Whether it stands for all that lies between its nodes, unlike a group of points."""
+        return self.dim == 0 and self.tag < 0 and self.name is not None
 
     def is_called(self, name: str) -> bool:
         """Whether a name in the case is this group's number or name."""
@@ -69,6 +78,11 @@ def read_mesh(geometry: Geometry, materials: list[str], folder: Path) -> TaggedM
         # Keep the order of the file.
         cells, cell_of_row = listed[np.sort(first)], np.argsort(np.argsort(first))[inverse.ravel()]
         points = _coordinates(elements.points, cells, dim) * geometry.scale
+        cell_type, points, cells = vtk_cells.completed(cell_type, points, cells)
+        if cell_type not in vtk_cells.CELL_TYPES:
+            raise FileFault(
+                f"cells of type {cell_type} are not read; use {listing(vtk_cells.CELL_TYPES)}"
+            )
         groups = _groups(blocks, names)
 
     tagged: dict[int, list[NDArray]] = {}
@@ -86,13 +100,19 @@ def read_mesh(geometry: Geometry, materials: list[str], folder: Path) -> TaggedM
 def _read(key: str, path: Path, attribute: str | None) -> Elements:
     with reading(key, path):
         with path.open("rb") as file:
-            start = file.read(256)
+            start = file.read(1024)
         if not start:
             raise FileFault("the file is empty")
-        if start.startswith(b"\x89HDF"):
+        text = decode(start).lstrip()
+        kind = meshio_format(path, text)
+        if start.startswith(b"\x89HDF") and kind is None:
             raise FileFault("this is the data of an XDMF mesh; name the .xdmf file")
-        xml = decode(start).lstrip().startswith("<")
-        elements = read_xdmf(path, attribute) if xml else read_gmsh(path)
+        if cause := conversion(path):
+            raise FileFault(cause)
+        if kind is not None:
+            elements = read_other(path, kind, attribute)
+        else:
+            elements = read_xdmf(path, attribute) if text.startswith("<") else read_gmsh(path)
         blocks = [block for block in elements.blocks if len(block.nodes)]
         if any(b.nodes.min() < 0 or b.nodes.max() >= len(elements.points) for b in blocks):
             raise FileFault("an element refers to a node that is not in the file")
@@ -118,10 +138,6 @@ def _cell_type(body: list[Block], dim: int) -> str:
     types = sorted({block.type for block in body})
     if len(types) > 1:
         raise FileFault(f"it mixes cells of types {listing(types)}; mesh it with one type")
-    if types[0] not in vtk_cells.CELL_TYPES:
-        raise FileFault(
-            f"cells of type {types[0]} are not read; use {listing(vtk_cells.CELL_TYPES)}"
-        )
     return types[0]
 
 
@@ -173,7 +189,8 @@ def _assign(
         index[index < 0] = default
     if index.min() < 0:
         bare = [group for group, cells in regions if index[cells].min() < 0]
-        table = f"materials.{bare[0].tag if bare else 'default'}"
+        name = "default" if not bare else str(bare[0] if bare[0].tag < 0 else bare[0].tag)
+        table = f"materials.{name}"
         what = f"cell tag {listing(bare)}" if bare else "its untagged cells"
         raise CaseError(table, f"missing; {path} has no material for {what}; add [{table}]")
     return index

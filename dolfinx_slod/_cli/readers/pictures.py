@@ -1,29 +1,25 @@
-"""Read PNG and TIFF files, single or stacked, the way up that a viewer shows them."""
+"""Read pictures, single or stacked, the way up that a viewer shows them."""
 
-import logging
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-import imagecodecs
 import numpy as np
-import tifffile
 from numpy.typing import NDArray
-from PIL import PngImagePlugin
 
 from dolfinx_slod._cli.errors import FileFault, reading
-from dolfinx_slod._cli.limits import check_bytes
-from dolfinx_slod._cli.readers.arrays import ShapeCheck
+from dolfinx_slod._cli.readers.frames import Frame, single_frame
+from dolfinx_slod._cli.readers.tiff import TIFF, tiff_frames
+from dolfinx_slod._cli.readers.unread import conversion
+from dolfinx_slod._cli.readers.window import ChooseWindow, as_slices
 
-PNG = b"\x89PNG"
-TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-
-_ORIENTATION = 274
-_LOSSY = "JPEG compression blurs labels; save the segmentation as PNG or as lossless TIFF"
+# Up to so many bytes are decoded whole: the values outside a crop help to tell what all mean.
+_SMALL = 2**26
+_LOSSY = (
+    "JPEG compression blurs labels; set geometry.thresholds, or save the segmentation as PNG or "
+    "as lossless TIFF"
+)
+_UNKNOWN = "not a picture or a volume that is read; save it as PNG, TIFF, NRRD, NIfTI or .npy"
 
 
 @dataclass(frozen=True)
@@ -39,43 +35,27 @@ class Raster:
     indexed: bool = False
 
 
-@dataclass(frozen=True)
-class _Frame:
-    """A header, with a way to get the pixels as (slice, row, column, channel)."""
-
-    path: Path
-    shape: tuple[int, int, int]
-    pixel_bytes: int
-    decode: Callable[[], NDArray]
-    bits: int
-    orientation: int
-    palette: NDArray | None = None
-
-    @property
-    def shown_shape(self) -> tuple[int, ...]:
-        return self.shape[:0:-1] if self.orientation > 4 else self.shape[1:]
-
-
-def read_pictures(paths: list[Path], check: ShapeCheck) -> Raster:
-    """The pages of the files, as one image or one stack."""
-    frames: list[_Frame] = []
+def read_pictures(paths: list[Path], choose: ChooseWindow, *, labels: bool) -> Raster:
+    """The crop of the files' pages, as one image or one stack. Only ``labels`` must be lossless."""
+    frames: list[Frame] = []
     for path in paths:
-        with reading("geometry.image", path), path.open("rb") as file:
-            start = file.read(26)
-            if not start.startswith((PNG, *TIFF)):
-                raise FileFault(_LOSSY if start.startswith(b"\xff\xd8") else "not a PNG or TIFF")
-            if start.startswith(PNG):
-                frames.append(_png_frame(path, start))
-            else:
-                with _strict_tifffile(), tifffile.TiffFile(path) as tiff:
-                    frames += _tiff_frames(path, tiff)
+        with reading("geometry.image", path):
+            frames += _frames(path)
+            if labels and frames[-1].lossy:
+                raise FileFault(_LOSSY)
             if len({frame.shown_shape for frame in frames}) > 1:
                 raise FileFault("the slices of a stack must all have the same size")
-    count = sum(frame.shape[0] for frame in frames)
-    check_bytes(sum(math.prod(frame.shape) * frame.pixel_bytes for frame in frames))
-    check((count, *frames[0].shown_shape))
+    first, starts = frames[0], np.cumsum([0, *(frame.shape[0] for frame in frames)]).tolist()
+    shape, width = (starts[-1], *first.shown_shape), max(frame.pixel_bytes for frame in frames)
+    chosen = choose(shape, width)
+    if math.prod(shape) * width <= _SMALL:
+        box = tuple(slice(0, length, 1) for length in shape)
+    else:
+        box, chosen = (
+            as_slices(chosen),
+            tuple(slice(None) if isinstance(w, slice) else 0 for w in chosen),
+        )
 
-    first = frames[0]
     alike = all(
         (f.bits, f.pixel_bytes) == (first.bits, first.pixel_bytes)
         and np.array_equal(f.palette, first.palette)  # type: ignore[arg-type]
@@ -83,109 +63,24 @@ def read_pictures(paths: list[Path], check: ShapeCheck) -> Raster:
     )
     if not alike and any(frame.bits > 8 for frame in frames):
         raise FileFault("the slices of a stack must all have the same bit depth")
-    slices = []
-    for frame in frames:
-        with reading("geometry.image", frame.path):
-            pixels = _upright(_opaque(frame.decode()), frame.orientation)
-        slices.append(pixels if alike else _as_rgb(pixels, frame))
-    return _raster(np.concatenate(slices), *((first.bits, first.palette) if alike else (8, None)))
+    slices, wanted = [], np.arange(shape[0])[box[0]]
+    for frame, start in zip(frames, starts, strict=False):
+        if len(own := wanted[(wanted >= start) & (wanted < start + frame.shape[0])] - start):
+            with reading("geometry.image", frame.path):
+                pixels = _opaque(_upright(frame.decode(), frame.orientation)[:, *box[1:]][own])
+            slices.append(pixels if alike else _as_rgb(pixels, frame))
+    raster = _raster(np.concatenate(slices), *((first.bits, first.palette) if alike else (8, None)))
+    return replace(raster, values=raster.values[chosen])
 
 
-def _png_frame(path: Path, start: bytes) -> _Frame:
-    bits, kind = start[24], start[25]
-    # The plugin itself, as Image.open has a size limit of its own, below ours.
-    with PngImagePlugin.PngImageFile(path) as image:
-        if image.n_frames > 1:
-            raise FileFault("an animated PNG; save a stack as TIFF")
-        columns, rows = image.size
-        pixel_bytes = len(image.getbands()) * (2 if bits == 16 else 1)
-        check_bytes(rows * columns * pixel_bytes)
-        palette = None
-        if kind == 3 and image.palette is not None:
-            palette = np.frombuffer(image.palette.getdata()[1], np.uint8).reshape(-1, 3)
-        # PngImageFile.getexif would decode the pixels.
-        orientation = super(PngImagePlugin.PngImageFile, image).getexif().get(_ORIENTATION, 1)
-
-    def decode() -> NDArray:
-        if bits == 16:  # Pillow drops the low byte of 16-bit colours.
-            return imagecodecs.png_decode(path.read_bytes()).reshape(1, rows, columns, -1)
-        with PngImagePlugin.PngImageFile(path) as image:
-            return np.asarray(image).astype(np.uint8).reshape(1, rows, columns, -1)
-
-    # Pillow stretches 2 and 4 bits to 8.
-    depth = bits if bits in (1, 16) else 8
-    return _Frame(path, (1, rows, columns), pixel_bytes, decode, depth, orientation, palette)
-
-
-@contextmanager
-def _strict_tifffile() -> Iterator[None]:
-    """Raise what tifffile only logs: it would read the first part of a damaged stack."""
-    errors: list[logging.LogRecord] = []
-
-    def keep(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
-            errors.append(record)
-        return False
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(keep)
-    try:
-        yield
-    finally:
-        logger.removeFilter(keep)
-    if errors:
-        raise FileFault(f"the file is damaged or cut short ({errors[0].getMessage()})")
-
-
-def _tiff_frames(path: Path, tiff: tifffile.TiffFile) -> list[_Frame]:
-    """Page by page: each may have its own palette and encoding."""
-    pages = [page.aspage() for page in tiff.pages]
-    if not pages:
-        raise FileFault("the file is damaged or cut short: it has no pages")
-    series = tiff.series[0]
-    stacked = [
-        n for a, n in zip(series.axes, series.shape, strict=True) if a not in "YXS" and n > 1
-    ]
-    if len(stacked) > 1:
-        raise FileFault(f"a hyperstack with axes {series.axes}; save a single channel")
-    frames = []
-    for page in pages[:1] + [page for page in pages[1:] if not page.is_reduced]:
-        if page.compression in (6, 7):
-            raise FileFault(_LOSSY)
-        if page.photometric not in (0, 1, 2, 3) or page.dtype is None:
-            raise FileFault("only grey, palette and RGB images are read")
-        if page.photometric == 0 and page.bitspersample == 16:
-            raise FileFault("a 16-bit image in which zero is white; save it with zero as black")
-        # ImageJ may write one header for a whole stack.
-        whole = len(pages) == 1 and stacked
-        shape = (stacked[0] if whole else page.imagedepth, page.imagelength, page.imagewidth)
-        pixel_bytes = page.samplesperpixel * page.dtype.itemsize
-        decode = partial(_decode_tiff, series if whole else page, shape)
-        orientation = int(page.tags.valueof(_ORIENTATION, 1))
-        bits, palette = page.bitspersample, _tiff_palette(page)
-        frames.append(_Frame(path, shape, pixel_bytes, decode, bits, orientation, palette))
-    if (tiff.imagej_metadata or {}).get("images", 0) > sum(frame.shape[0] for frame in frames):
-        raise FileFault("the file is damaged or cut short: slices are missing")
-    return frames
-
-
-def _tiff_palette(page: tifffile.TiffPage) -> NDArray | None:
-    if page.photometric == 3 and page.colormap is not None:
-        return page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
-    if page.photometric == 0 and page.bitspersample <= 8:  # Zero is white.
-        return np.linspace([255] * 3, [0] * 3, 2**page.bitspersample).round().astype(int)
-    return None
-
-
-def _decode_tiff(source: Any, shape: tuple[int, ...]) -> NDArray:
-    source.parent.filehandle.open()
-    try:
-        pixels = source.asarray()
-    finally:
-        source.parent.filehandle.close()
-    if "S" in source.axes:
-        pixels = np.moveaxis(pixels, source.axes.index("S"), -1)
-    return pixels.reshape(*shape, -1).astype(np.uint8 if pixels.dtype == bool else pixels.dtype)
+def _frames(path: Path) -> list[Frame]:
+    with path.open("rb") as file:
+        start = file.read(64)
+    if start.startswith(TIFF):
+        return tiff_frames(path)
+    if frame := single_frame(path, start):
+        return [frame]
+    raise FileFault(conversion(path) or _UNKNOWN)
 
 
 def _opaque(pixels: NDArray) -> NDArray:
@@ -206,7 +101,7 @@ def _upright(pixels: NDArray, orientation: int) -> NDArray:
     return pixels[:, ::rows, ::columns]
 
 
-def _as_rgb(pixels: NDArray, frame: _Frame) -> NDArray:
+def _as_rgb(pixels: NDArray, frame: Frame) -> NDArray:
     if frame.palette is not None:
         return frame.palette.astype(np.uint8)[pixels[..., 0]]
     return np.broadcast_to(pixels * (255 // (2**frame.bits - 1) or 1), (*pixels.shape[:3], 3))

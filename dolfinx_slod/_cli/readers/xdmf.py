@@ -9,10 +9,11 @@ import numpy as np
 from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type, xdmf_to_numpy_type
 from numpy.typing import NDArray
 
-from dolfinx_slod._cli.errors import CaseError, FileFault, fold, listing, suggest
+from dolfinx_slod._cli.errors import FileFault, fold
 from dolfinx_slod._cli.limits import check_bytes, check_count
-from dolfinx_slod._cli.readers.elements import Block, Elements
+from dolfinx_slod._cli.readers.elements import Block, Elements, choose_tags
 from dolfinx_slod._cli.readers.hdf5 import read_dataset
+from dolfinx_slod._cli.readers.paths import beside
 from dolfinx_slod._cli.text import decode, encoding_of
 
 _TYPES = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
@@ -70,16 +71,9 @@ def _tags(grid: Element, wanted: str | None, path: Path) -> NDArray | None:
         and attribute.get("Name") not in _NOT_TAGS
         and math.prod(_shape(attribute[0])[1:]) == 1
     }
-    if len(found) > 1:
-        if wanted is None and "gmsh:physical" not in found:
-            raise CaseError("geometry.tag_attribute", f"missing; {path} has {listing(found)}")
-        name = wanted or "gmsh:physical"
-        if fold(name) not in map(fold, found):
-            raise CaseError("geometry.tag_attribute", f"not in {path}; {suggest(name, found)}")
-        found = {key: item for key, item in found.items() if fold(key) == fold(name)}
-    if not found:
+    if (name := choose_tags(found, wanted, path)) is None:
         return None
-    values = _read_item(next(iter(found.values())), path).ravel()
+    values = _read_item(found[name], path).ravel()
     # A field of real numbers is a result, and no tag.
     return values.astype(np.int64) if np.all(values == np.rint(values)) else None
 
@@ -97,16 +91,12 @@ def _read_item(item: Element, path: Path) -> NDArray:
             raise FileFault("its numbers have commas; write them with decimal points")
         return np.array(text.split(), dtype=float).reshape(shape)
     name, _, dataset = text.rpartition(":") if storage == "hdf" else (text, "", "")
-    beside = path.parent / name.replace("\\", "/")
-    if not beside.is_file():
-        beside = path.parent / beside.name
-    if not beside.is_file():
-        raise FileFault(f"its data file {name} is missing; keep the two in one folder")
+    source = beside(path, name)
     if storage == "hdf":
-        return read_dataset(beside, dataset, shape)
+        return read_dataset(source, dataset, shape)
     kind = item.get("DataType") or item.get("NumberType") or "Float"
     dtype = np.dtype(xdmf_to_numpy_type[kind, item.get("Precision", "4")])
     dtype = dtype.newbyteorder(">" if item.get("Endian") == "Big" else "<")
-    return np.fromfile(beside, dtype, math.prod(shape), offset=int(item.get("Seek", 0))).reshape(
+    return np.fromfile(source, dtype, math.prod(shape), offset=int(item.get("Seek", 0))).reshape(
         shape
     )

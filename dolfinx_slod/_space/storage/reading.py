@@ -129,7 +129,8 @@ def load_system(
         description["element"] == describe_space(V), f"another element, {description['element']}"
     )
     assert coarse is not None
-    layout = Layout(V, coarse, free_dofs(V, bcs))
+    options = Options(**{"repair": False, **description["options"]})
+    layout = Layout(V, coarse, free_dofs(V, bcs), options.periodic)
     records = dict(zip(layout.cells, np.array(file.records[list(layout.cells)]), strict=True))
     same = (r["supports"] == supports_checksum(layout.cells[t]) for t, r in records.items())
     require(all(same), "other supports (Dirichlet boundary conditions)")
@@ -137,19 +138,19 @@ def load_system(
         loads = _loads(file, records, layout)
         companions = {t: file.matrix(r["companions"]) for t, r in records.items()}
 
-    options = Options(**{"repair": False, **description["options"]})
     built = Construction(a, bcs, layout, loads, options, compiler)
     built.assemble_cells(companions=companions)
     gaps = (fingerprint(built.problems[t].matrix) - r["material"] for t, r in records.items())
     require(all(np.abs(gap).max() <= _SAME_MATERIAL for gap in gaps), "another material or form")
     layers = {t: record["layers"].item() for t, record in records.items()}
-    patches = built.patches(layers)
+    patches, repeating = built.patches(layers), layout.periodic_motions()
     require(all(len(p.cells) == records[p.centre]["patch_cells"] for p in patches), "another mesh")
     with collective(comm):
         region, bs, saved = Region(built.cells, patches), V.dofmap.index_map_bs, None
         built.solved = {p.name: file.functions(records[p.centre], p, region, bs) for p in patches}
         if file.version > 1:
-            built.num_motions = description["num_motions"]
+            if options.repairs:
+                built.motions = repeating[:, : description["num_motions"]]
             rows = [file.matrix(record["t"]) for record in records.values()]
             repairs = np.concatenate([np.zeros((0, 1 + built.num_motions)), *rows])
             saved = repairs[:, 0] > 0, repairs[repairs[:, 0] > 0, 1:]

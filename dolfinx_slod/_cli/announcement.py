@@ -1,0 +1,77 @@
+"""What a run says before the work: its sizes, and what it will cost."""
+
+from typing import Any
+
+import numpy as np
+
+import dolfinx_slod as slod
+from dolfinx_slod._cli.console import Console
+from dolfinx_slod._cli.domain import cell_counts, owned_volumes
+from dolfinx_slod._cli.errors import blame, fold, listing
+from dolfinx_slod._cli.model import Model
+from dolfinx_slod._fem.sides import sample_box
+from dolfinx_slod._fine.reference import expected_seconds
+
+# A plain solve is worth a line if it is so many times sooner, and the wait so many seconds.
+_SOONER, _LONG = 2.0, 5.0
+
+
+def announce(model: Model, console: Console) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Print and return the sizes, and the expected cost."""
+    sizes = _sizes(model, console)
+    V, problem, ranks = model.physics.V, model.case.problem, model.domain.mesh.comm.size
+    solves = {"static": 1, "modes": 4 * problem.modes}.get(
+        problem.analysis, 3 * model.domain.dim - 3
+    )
+    plain, where = expected_seconds(V, solves), f"on {ranks} rank{'s' * (ranks > 1)}"
+    if model.is_fine:
+        console.say("unknowns", f"{sizes['fine_unknowns']:,} fine")
+        console.say("expected", f"about {_time(plain)} to solve, {where}")
+        return sizes, {"coarse_unknowns": 0, "seconds": plain, "bytes": None}
+    with blame("solver"):
+        cost = slod.estimate_cost(V, model.coarse, **model.space_options)
+    coarse = f"about {cost.dim:,} coarse in {model.coarse.num_cells:,} coarse cells"
+    console.say("unknowns", f"{sizes['fine_unknowns']:,} fine, {coarse}")
+    needs = f"{_time(cost.seconds)} and {cost.bytes / 2**30:.2g} GiB"
+    console.say("expected", f"about {needs} to build, {where}")
+    if cost.seconds > max(_SOONER * plain, _LONG):
+        console.say("sooner", f'solver.method = "fine" would take about {_time(plain)}')
+    return sizes, {"coarse_unknowns": cost.dim, "seconds": cost.seconds, "bytes": cost.bytes}
+
+
+def _sizes(model: Model, console: Console) -> dict[str, Any]:
+    V, domain, mesh = model.physics.V, model.domain, model.domain.mesh
+    cells = mesh.topology.index_map(domain.dim).size_global
+    extent = np.ptp(sample_box(mesh), axis=0).tolist()
+    counts, pores = cell_counts(domain, model.case), domain.pores or {}
+    box = " x ".join(f"{length:.4g}" for length in extent)
+    console.say("mesh", f"{cells:,} {mesh.topology.cell_type.name} cells in a box of {box}")
+    if len(counts) - len(pores) > 1:
+        shares = (f"{name}: {n / cells:.1%}" for name, n in counts.items() if name not in pores)
+        console.say("materials", f"{listing(shares)} of the cells")
+    # A crop may well lack a phase, but a label may also be mistyped.
+    if absent := [k for k in counts if not pores.get(k, counts[k]) and fold(k) != "default"]:
+        console.warn(f"no cell has material {listing(absent)}")
+    sizes = {
+        "extent": extent,
+        "fine_cells": cells,
+        "cells_by_material": counts,
+        "fine_unknowns": V.dofmap.index_map.size_global * V.dofmap.bs,
+        "coarse_cells": model.coarse.num_cells,
+    }
+    if pores:
+        (count, lost), empty = domain.dropped, sum(pores.values())
+        solid = mesh.comm.allreduce(owned_volumes(mesh).sum()) + lost
+        sizes |= {
+            "porosity": empty / (solid + empty),
+            "dropped_cells": count,
+            "dropped_share": lost / solid,
+        }
+        console.say("pores", f"{sizes['porosity']:.1%} of the sample is void")
+        if count:
+            console.say("dropped", f"{count:,} loose cells, {100 * lost / solid:.3g}% of the solid")
+    return sizes
+
+
+def _time(seconds: float) -> str:
+    return f"{seconds:.2g} s" if seconds < 99 else f"{seconds / 60:.0f} min"

@@ -1,0 +1,67 @@
+"""Soft materials that stand in for pores, and the answers that they spoil."""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+import dolfinx_slod as slod
+from dolfinx_slod._cli.conditions import create_load
+from dolfinx_slod._cli.console import Console
+from dolfinx_slod._cli.domain import cell_field, cell_values, owned_volumes
+from dolfinx_slod._cli.errors import listing
+from dolfinx_slod._cli.model import Model, Outcome
+from dolfinx_slod._fem.compiler import Compiler
+from dolfinx_slod._fem.geometry import bounding_box
+from dolfinx_slod._fem.pieces import Pieces
+from dolfinx_slod._fem.vectors import LoadSum
+
+# A filler is at most this share as stiff as the stiffest material.
+_SOFT = 1.01e-3
+
+
+def filler_cells(model: Model) -> NDArray | None:
+    """Marks the owned cells of a filler, if there is one.
+
+    It is no filler but a matrix, if what is stiff does not run through the sample.
+    """
+    mesh, stiffness = model.domain.mesh, cell_values(model.physics.coefficient)[:, 0]
+    soft = stiffness <= _SOFT * mesh.comm.allreduce(stiffness.max(initial=0.0), MPI.MAX)
+    if not mesh.comm.allreduce(soft.any(), MPI.LOR):
+        return None
+    spans = np.ptp(Pieces(mesh, ~soft).extents, axis=1) / np.ptp(bounding_box(mesh), axis=0)
+    return soft if spans.max() > 0.9 else None
+
+
+def warn_of_fillers(model: Model, outcome: Outcome, soft: NDArray, console: Console) -> None:
+    """Warn if most of the energy of a load or a mode lies in these cells."""
+    domain, physics, analysis = model.domain, model.physics, model.case.problem.analysis
+    if not (analysis == "modes" or (analysis == "static" and model.is_loaded)):
+        return
+    comm, volumes, spoiled = domain.mesh.comm, owned_volumes(domain.mesh), []
+    values = outcome.results.get("eigenvalues", [1.0])
+    for k, u in enumerate(outcome.solutions.values()):
+        energy = (
+            volumes * cell_values(slod.cell_average(physics.energy_density(u), domain.mesh))[:, 0]
+        )
+        if comm.allreduce(energy[soft].sum() - energy[~soft].sum()) > 0 and values[k]:
+            spoiled.append(k + 1)
+    if not spoiled:
+        return
+    present = sorted(set(comm.allreduce(np.unique(domain.labels[soft]).tolist())))
+    names = listing(list(model.case.materials)[k] for k in present)
+    what = (
+        f"mode{'s' * (len(spoiled) > 1)} {listing(spoiled)} mostly move{'s' * (len(spoiled) == 1)}"
+    )
+    if analysis == "static":
+        weights = cell_field(domain.mesh, soft), 1
+        loads = (
+            LoadSum(create_load(physics.V, domain, model.case, w), physics.V, Compiler())
+            for w in weights
+        )
+        on_soft, total = (comm.allreduce(np.abs(load.assemble()).sum()) for load in loads)
+        what = f"{on_soft / (total or 1):.0%} of the load acts on, and most of its work goes into,"
+    console.warn(
+        f"{what} the soft material {names}; if that stands for pores, the result is not the "
+        "solid's: set void = true in it"
+    )

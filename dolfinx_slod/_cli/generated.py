@@ -1,0 +1,45 @@
+"""The microstructures that a case can ask for by name."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+import dolfinx_slod as slod
+from dolfinx_slod._cli.case.schema import Case, Geometry
+from dolfinx_slod._cli.errors import CaseError, FileFault, blame
+from dolfinx_slod._cli.limits import check_count
+from dolfinx_slod._cli.readers.image import Voxels
+from dolfinx_slod._cli.readers.labels import match_materials
+from dolfinx_slod._cli.readers.pictures import Raster
+
+
+def generate(case: Case) -> Voxels:
+    """The material of each fine cell, or one for all."""
+    geometry = case.geometry
+    cells = geometry.cells or ()
+    try:
+        check_count(math.prod(cells), "cells", "use fewer")
+    except FileFault as fault:
+        raise CaseError("geometry.cells", str(fault)) from None
+    size = geometry.size or tuple(n / max(cells) for n in cells)
+    labels = np.zeros((1,) * len(cells), dtype=np.uint8)
+    if geometry.microstructure == "paper":
+        return Voxels(labels, size)
+    if geometry.microstructure == "foam":
+        labels = _foam(geometry)
+    if geometry.microstructure == "inclusions":
+        keys = {key: getattr(geometry, key) for key in ("radius", "fraction", "seed", "periodic")}
+        with blame("geometry.fraction"):
+            labels = slod.random_inclusions(cells, **keys)
+    source = f'"{geometry.microstructure}"'
+    return Voxels(match_materials(Raster(labels), list(case.materials), None, source), size)
+
+
+def _foam(geometry: Geometry) -> NDArray:
+    """Walls where a smooth random field is near zero."""
+    noise = np.random.default_rng(geometry.seed).normal(size=geometry.cells or ())
+    mode = "wrap" if geometry.periodic else "reflect"
+    field = np.abs(ndimage.gaussian_filter(noise, geometry.radius, mode=mode))
+    return (field < np.quantile(field, geometry.fraction)).astype(np.uint8)

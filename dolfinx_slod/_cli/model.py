@@ -1,0 +1,116 @@
+"""A case as dolfinx knows it, and what an analysis makes of it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+import dolfinx_slod as slod
+from dolfinx_slod._cli.case.checks import unused_keys
+from dolfinx_slod._cli.case.schema import Case
+from dolfinx_slod._cli.conditions import Held, create_load, create_supports, loose_dofs
+from dolfinx_slod._cli.console import Console
+from dolfinx_slod._cli.domain import Domain
+from dolfinx_slod._cli.errors import CaseError, blame, listing
+from dolfinx_slod._cli.physics import Diffusion, Elasticity, Physics
+from dolfinx_slod._fem.geometry import describe_point
+from dolfinx_slod._fem.vectors import node_coordinates, supports_on
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that an analysis needs."""
+
+    case: Case
+    domain: Domain
+    physics: Physics
+    supports: list[Held]
+    pins: list[fem.DirichletBC]
+    L: ufl.Form | None
+    coarse: slod.CoarseMesh
+
+    @property
+    def bcs(self) -> list[fem.DirichletBC]:
+        return [*(held.bc for held in self.supports), *self.pins]
+
+    @property
+    def is_fine(self) -> bool:
+        """Whether it is solved with no coarse space."""
+        return self.case.solver.method == "fine"
+
+    @property
+    def is_loaded(self) -> bool:
+        return _is_loaded(self.case)
+
+    @property
+    def rtol(self) -> float | None:
+        return None if self.case.solver.tolerance == "none" else self.case.solver.tolerance
+
+    @property
+    def leaves_the_space_open(self) -> bool:
+        """Whether only the tolerance is asked for, so that the cheapest space will do."""
+        solver = self.case.solver
+        chosen = solver.method, solver.oversampling, solver.degree or 0, solver.patch_solver
+        return self.rtol is not None and chosen == ("enriched", "auto", 0, "auto")
+
+    @property
+    def space_options(self) -> dict[str, Any]:
+        """The options that decide the size and cost of the space."""
+        solver = self.case.solver
+        richer = self.case.problem.analysis == "modes" and solver.method == "enriched"
+        degree = int(richer and self.rtol is None) if solver.degree is None else solver.degree
+        iterated = self.rtol is not None and solver.method == "enriched"
+        layers = 1 if iterated and solver.oversampling == "auto" else solver.oversampling
+        return {"method": solver.method, "oversampling": layers, "degree": degree}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Solutions by the suffix of their field names, and numbers for the report."""
+
+    solutions: dict[str, fem.Function]
+    error_estimate: float
+    space: dict[str, int]
+    results: dict[str, Any] = field(default_factory=dict)
+
+
+def create_model(case: Case, domain: Domain, console: Console) -> Model:
+    """The forms, the conditions and the coarse cells."""
+    analysis, cells = case.problem.analysis, case.solver.coarse_cells
+    physics = (Elasticity if case.problem.physics == "elasticity" else Diffusion)(domain, case)
+    held = analysis != "effective_stiffness"
+    supports = create_supports(physics.V, domain, case, console) if held else []
+    L, pins = None, []
+    if analysis == "static":
+        L = create_load(physics.V, domain, case)
+        # A build would find loose pieces by itself.
+        if domain.pores is not None or case.solver.method == "fine":
+            pins = _pins(case, domain, physics.V, [held.bc for held in supports], console)
+    with blame("solver.coarse_cells"):
+        coarse = slod.create_coarse_mesh(domain.mesh, None if cells == "auto" else cells)
+    if unused := unused_keys(case):
+        console.warn(f'analysis = "{analysis}" does not use {listing(unused)}')
+    return Model(case, domain, physics, supports, pins, L, coarse)
+
+
+def _is_loaded(case: Case) -> bool:
+    return bool(case.loads or case.problem.body_force or case.problem.source)
+
+
+def _pins(
+    case: Case, domain: Domain, V: fem.FunctionSpace, bcs: list[fem.DirichletBC], console: Console
+) -> list[fem.DirichletBC]:
+    """Conditions that keep pieces between plates from sliding, which changes no stress."""
+    loose = loose_dofs(V, bcs)
+    places = V.mesh.comm.allreduce(node_coordinates(V)[loose.nonzero()[0] // V.dofmap.bs].tolist())
+    if not places:
+        return []
+    if domain.pores is None or _is_loaded(case):
+        raise CaseError(
+            "supports",
+            f"the body, or a piece of it, can move freely (around {describe_point(min(places))}); "
+            "add supports that stop every translation and rotation",
+        )
+    console.say("pinned", f"{len(places)} motions that the supports leave open; no stress changes")
+    return supports_on(fem.Function(V), loose)

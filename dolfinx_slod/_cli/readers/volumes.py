@@ -1,0 +1,179 @@
+"""Read the crop of a NRRD, NIfTI, MetaImage or VTI volume, and its voxel size.
+
+Their indices grow with x, y and z. The libraries are slow to import, and so are imported late.
+"""
+
+import bz2
+import gzip
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_slod._cli.errors import CaseError, FileFault, fold, listing, suggest
+from dolfinx_slod._cli.limits import check_bytes
+from dolfinx_slod._cli.readers.arrays import read_stream
+from dolfinx_slod._cli.readers.paths import beside
+from dolfinx_slod._cli.readers.window import ChooseWindow, as_slices, within_box
+from dolfinx_slod._cli.text import decode, plain_copy, split_header
+
+
+@dataclass(frozen=True)
+class Volume:
+    """Values indexed [z, y, x] or [y, x]; the voxel's edges from x on; and any file of data."""
+
+    values: NDArray
+    spacing: tuple[float, ...]
+    files: tuple[Path, ...] = ()
+
+
+type Reader = Callable[[Path, ChooseWindow, str | None], Volume]
+
+
+def volume_reader(path: Path, start: bytes) -> Reader | None:
+    """The reader for a file that starts with these bytes, if it is such a volume."""
+    text = decode(start).lstrip()
+    if text.startswith("NRRD000"):
+        return _read_nrrd
+    if re.search(r"(?im)^\s*(NDims|DimSize)\s*=", text):
+        return _read_metaimage
+    if text.startswith("<") and re.search(r"<VTKFile[^>]*type=.ImageData", text):
+        return _read_vti
+    marked = start[344:348] == b"n+1\0" or start[4:8] == b"n+2\0"
+    named = path.name.lower().endswith((".nii", ".nii.gz", ".hdr"))
+    return _read_nifti if marked or named else None
+
+
+def _read_nrrd(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
+    import nrrd
+
+    lines, offset, rest = split_header(path, r"\n[ \t]*\n")
+    _refuse_commas(line for line in lines if line.lower().startswith("spacings"))
+    header: Any = nrrd.read_header([re.sub("^[^:#]+:", lambda m: m[0].lower(), s) for s in lines])
+    shape, encoding = tuple(map(int, header["sizes"][::-1])), header["encoding"].lower()
+    if any(kind not in ("domain", "space", "???", "none") for kind in header.get("kinds", ())):
+        raise FileFault(f"its axes are {listing(header['kinds'])}; save one value for each voxel")
+    spacing = header.get("spacings", np.ones(len(shape)))
+    if "space directions" in header:
+        spacing = np.linalg.norm(np.array(header["space directions"], dtype=float), axis=1)
+    name = header.pop("data file", None) or header.pop("datafile", None)
+    source, offset = (beside(path, name), 0) if name else (path, offset)
+    header |= {key: header[key].lower() for key in ("encoding", "type", "endian") if key in header}
+    dtype = nrrd.reader._determine_datatype(header)
+    chosen = choose(shape, dtype.itemsize)
+    skips = any(header.get(key) for key in ("line skip", "lineskip", "byte skip", "byteskip"))
+    with source.open("rb") as file:
+        file.seek(offset)
+        if encoding == "raw" and not skips:
+            values = np.array(np.memmap(source, dtype, "r", offset, shape)[chosen])
+        elif encoding in ("gzip", "gz", "bzip2", "bz2") and not skips:
+            stream: Any = (gzip if encoding[0] == "g" else bz2).open(file)
+            values = read_stream(stream, shape, dtype, chosen)
+        else:
+            check_bytes(math.prod(shape) * dtype.itemsize)
+            if encoding in ("ascii", "text", "txt"):
+                text = decode(file.read()) if rest is None or name else rest
+                values = np.array(text.split(), dtype=float).reshape(shape)[chosen]
+            else:
+                values = nrrd.read_data(header, file, index_order="C")[chosen]
+    return Volume(values, tuple(np.nan_to_num(spacing, nan=1.0)), (source,) if name else ())
+
+
+def _read_nifti(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
+    import nibabel
+
+    image: Any = nibabel.load(path)
+    shape, dtype = image.shape[:3], image.get_data_dtype()
+    if math.prod(image.shape[3:]) > 1 or dtype.kind not in "biuf":
+        raise FileFault("it has several values for each voxel; save a single volume")
+    chosen = choose(shape[::-1], dtype.itemsize)
+    values = image.dataobj[(*chosen[::-1], *[0] * (len(image.shape) - 3))]
+    # Single precision, read as the decimal that was meant.
+    spacing = tuple(float(str(edge)) or 1.0 for edge in image.header.get_zooms()[:3])
+    data = Path(image.file_map["image"].filename)
+    return Volume(np.asarray(values).T, spacing, () if data == path else (data,))
+
+
+def _read_metaimage(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
+    import SimpleITK as itk
+
+    lines, _offset, _rest = split_header(path, r"(?im)^\s*ElementDataFile\s*=.*\n")
+    _refuse_commas(line for line in lines if line.startswith("ElementS"))
+    key, _, name = (part.strip() for part in lines[-1].partition("="))
+    if key.lower() != "elementdatafile":
+        raise FileFault("the header is cut short: it has no ElementDataFile")
+    if name.upper().startswith("LIST") or "%" in name:
+        raise FileFault("its data is in several files; name their folder, or save it as one .mha")
+    files = () if name.upper() == "LOCAL" else (beside(path, name).resolve(),)
+    text = "".join(
+        f"{line}\n" for line in (*lines[:-1], *(f"ElementDataFile = {f}" for f in files))
+    )
+    with plain_copy(text, ".mhd") as copy:
+        reader = itk.ImageFileReader()
+        reader.SetImageIO("MetaImageIO")
+        reader.SetFileName(str(copy if files else path))
+        reader.ReadImageInformation()
+        if reader.GetNumberOfComponents() > 1:
+            raise FileFault("it has several values for each voxel; save a single channel")
+        width = itk.Image([1, 1], reader.GetPixelID()).GetSizeOfPixelComponent()
+        chosen = choose(reader.GetSize()[::-1], width)
+        box, size = as_slices(chosen)[::-1], math.prod(reader.GetSize()) * width
+        if re.search(r"(?im)^CompressedData\s*=\s*t", text):
+            check_bytes(size)
+        elif (*files, path)[0].stat().st_size < size:
+            raise FileFault("the file is damaged or cut short: data is missing")
+        reader.SetExtractIndex([w.start for w in box])
+        reader.SetExtractSize([w.stop - w.start for w in box])
+        values = itk.GetArrayFromImage(reader.Execute())[within_box(chosen)]
+    return Volume(values, reader.GetSpacing(), files)
+
+
+def _read_vti(path: Path, choose: ChooseWindow, array: str | None) -> Volume:
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkCommonCore import vtkObject
+    from vtkmodules.vtkIOXML import vtkXMLImageDataReader
+
+    vtkObject.GlobalWarningDisplayOff()
+    reader: Any = vtkXMLImageDataReader()
+    errors: list[object] = []
+    reader.AddObserver("ErrorEvent", lambda *event: errors.append(event))
+    with plain_copy(path, ".vti") as copy:
+        reader.SetFileName(str(copy))
+        reader.UpdateInformation()
+        kinds = reader.GetPointDataArraySelection(), reader.GetCellDataArraySelection()
+        found = {k.GetArrayName(i): k for k in kinds for i in range(k.GetNumberOfArrays())}
+        if errors or not found:
+            raise FileFault("the file is damaged, or holds no array")
+        if array is None and len(found) > 1:
+            raise CaseError("geometry.array", f"missing; {path} holds {listing(found)}")
+        names = [name for name in found if array is None or fold(name) == fold(array)]
+        if len(names) != 1:
+            raise CaseError("geometry.array", f"not in {path}; {suggest(str(array), found)}")
+        for kind in kinds:
+            kind.DisableAllArrays()
+        found[names[0]].EnableArray(names[0])
+        in_cells = found[names[0]] is kinds[1]
+        whole = reader.GetOutputInformation(0).Get(reader.GetExecutive().WHOLE_EXTENT())
+        low, high = np.reshape(whole, (3, 2)).T
+        chosen = choose(tuple(np.maximum(high - low + (not in_cells), 1)[::-1].tolist()), 1)
+        starts, stops = np.array([(w.start, w.stop) for w in as_slices(chosen)[::-1]]).T
+        extent = np.column_stack([low + starts, np.minimum(low + stops - (not in_cells), high)])
+        done = reader.UpdateExtent(extent.ravel().tolist())
+    image = reader.GetOutput()
+    data = (image.GetCellData() if in_cells else image.GetPointData()).GetArray(names[0])
+    if errors or not done or data is None:
+        raise FileFault("the file is damaged or cut short")
+    if data.GetNumberOfComponents() > 1:
+        raise FileFault("it has several values for each voxel; save a single component")
+    values = vtk_to_numpy(data).reshape((stops - starts)[::-1])[within_box(chosen)]
+    return Volume(values.copy(), image.GetSpacing())
+
+
+def _refuse_commas(lines: Any) -> None:
+    if any("," in line for line in lines):
+        raise FileFault("its voxel size has decimal commas; write them as points")

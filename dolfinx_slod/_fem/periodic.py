@@ -1,0 +1,184 @@
+"""Periodic sides: which nodes are copies of one another.
+
+Of each group of copies, the first by position is the *master*. Coarse cells know only the masters,
+so that patches wrap around. Fine vectors keep all their entries: a field has equal values on the
+copies, and a load acts through its sum over them.
+"""
+
+from collections.abc import Iterable
+from numbers import Integral
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, entities_to_geometry
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.comm import any_rank
+from dolfinx_slod._fem.geometry import BoundingBox, describe_point
+from dolfinx_slod._fem.petsc import Selection, lasting_comm, summed_matrix
+from dolfinx_slod._fem.sides import ON_SIDE, opposite_facets, sample_box
+from dolfinx_slod._fem.vectors import global_numbers, node_coordinates, num_owned_dofs
+
+#: Axes by their letters or numbers, as in "xy" or (0, 1); or True for all.
+type Axes = str | int | Iterable[str | int] | None
+
+
+def parse_axes(periodic: Axes, dim: int) -> str:
+    """The letters of the axes, in order."""
+    names = "xyz"[:dim]
+    if periodic is None or isinstance(periodic, bool | np.bool_):
+        return names if periodic else ""
+    given = list(periodic) if isinstance(periodic, Iterable) else [periodic]
+    numbered = dict(enumerate(names))
+    letters = [numbered.get(int(k)) if _is_number(k) else k for k in given]
+    if not all(isinstance(k, str) and k in set(names) and letters.count(k) == 1 for k in letters):
+        raise SLODError(
+            f"periodic must name axes of the {dim}D mesh, each once, as in {names!r} or "
+            f"{tuple(range(dim))}; not {periodic!r}."
+        )
+    return "".join(name for name in names if name in letters)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+class Periodicity:
+    """Moves values between the copies of a dof, on the owned dofs. False if there are no axes.
+
+    Attributes:
+        axes: Their letters.
+        masters: The global number of the master of each owned and ghost node.
+        copies: The number of copies of each owned dof, itself included.
+        is_master: Marks the owned dofs that stand for their group.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, axes: str = "") -> None:
+        self.axes, self._V = axes, V
+        own = self.masters = global_numbers(V.dofmap.index_map)
+        size, bs = num_owned_dofs(V), V.dofmap.index_map_bs
+        self.copies, self.is_master = np.broadcast_to(1.0, size), np.broadcast_to(True, size)
+        if not axes:
+            return
+        numbers, masters = _match(V, ["xyz".index(name) for name in axes])
+        self.masters, listed = own.copy(), np.isin(own, numbers)
+        self.masters[listed] = masters[numbers.searchsorted(own[listed])]
+        self.is_master = np.repeat(self.masters == own, bs)[:size]
+        self._targets = (self.masters[:, None] * bs + np.arange(bs)).ravel()[:size]
+        self._others = np.flatnonzero(~self.is_master)
+        comm = lasting_comm(V.mesh.comm)
+        self._vector = PETSc.Vec().createMPI((size, PETSc.DECIDE), comm=comm)
+        self._their_masters = Selection(self._vector, self._targets[self._others])
+        self.copies = self.unfold(self.fold(np.ones(size)))
+
+    def __bool__(self) -> bool:
+        return bool(self.axes)
+
+    def fold(self, load: NDArray) -> NDArray:
+        """The sum over each group on its master, and zero on the others."""
+        if not self:
+            return load
+        self._their_masters.write(load[self._others], self._vector)
+        return load * self.is_master + self._vector.array_r
+
+    def unfold(self, field: NDArray) -> NDArray:
+        """The master's value on each copy."""
+        if not self:
+            return field
+        self._vector.array_w[:] = result = field.astype(float)
+        result[self._others] = self._their_masters.read(self._vector)
+        return result
+
+    def average(self, values: NDArray) -> NDArray:
+        """The mean of each group, on all its copies: the nearest periodic vector."""
+        return self.unfold(self.fold(values)) / self.copies if self else values
+
+    def repeats(self, field: NDArray) -> bool:
+        """Whether a field is periodic, to the precision of the mesh."""
+        if not self:
+            return True
+        comm = self._V.mesh.comm
+        size = max(comm.allgather(np.abs(field).max(initial=0.0)))
+        return not any_rank(comm, (np.abs(self.unfold(field) - field) > 10 * ON_SIDE * size).any())
+
+    def shared_values(self, values: NDArray, held: NDArray) -> NDArray:
+        """Dirichlet values on all copies, of which only those marked in ``held`` have them."""
+        if not self:
+            return values
+        return self.average(values * held) / np.maximum(self.average(1.0 * held), 1e-9)
+
+    def matrix(self, rows: NDArray | float = 1.0) -> PETSc.Mat:
+        """What :meth:`unfold` does, as a new matrix; with only the marked rows, if any."""
+        index_map, bs, size = (
+            self._V.dofmap.index_map,
+            self._V.dofmap.index_map_bs,
+            len(self.copies),
+        )
+        arrays = np.ones(size) * rows, self._targets, np.arange(size + 1)
+        values = csr_array(arrays, (size, index_map.size_global * bs), copy=True)
+        values.eliminate_zeros()
+        numbers = index_map.local_range[0] * bs + np.arange(size)
+        return summed_matrix(lasting_comm(self._V.mesh.comm), numbers, values, (size, size))
+
+
+def equal_points(x: NDArray) -> NDArray:
+    """A label for each point of the unit box, which those at the same place share."""
+    first, second = KDTree(x).query_pairs(3 * ON_SIDE, output_type="ndarray").T
+    return connected_components(csr_array((np.ones(len(first)), (first, second)), (len(x),) * 2))[1]
+
+
+def _match(V: fem.FunctionSpace, axes: list[int]) -> tuple[NDArray, NDArray]:
+    """The ascending numbers of all nodes on periodic sides, and their masters, on every rank."""
+    mesh, index_map, box = V.mesh, V.dofmap.index_map, BoundingBox(*sample_box(V.mesh))
+    x = box.fractions(node_coordinates(V)[: index_map.size_local])
+    on_side = np.flatnonzero((np.abs(x[:, axes] - 0.5) >= 0.5 - ON_SIDE).any(axis=1))
+    numbers = np.concatenate(mesh.comm.allgather(index_map.local_range[0] + on_side))
+    x = np.concatenate(mesh.comm.allgather(x[on_side]))
+    wrapped = x.copy()
+    wrapped[:, axes] -= x[:, axes] >= 1 - ON_SIDE
+    if len(x) == 0:
+        for axis in axes:
+            opposite_facets(mesh, axis)
+        return numbers, numbers
+    groups, counts = equal_points(wrapped), np.bincount(places := equal_points(x))
+    if counts.max() > 1:
+        where = describe_point(box.low + box.size * x[np.argmax(counts[places] > 1)])
+        raise SLODError(f"Two nodes of a periodic side lie at {where}. Merge them in the mesh.")
+    for axis in axes:
+        for end, facets in enumerate(opposite_facets(mesh, axis)):
+            here, across = (np.abs(x[:, axis] - e) <= ON_SIDE for e in (end, 1 - end))
+            _refuse_hanging(mesh, box, axis, facets, x[across & ~np.isin(groups, groups[here])])
+    order = np.lexsort((box.sort_keys(box.low + box.size * x), groups))
+    first = order[np.unique(groups[order], return_index=True)[1]]
+    return numbers, numbers[first[groups]]
+
+
+def _refuse_hanging(mesh: Mesh, box: BoundingBox, axis: int, facets: NDArray, x: NDArray) -> None:
+    """Refuse nodes ``x`` with no copy across the box, if they face a facet there and not a pore."""
+    dim, found = mesh.geometry.dim, []
+    if dim > 1 and len(x):
+        nodes = entities_to_geometry(mesh, dim - 1, facets)
+        corners = np.delete(box.fractions(mesh.geometry.x[:, :dim][nodes]), axis, axis=2)
+        # A quadrilateral makes two triangles.
+        square = mesh.topology.cell_name() == "hexahedron"
+        simplices = np.concatenate([corners[:, k : k + dim] for k in range(1 + square)])
+        points, centres = np.delete(x, axis, axis=1), simplices.mean(axis=1)
+        radii = np.linalg.norm(simplices - centres[:, None], axis=2).max(axis=1) + ON_SIDE
+        near = KDTree(points).query_ball_point(centres, radii) if len(centres) else []
+        which = np.repeat(np.arange(len(near)), [len(hits) for hits in near]).astype(int)
+        point = np.concatenate([[], *near]).astype(int)
+        edges = (simplices[which, 1:] - simplices[which, :1]).transpose(0, 2, 1)
+        local = np.linalg.solve(edges, (points[point] - simplices[which, 0])[..., None])[..., 0]
+        found = x[point[(local.min(axis=1) > -1e-3) & (local.sum(axis=1) < 1 + 1e-3)]].tolist()
+    if found := mesh.comm.allreduce(sorted(found)[:1]):
+        raise SLODError(
+            f"The two sides normal to {'xyz'[axis]} do not match: the node at "
+            f"{describe_point(box.low + box.size * min(found))} faces solid on the other side, "
+            "but no node. Mesh both sides alike, as Gmsh's Periodic option does."
+        )

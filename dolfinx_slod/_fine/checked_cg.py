@@ -1,0 +1,173 @@
+"""Knowing the error of a solution, and removing it, by CG on the fine system."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_slod._errors import ConvergenceError
+from dolfinx_slod._fine.cg import ConjugateGradients, Operator
+from dolfinx_slod._fine.known import KnownFields
+from dolfinx_slod._fine.operator import MatrixOperator
+
+BETTER_SPACE = (
+    'Build a better space: method="enriched", oversampling="auto" or a larger number, and this '
+    "load among loads=[...]."
+)
+# A Ritz value lies above the eigenvalue that it approaches.
+_MARGIN = 0.5
+# A rough load puts about the smoother's gain of (r, z) in each mode. None hides under 1 % of it.
+_NOTHING_HIDDEN = 1e-2
+_RESTARTS = 2
+# An error under this multiple of the noise in the energy norm changes only the last digits.
+_LAST_DIGITS = 3e-7
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A relative error in the energy norm, and the CG steps that it took.
+
+    Attributes:
+        error: The error.
+        norm: The energy norm of the solution, or 0 if that is a rigid motion.
+        steps: The steps.
+    """
+
+    error: float
+    norm: float
+    steps: int
+
+
+class CheckedCG(ABC):
+    """CG on the fine system, which knows its error from the slowest mode of its preconditioner.
+
+    Args:
+        fine: The operator.
+        correct: Maps a load to a first solution.
+
+    Attributes:
+        calibration_steps: The CG steps spent, once, on finding that mode.
+    """
+
+    #: What to do if it converges too slowly.
+    remedy = BETTER_SPACE
+
+    def __init__(self, fine: MatrixOperator, correct: Operator) -> None:
+        self.fine, self.correct, self.calibration_steps = fine, correct, 0
+
+    @property
+    @abstractmethod
+    def slowest(self) -> float:
+        """The smallest eigenvalue of the preconditioned operator."""
+
+    def precondition(self, residual: NDArray) -> NDArray:
+        """Apply the preconditioner, which is symmetric and positive definite on the free dofs."""
+        return self.correct(residual)
+
+    def estimate(
+        self, b: NDArray, u: NDArray, max_steps: int, known: Sequence[NDArray] | NDArray = ()
+    ) -> Estimate:
+        """The error of ``u``, relative to what ``known`` leaves of it.
+
+        CG removes most of the error, and knows how much it has removed.
+        """
+        cg = ConjugateGradients(self.fine, self.precondition, self.fine.effective(b), u)
+        span = KnownFields(self.fine, known)
+        while True:
+            rest, (norm, noise) = self._bound(cg), self.fine.energy_norm(cg.u)
+            if span:
+                norm = self.fine.energy_norm(span.remainder(cg.u))[0]
+            if rest <= min(0.5 * np.sqrt(cg.gain), 0.2 * max(norm, noise)):
+                error = _ratio(np.sqrt(cg.gain + rest**2 / 4), max(norm, noise))
+                return Estimate(error, norm if norm > 10 * noise else 0.0, cg.steps)
+            if cg.steps == max_steps:
+                raise ConvergenceError(
+                    f"The error could not be estimated in {max_steps} CG steps. {self.remedy}"
+                )
+            cg.step()
+
+    def start(self, b: NDArray, lifting: NDArray, known: Sequence[NDArray]) -> NDArray:
+        """The Galerkin solution with these Dirichlet values, improved by the ``known`` fields."""
+        fine = self.fine
+        residual = fine.effective(b - fine.apply(lifting))
+        u = lifting + self.correct(residual)
+        if span := KnownFields(fine, (field * fine.free for field in known)):
+            # Only what the space misses of the guess is new, and the best multiple cannot harm.
+            guess = span.response(residual)
+            missed = guess - self.correct(fine.apply(guess) * fine.free)
+            u += KnownFields(fine, [missed]).response(fine.effective(b - fine.apply(u)))
+        return u
+
+    def refine(
+        self,
+        b: NDArray,
+        u: NDArray,
+        rtol: float,
+        max_steps: int,
+        known: Sequence[NDArray] = (),
+        floor: float = 0.0,
+    ) -> tuple[NDArray, Estimate]:
+        """Improve ``u`` until its error is under ``rtol`` times what ``known`` leaves of it.
+
+        Its energy norm counts as no less than ``floor``.
+        """
+        # What cancels of a load goes first, or its round-off would pass for a residual.
+        b, steps, span = self.fine.effective(b), 0, KnownFields(self.fine, known)
+        for _ in range(1 + _RESTARTS):
+            cg = ConjugateGradients(self.fine, self.precondition, b, u)
+            while True:
+                bound, (norm, noise) = self._bound(cg), self.fine.energy_norm(cg.u)
+                new = norm = max(norm, noise, floor)
+                if span and bound <= rtol * norm:
+                    new = min(norm, max(self.fine.energy_norm(span.remainder(cg.u))))
+                if bound <= min(
+                    max(rtol * (new - bound), _LAST_DIGITS * noise), rtol * (norm - bound)
+                ):
+                    break
+                if steps == max_steps:
+                    raise ConvergenceError(
+                        f"rtol={rtol:g} was not reached in {max_steps} CG steps; the error may "
+                        f"still be {_ratio(bound, new):.1e}. {self.remedy}"
+                    )
+                cg.step()
+                steps += 1
+            u = cg.u
+            if cg.steps:
+                # The recurrence goes on falling after the true residual has met round-off.
+                drift = self.fine.effective(b - self.fine.apply(u)) - cg.residual
+                bound += np.sqrt(abs(self.fine.dot(drift, self.precondition(drift))))
+            if bound <= rtol * norm:
+                return u, Estimate(_ratio(bound, norm), norm, steps)
+        raise ConvergenceError(
+            f"rtol={rtol:g} cannot be reached: round-off holds the error at about "
+            f"{_ratio(bound, norm):.0e}. Use a larger rtol."
+        )
+
+    def _bound(self, cg: ConjugateGradients) -> float:
+        if cg.rho == 0:
+            return 0.0
+        return cg.error_bound(_MARGIN * min(self.slowest, cg.ritz_values()[0]))
+
+    def _find_slowest_mode(self, precondition: Operator, gain: float, max_steps: int) -> float:
+        """The smallest eigenvalue with this preconditioner, whose smoother has this gain.
+
+        A mode that it misses leaves almost no trace in the residual of a smooth load, so CG can
+        seem to have converged long before it has. A rough load shows every mode.
+        """
+        load = self.fine.rough_load()
+        cg = ConjugateGradients(self.fine, precondition, load, np.zeros_like(load))
+        while cg.rho > _NOTHING_HIDDEN * gain:
+            if cg.steps == max_steps:
+                raise ConvergenceError(
+                    f"The preconditioner misses so much that {max_steps} CG steps cannot estimate "
+                    f"the error. {self.remedy}"
+                )
+            cg.step()
+            self.calibration_steps += 1
+        return min(float(cg.ritz_values()[0]), 1.0)
+
+
+def _ratio(error: float, norm: float) -> float:
+    return float(error / norm) if error else 0.0

@@ -1,0 +1,121 @@
+"""What thermoelasticity and poroelasticity share: a field that diffuses, and loads a body."""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral, Real
+from typing import Any, Protocol
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.checks import is_function_in, space_of
+from dolfinx_slod._fem.coarse_mesh import CoarseMesh
+from dolfinx_slod._solvers.linear_problem import LinearProblem
+from dolfinx_slod._space.create import create_coarse_space
+
+
+class Diffusing(Protocol):
+    """The scalar half of a coupled problem."""
+
+    def advance(self, steps: int) -> None:
+        """Take the steps with the present data."""
+
+    @property
+    def error_estimate(self) -> float:
+        """Of the last step."""
+
+
+class CoupledProblem:
+    """The time, and the body that follows the scalar field without inertia.
+
+    Args:
+        V: The displacement space.
+        conduction: The form by which the field diffuses.
+        bcs: The field's Dirichlet conditions.
+        dt: The time step, or None for a steady state.
+        initial: The field's first values.
+        names: What the user calls the field, and that form.
+    """
+
+    _scalar: Diffusing
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        conduction: ufl.Form,
+        bcs: Sequence[fem.DirichletBC],
+        dt: float | None,
+        initial: float | fem.Function,
+        names: tuple[str, str],
+    ) -> None:
+        Q, (name, form) = space_of(conduction), names
+        if Q.mesh is not V.mesh or Q.value_shape != ():
+            raise SLODError(f"{form} must be a form on a scalar space on the mesh of V.")
+        if not all(Q._cpp_object.contains(bc.function_space) for bc in bcs):
+            raise SLODError(f"{name}_bcs must be conditions on the space of {form}.")
+        self.time, self._dt = 0.0, dt
+        self._field = fem.Function(Q, name=name)
+        self.displacement = fem.Function(V, name="displacement")
+        if isinstance(initial, fem.Function) and is_function_in(initial, Q):
+            self._field.x.array[:] = initial.x.array
+        elif isinstance(initial, Real):
+            self._field.x.array[:] = initial
+        else:
+            raise SLODError(f"initial_{name} must be a number, or a Function like the {name}.")
+
+    def solve(self, steps: int = 1) -> tuple[fem.Function, fem.Function]:
+        """Advance in time, or find the steady state if there is no time step.
+
+        Args:
+            steps: The number of time steps, all with the present loads and Dirichlet values. The
+                displacement is computed only after the last. With ``rtol=None`` the steps in
+                between do not touch the fine mesh.
+
+        Returns:
+            The scalar field and the displacement, which the next call overwrites.
+        """
+        if not isinstance(steps, Integral) or steps < 1 or (self._dt is None and steps > 1):
+            raise SLODError(f"steps must be a positive integer, and 1 if steady, not {steps!r}.")
+        self._advance(int(steps))
+        self.time += steps * (self._dt or 0.0)
+        return self._field, self.displacement
+
+    @property
+    def error_estimates(self) -> tuple[float, float]:
+        """The relative errors, in the energy norms, of the last scalar and elastic solve."""
+        return self._scalar.error_estimate, self._elastic.error_estimate
+
+    def _advance(self, steps: int) -> None:
+        self._scalar.advance(steps)
+        self._elastic.solve()
+
+    def _set_up_body(
+        self,
+        a: ufl.Form,
+        coarse: CoarseMesh,
+        bcs: Sequence[fem.DirichletBC],
+        load: Any,
+        load_of: Callable[[fem.Function], ufl.Form],
+        fields: Sequence[fem.Function],
+        rtol: float | None,
+        space_options: dict[str, Any],
+    ) -> None:
+        """The first of ``fields`` is the one that loads the body; the space is for the others."""
+        present, *likely = map(load_of, fields)
+        self.elastic_space = W = create_coarse_space(
+            a, coarse, bcs=bcs, loads=[*as_list(load), *likely], **space_options
+        )
+        self._elastic = LinearProblem(
+            a, [present, *as_list(load)], bcs=bcs, u=self.displacement, coarse_space=W, rtol=rtol
+        )
+
+
+def as_list(load: Any) -> list:
+    """No load, one or several."""
+    return [] if load is None else list(load) if isinstance(load, Sequence) else [load]
+
+
+def is_time_step(dt: object) -> bool:
+    """Whether this is a positive, finite number."""
+    return isinstance(dt, Real) and 0 < float(dt) < np.inf

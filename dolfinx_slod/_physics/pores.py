@@ -1,0 +1,133 @@
+"""Meshes of the solid of a scan, with its pores left empty."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh, MeshTags, create_mesh, create_submesh, meshtags
+from numpy.typing import ArrayLike, NDArray
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.comm import any_rank, collective
+from dolfinx_slod._fem.geometry import num_owned_cells
+from dolfinx_slod._fem.pieces import Pieces
+from dolfinx_slod._fem.sides import SIDES, sample_box, set_sample_box, side_facets
+from dolfinx_slod._physics.images import in_xyz_order
+
+BOUNDARIES = ("kinematic", "mixed", "periodic")
+
+
+@dataclass(frozen=True)
+class VoxelMesh:
+    """What :func:`voxel_mesh` returns.
+
+    Attributes:
+        mesh: A quadrilateral or hexahedron for each voxel that was kept.
+        cell_tags: The label of each.
+        facet_tags: The solid on the sides of the image: 1 and 2 for xmin and xmax, and so on.
+        dropped: The share of the solid that was in other pieces.
+    """
+
+    mesh: Mesh
+    cell_tags: MeshTags
+    facet_tags: MeshTags
+    dropped: float
+
+
+def voxel_mesh(
+    comm: MPI.Comm,
+    image: ArrayLike,
+    *,
+    axes: str,
+    void: ArrayLike = (),
+    voxel_size: ArrayLike = 1.0,
+    keep: str | Sequence[str] = "largest",
+) -> VoxelMesh:
+    """Mesh the solid of a segmented image, from the origin on, and drop the pieces that are loose.
+
+    A piece is a set of voxels joined by faces. Effective tensors, periodic sides and
+    :func:`image_coefficient` take the whole image as the sample, pores included.
+
+    Args:
+        comm: The ranks. All pass the same image.
+        image: Whole-numbered labels, with 2 or 3 axes.
+        axes: As for :func:`image_coefficient`.
+        void: The label, or labels, of the pores.
+        voxel_size: The edge of a voxel, or one for each of x, y and z.
+        keep: ``"largest"``; or sides such as ``["zmin"]``, for the pieces that stand on one; or the
+            ``boundary`` of an effective tensor, for those that carry load under it.
+    """
+    with collective(comm):
+        labels = in_xyz_order(np.asarray(image), axes, min(max(np.ndim(image), 2), 3))
+        edges, sides = np.asarray(voxel_size, dtype=float), list(SIDES)[: 2 * labels.ndim]
+        if (labels != labels.astype(np.int32)).any():
+            raise SLODError("The labels must be whole numbers. Segment the image first.")
+        if edges.shape not in ((), (labels.ndim,)) or not (np.isfinite(edges) & (edges > 0)).all():
+            raise SLODError(f"voxel_size must be a length, or one for each axis: {voxel_size!r}.")
+        named = [keep] if isinstance(keep, str) else list(keep)
+        if keep not in ("largest", *BOUNDARIES) and not (named and set(named) <= set(sides)):
+            raise SLODError(f"keep must be 'largest', one of {BOUNDARIES}, or some of {sides}.")
+        if not (solid := ~np.isin(labels, void)).any():
+            raise SLODError("Every voxel is void. Check the labels.")
+    whole, dim = mesh_of_voxels(comm, solid, edges * labels.shape), labels.ndim
+    pieces = Pieces(whole)
+    sizes = pieces.total(np.ones(len(pieces.labels)))
+    if keep == "largest":
+        kept = np.arange(pieces.count) == sizes.argmax()
+    elif keep in BOUNDARIES:
+        kept = carrying_load(pieces, str(keep)).any(axis=1)
+    else:
+        kept = pieces.on_sides().reshape(pieces.count, -1)[:, np.isin(sides, named)].any(axis=1)
+    if not kept.any():
+        raise SLODError(f"The solid does not connect the sides that keep={keep!r} asks for.")
+    mesh, parents = only_pieces(whole, pieces, kept)
+    values = labels[solid][whole.topology.original_cell_index[parents]].astype(np.int32)
+    facets = [side_facets(mesh, *SIDES[name]) for name in sides]
+    numbers = np.repeat(np.arange(1, 1 + len(sides), dtype=np.int32), list(map(len, facets)))
+    order = np.concatenate(facets).argsort()
+    return VoxelMesh(
+        mesh,
+        meshtags(mesh, dim, np.arange(len(parents), dtype=np.int32), values),
+        meshtags(mesh, dim - 1, np.concatenate(facets)[order], numbers[order]),
+        float(sizes[~kept].sum() / sizes.sum()),
+    )
+
+
+def mesh_of_voxels(comm: MPI.Comm, solid: NDArray, size: NDArray) -> Mesh:
+    """The marked voxels of a box, indexed [x, y, z]. Their original order is that of the array."""
+    dim, nodes = solid.ndim, np.add(solid.shape, 1)
+    with collective(comm):
+        lowest = np.ravel_multi_index((solid if comm.rank == 0 else solid[:0]).nonzero(), nodes)
+        corners = np.ravel_multi_index(np.array(list(product((0, 1), repeat=dim))).T[::-1], nodes)
+        used, cells = np.unique(np.add.outer(lowest, corners), return_inverse=True)
+        x: NDArray = np.column_stack(np.unravel_index(used, nodes)) / solid.shape * size
+    shape = "quadrilateral" if dim == 2 else "hexahedron"
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(dim,)))
+    mesh = create_mesh(comm, cells.reshape(-1, 2**dim), domain, x)
+    set_sample_box(mesh, np.array([np.zeros(dim), size]))
+    return mesh
+
+
+def carrying_load(pieces: Pieces, boundary: str) -> NDArray:
+    """Whether the conditions of an effective tensor strain each piece, along each axis."""
+    if boundary == "periodic":
+        return pieces.wrapping()
+    on_sides = pieces.on_sides()
+    return on_sides.all(axis=2) if boundary == "mixed" else on_sides.any(axis=2)
+
+
+def only_pieces(mesh: Mesh, pieces: Pieces, kept: NDArray) -> tuple[Mesh, NDArray]:
+    """A mesh of the marked pieces, and the cell of ``mesh`` that each of its owned cells is."""
+    marks = np.append(kept, False)[pieces.labels]
+    cells = np.flatnonzero(marks).astype(np.int32)
+    if not any_rank(mesh.comm, not marks.all()):
+        return mesh, cells
+    part, cell_map, *_ = create_submesh(mesh, mesh.topology.dim, cells)
+    set_sample_box(part, sample_box(mesh))
+    own = np.arange(num_owned_cells(part), dtype=np.int32)
+    return part, cell_map.sub_topology_to_topology(own, inverse=False)

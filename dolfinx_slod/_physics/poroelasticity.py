@@ -1,0 +1,122 @@
+"""Biot's poroelasticity, with the pressure in one coarse space and the displacement in another."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.checks import check_form
+from dolfinx_slod._fem.coarse_mesh import CoarseMesh
+from dolfinx_slod._physics.coupled import CoupledProblem, as_list, is_time_step
+from dolfinx_slod._physics.fields import Field, as_field, require_scalar
+from dolfinx_slod._physics.flow import Biot, Flow
+from dolfinx_slod._physics.forms import elasticity_form
+from dolfinx_slod._physics.materials import Material
+from dolfinx_slod._space.create import create_coarse_space
+
+# The steps of the trial run, in units of dt. Diffusion slows down as it goes, so they grow.
+_TRIAL_STEPS = (1, 1, 3, 9, 27, 81, 243)
+_TRIAL_RTOL = 3e-3
+
+
+class PoroelasticProblem(CoupledProblem):
+    """Linear poroelasticity, coupled both ways, by backward Euler from rest.
+
+    With b(v, q) = ∫ α q div v, the body solves ``a(u, v) − b(v, p) = load(v)`` without inertia,
+    and the fluid ``b(u̇, q) + storage(ṗ, q) + flow(p, q) = fluid_load(q)``. Loads and Dirichlet
+    values may change between solves. With little storage and small steps, the elements must be a
+    stable pair, such as degree 2 for u and 1 for p.
+
+    Args:
+        V: The displacement space.
+        material: The drained material.
+        biot_coefficient: α, a scalar.
+        flow: The bilinear form of Darcy's law on a scalar space: diffusion with the mobility.
+        coarse: The coarse mesh of both spaces.
+        dt: The time step.
+        storage: The mass form of one over Biot's modulus. By default there is none.
+        bcs: The supports.
+        load: A mechanical load, on the total stress.
+        pressure_bcs: The prescribed pressures. The rest of the surface is sealed.
+        fluid_load: The linear form of sources and inflows.
+        initial_pressure: A number or a Function.
+        rtol: The relative error allowed in each displacement, and in each step's change of
+            pressure. ``None`` gives the Galerkin solutions. Both spaces are then built for the
+            states of a trial run, of seven growing steps that are iterated on the fine mesh.
+        **space_options: Passed on to :func:`create_coarse_space`, for both spaces.
+
+    Attributes:
+        pressure: The present pressure.
+        displacement: The present displacement.
+        stress: The present total stress, σ(u) − α p I, as UFL.
+        von_mises: The present von Mises stress, as UFL.
+        time: The time reached.
+        iterations: The CG steps on the coupled fine system so far, those of a trial run included.
+        pressure_space: The coarse space of the pressure.
+        elastic_space: The coarse space of the displacement.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        material: Material,
+        biot_coefficient: Field,
+        flow: ufl.Form,
+        coarse: CoarseMesh,
+        *,
+        dt: float,
+        storage: ufl.Form | None = None,
+        bcs: Sequence[fem.DirichletBC] = (),
+        load: Any = None,
+        pressure_bcs: Sequence[fem.DirichletBC] = (),
+        fluid_load: ufl.Form | None = None,
+        initial_pressure: float | fem.Function = 0.0,
+        rtol: float | None = 1e-3,
+        **space_options: Any,
+    ) -> None:
+        a = elasticity_form(V, material)
+        super().__init__(V, flow, pressure_bcs, dt, initial_pressure, ("pressure", "flow"))
+        if not is_time_step(dt):
+            raise SLODError(f"dt must be a positive number, not {dt!r}.")
+        self.pressure, Q = self._field, self._field.function_space
+        if storage is not None:
+            check_form(storage, 2, "storage", Q)
+        require_scalar(biot_coefficient, "biot_coefficient")
+        alpha = as_field(biot_coefficient, V.mesh, "biot_coefficient")
+        forms = Biot(a, material, alpha, flow, storage, dt)
+        data = list(bcs), as_list(load), list(pressure_bcs), as_list(fluid_load)
+
+        states, self._trial_iterations = [], 0
+        if rtol is None:
+            kept = {k: value for k, value in space_options.items() if k in ("free", "periodic")}
+            trial = Flow(forms, self.pressure.copy(), *data)
+            kept["coarse_mesh"] = coarse
+            trial.solve_with(_TRIAL_RTOL, kept, kept)
+            for factor in _TRIAL_STEPS:
+                forms.dt.value[...] = factor * dt
+                trial.advance(1)
+                states.append(trial.pressure.copy())
+            forms.dt.value[...], self._trial_iterations = dt, trial.iterations
+            del trial
+        elif space_options.get("method", "enriched") == "enriched":
+            space_options = {"oversampling": 1, **space_options}
+
+        fields = [self.pressure, *states]
+        self._set_up_body(a, coarse, bcs, load, forms.load_of, fields, rtol, space_options)
+        likely = [*as_list(fluid_load), *(ufl.action(forms.relaxed, p) for p in states)]
+        self.pressure_space = create_coarse_space(
+            forms.relaxed, coarse, bcs=pressure_bcs, loads=likely, **space_options
+        )
+        self._scalar = self._flow = Flow(forms, self.pressure, *data)
+        spaces = ({"coarse_space": W} for W in (self.elastic_space, self.pressure_space))
+        self._flow.solve_with(rtol, *spaces)
+        identity = ufl.Identity(V.mesh.geometry.dim)
+        self.stress = material.stress(self.displacement) - alpha * self.pressure * identity
+        self.von_mises = material.von_mises(self.displacement)
+
+    @property
+    def iterations(self) -> int:
+        """See the class."""
+        return self._trial_iterations + self._flow.iterations
