@@ -61,18 +61,18 @@ def lattice(quick):
         yield f"build, m = 2, dimension {W.dim}", seconds(build)
 
         first, galerkin = timed(common.coarse_solve, problem, W)
-        # The first solve alone factorises the coarse matrix, so charge that to both.
-        factorise = max(first - timed(common.coarse_solve, problem, W)[0], 0)
-        iterate, iterated = timed(common.coarse_solve, problem, W, rtol=1e-3)
-        for kind, solve, uh in (
-            ("Galerkin", first, galerkin),
-            ("default rtol", factorise + iterate, iterated),
+        W.destroy()
+        coarse = slod.create_coarse_mesh(mesh, (cells, cells))
+        default = slod.LinearProblem(problem.a, problem.L, bcs=problem.bcs, coarse_mesh=coarse)
+        for kind, ours, uh in (
+            ("Galerkin", build + first, galerkin),
+            ("its own space and the default rtol", *timed(default.solve)),
         ):
             error = slod.error_norms(uh, exact, problem.a).relative_energy
-            ratio = (build + solve) / fine
+            ratio = ours / fine
             yield f"{kind}: build and first solve, in fine direct solves", f"{ratio:.2f}"
             yield f"{kind}: energy error", f"{error:.1e}"
-        W.destroy()
+        del default
 
 
 def saving(quick):

@@ -117,4 +117,4 @@ def _peak(model: Model, u: fem.Function) -> tuple[float, NDArray]:
         best = max(best, (float(values[cell, node]), place.tolist()))
     peak, where = mesh.comm.allreduce(best, MPI.MAX)
     # Round-off would show as a coordinate of 1e-17.
-    return peak, np.where(np.abs(where) > 1e-13 * np.abs(where).max(), where, 0.0)
+    return peak, np.where(np.abs(where) > 1e-13 * np.ptp(sample_box(mesh)), where, 0.0)

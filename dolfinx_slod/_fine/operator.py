@@ -52,6 +52,14 @@ class MatrixOperator:
         total.null = OpenMotions.none(self.comm, len(self.free))
         return total
 
+    def small_shift(self, mass: "MatrixOperator") -> float:
+        """A multiple of a mass that makes a free body definite, and is under most eigenvalues."""
+        return (
+            1e-9
+            * self.comm.allreduce(self.diagonal.sum())
+            / self.comm.allreduce(mass.diagonal.sum())
+        )
+
     def folded(self) -> PETSc.Mat:
         """A new AIJ matrix, which is on the masters alone if there are periodic sides."""
         A = self.matrix.convert("aij", PETSc.Mat())

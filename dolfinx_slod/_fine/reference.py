@@ -150,7 +150,7 @@ class PlainSolver:
         The body may be free, as this shifts :attr:`fine` by a little of the mass.
         """
         M, comm = self.assemble(mass), self.fine.comm
-        shift = 1e-9 * comm.allreduce(self.fine.diagonal.sum()) / comm.allreduce(M.diagonal.sum())
+        shift = self.fine.small_shift(M)
         self.fine = fine = self.fine.plus(shift, M)
         if k > (unknowns := comm.allreduce(int(np.sum(fine.free)))):
             raise SLODError(f"A mesh with {unknowns} unknowns has no {k} modes. Ask for fewer.")

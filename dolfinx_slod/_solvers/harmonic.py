@@ -71,7 +71,7 @@ def harmonic_response(
     factors = 1 + 1j * frequencies * on_stiffness
     shifts = (frequencies**2 - 1j * frequencies * on_mass) / factors
     with single_threaded(), destroying(Mass(W, mass)) as M:
-        below = min(choose_shift(levels, M.coarse), np.abs(shifts).max())
+        below = min(choose_shift(levels, M), np.abs(shifts).max())
         levels = shifted(levels, M, below)
         states, sizes, gains = _solve_shifted(levels, M, forces.coarse.sum(axis=1), shifts + below)
         if below:

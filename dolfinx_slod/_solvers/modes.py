@@ -64,13 +64,15 @@ def eigenmodes(
     if not isinstance(max_iterations, Integral) or max_iterations < 1:
         raise SLODError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
     levels = Levels(W)
-    if k > W.dim:
+    if rtol is not None and k > (size := levels.comm.allreduce(int(levels.free.sum()))):
+        raise SLODError(f"A mesh with {size} unknowns has no {k} modes. Ask for fewer.")
+    if rtol is None and k > W.dim:
         raise SLODError(f"A space of dimension {W.dim} has no {k} modes. {RICHER_SPACE}")
     check_tolerance(tolerance)
     if rtol is not None:
         check_between("rtol", rtol, 0, 1)
     with single_threaded(), destroying(Mass(W, mass)) as M:
-        shift = choose_shift(levels, M.coarse)
+        shift = choose_shift(levels, M)
         lifted = shifted(levels, M, shift)
         rigid = _rigid_modes(levels, M)[:k]
         if len(rigid) == k:
@@ -116,7 +118,7 @@ def frequency_errors(
     if not all(is_function_in(mode, W.function_space) for mode in modes):
         raise SLODError("The modes must be Functions in the fine space, W.function_space.")
     with single_threaded(), destroying(Mass(W, mass)) as M:
-        shift = choose_shift(levels, M.coarse)
+        shift = choose_shift(levels, M)
         errors = ModeErrors(shifted(levels, M, shift), M, shift)
         pairs = zip(eigenvalues, modes, strict=True)
         return np.array([errors.of(value, u.x.array[: len(levels.free)]) for value, u in pairs])

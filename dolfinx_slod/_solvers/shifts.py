@@ -1,7 +1,5 @@
 """Shifting the spectrum below zero, so that a nearly free body's slow motions hide no others."""
 
-from petsc4py import PETSc
-
 import numpy as np
 
 from dolfinx_slod._fem.petsc import destroying, dot, multiply
@@ -13,16 +11,16 @@ from dolfinx_slod._space.levels import Levels
 RANGE = 1e6
 
 
-def choose_shift(levels: Levels, M: PETSc.Mat) -> float:
+def choose_shift(levels: Levels, mass: Mass) -> float:
     """A σ ≥ 0 with which the inverse of K + σ M resolves the lower modes. Mostly it is zero."""
-    comm = levels.comm
+    if levels.null:
+        return levels.fine.small_shift(mass.fine)
+    comm, M = levels.comm, mass.coarse
     with destroying(M.getDiagonal()) as diagonal:
         masses = diagonal.array_r.copy()
     # The functions have unit energy, so each one's frequency follows from its mass.
     logs = np.log(masses[masses > 0])
     shift = np.exp(-comm.allreduce(logs.sum()) / comm.allreduce(len(logs))) / RANGE
-    if levels.null:
-        return float(shift)
     x = np.sqrt(np.abs(masses)) * (1.5 + np.sin(np.arange(*M.getOwnershipRange())))
     try:
         for _ in range(2):

@@ -67,7 +67,7 @@ class Monitor:
             tolerance: The error that matters.
         """
         levels, mass = self._levels, self._M.fine
-        shift = choose_shift(levels, self._M.coarse)
+        shift = choose_shift(levels, self._M)
         complement = Complement(shifted(levels, self._M, shift).two_level)
         rows = np.unique(factors, axis=0) if len(loads) > 1 else np.abs(factors).max(axis=0)[None]
         loading = complement.missed_norms(
@@ -113,7 +113,9 @@ class Monitor:
         if size == 0:
             return 0.0
         missed = complement.solve(M.fine.apply(levels.prolong(x)))[1]
-        omega = np.sqrt(dot(self._comm, x, multiply(levels.stiffness, x))) / size
+        omega = np.sqrt(abs(dot(self._comm, x, multiply(levels.stiffness, x)))) / size
+        if omega == 0:
+            return 0.0
         # Newmark slows down what its steps do not resolve.
         slowing = 1 + scheme.beta * (omega * scheme.dt) ** 2
         decay = (scheme.on_mass + scheme.on_stiffness * omega**2) / 2

@@ -165,7 +165,7 @@ class CostModel:
             # When patches cover most of the body, few of them differ.
             distinct = max(1 - (self.patch / self.all_cells) ** 4, 1 / self.all_cells)
             rows = cut + (rim if self.sums_rim else side)
-            each += 4e-5 * self.patch + 3 * distinct * cut * rows * (cut + companions) / _DENSE
+            each += 4e-5 * self.patch + 1.7 * distinct * cut * rows * (cut + companions) / _DENSE
             entries, factorising = self._cell_factor()
             each += factorising + 4 * entries * (self.skeleton + self.functions) / _SLOW
         else:

@@ -81,6 +81,7 @@ class CoarseSystem:
         if construction.num_motions:
             self._scale_to_unit_energy()
         self._tell_near_nullspace()
+        self._require_open_motions()
         self.stiffness.setOption(PETSc.Mat.Option.SPD, True)
 
     @cached_property
@@ -211,6 +212,15 @@ class CoarseSystem:
             factors.array_w[:] = np.maximum(factors.array_r, _LEAST_ENERGY) ** -0.5
             self.stiffness.diagonalScale(factors, factors)
             self.basis.scales = self.basis.scales * self.basis.own_entries(factors.array_r)
+
+    def _require_open_motions(self) -> None:
+        """A few functions without rotations among them cannot be made to turn a body."""
+        for coarse, fine in zip(self.null.motions, self.construction.null.motions, strict=True):
+            if any_rank(self.basis.comm, (np.abs(self.basis.prolong(coarse) - fine) > 1e-5).any()):
+                raise SLODError(
+                    "The space has too few functions to move freely. Use more coarse cells along "
+                    'each axis, or method="enriched".'
+                )
 
     def _tell_near_nullspace(self) -> None:
         """The rigid motions' coefficients: exact with the repair, and rough without."""

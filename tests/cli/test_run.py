@@ -3,9 +3,6 @@
 import csv
 import json
 import os
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -16,6 +13,7 @@ import pytest
 from matplotlib import colormaps
 from PIL import Image
 
+from command import command, run, write
 from dolfinx_slod._cli import run as run_module
 from dolfinx_slod._cli.main import main
 
@@ -31,22 +29,6 @@ loads.right.traction = [5, 0]
 solver = {coarse_cells = [4, 2], tolerance = 1e-8}
 """
 HEAT = ["problem.physics=diffusion", "supports={left.value=0}", "loads={right.flux=6}"]
-
-
-def write(path, text):
-    if COMM.rank == 0:
-        path.write_text(text, encoding="utf-8")
-    COMM.barrier()
-    return path
-
-
-def run(case, folder, *overrides):
-    """The report and the fields of a run that must succeed."""
-    arguments = [f"--set={override}" for override in overrides]
-    assert main(["run", str(case), "--output", str(folder), "--traceback", *arguments]) == 0
-    results = json.loads((folder / "report.json").read_text()), meshio.read(folder / "fields.vtu")
-    COMM.barrier()
-    return results
 
 
 @pytest.fixture
@@ -212,19 +194,6 @@ def test_a_point_of_the_papers_figure(tmp_path):
         (row,) = (r for r in csv.reader(file) if r[:5] == ["random", "constant", "slod", "32", "2"])
     found = [report["comparison"]["slod"][norm] for norm in ("l2", "h1", "energy")]
     assert found == pytest.approx([float(value) for value in row[5:]], rel=0.05)
-
-
-def command(*arguments, folder, ranks=1, program=("-m", "dolfinx_slod")):
-    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
-    launcher = [mpirun, "-n", str(ranks)] if ranks > 1 else []
-    return subprocess.run(
-        [*launcher, sys.executable, *program, *arguments],
-        cwd=folder,
-        env=os.environ | {"PYTHONPATH": str(ROOT)},
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
 
 
 @pytest.mark.serial

@@ -150,3 +150,23 @@ def test_a_large_mesh_is_drawn_without_gaps(shared_tmp_path):
     )
     assert stiff.sum() / soft.sum() == pytest.approx(3, rel=0.03)
     assert np.prod(np.ptp(np.argwhere(soft), axis=0) + 1) == pytest.approx(soft.sum(), rel=0.01)
+
+
+def test_an_inclusion_shows_through_its_matrix_and_a_hollow_is_dark(shared_tmp_path):
+    def picture(field, **options):
+        plot.material(field, path=shared_tmp_path / "a.png", **options)
+        pixels = np.asarray(Image.open(shared_tmp_path / "a.png").convert("RGB"), dtype=int)
+        COMM.barrier()
+        return pixels[:, : int(0.8 * pixels.shape[1])]
+
+    inside = np.pad(np.ones((4, 4, 4)), 4)
+    E = slod.image_coefficient(create("hexahedron", 12), 1 + inside, axes="xyz")
+    opaque, clear = picture(E), picture(E, see_through=E.x.array == 1)
+    yellow = [np.sum(pixels[..., 0] > pixels[..., 2] + 60) for pixels in (opaque, clear)]
+    assert yellow[0] == 0 and yellow[1] > 5000
+
+    inside[4:8, 4:8, 4:] = 1
+    pitted = slod.voxel_mesh(COMM, inside, axes="xyz", void=1).mesh
+    greens = picture(function(pitted, ("DG", 0), lambda x: 1 + 0 * x[0]))[..., 1]
+    assert len(np.unique(greens[(greens > 40) & (greens < 130)])) > 40
+    assert np.sum((greens > 30) & (greens < 70)) > 500

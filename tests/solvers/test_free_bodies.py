@@ -11,7 +11,7 @@ import problems
 from gathered import Gathered
 from problems import diffusion, elasticity, off, support, surface
 
-pytestmark = pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning")
+pytestmark = pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning", "error::RuntimeWarning")
 
 
 def integral(expression, mesh):
@@ -52,6 +52,10 @@ def test_a_pure_neumann_problem(rtol):
 def test_patches_of_any_size_give_the_strains_of_a_pinned_body(shape, boxes, method, patch_solver):
     p = pulled(shape, contrast=10)
     options = {"method": method, "patch_solver": patch_solver, "oversampling": 2}
+    if boxes == (1, 1) and method != "enriched":
+        with pytest.raises(slod.SLODError, match="too few functions"):
+            p.space(boxes, free=True, **options)
+        return
     W = p.space(boxes, free=True, loads=p.L, **options)
     u, x = (
         slod.LinearProblem(p.a, p.L, coarse_space=W, rtol=1e-6).solve(),
@@ -163,9 +167,7 @@ def test_the_modes_of_a_free_solid(boxes):
     mass = slod.mass_form(p.V, p.coefficient)
     fine = Gathered(p, mass)
     exact = np.sort(eigsh(fine.K, 14, fine.M, sigma=-0.01)[0])[:10]
-    values = slod.eigenmodes(
-        p.space(boxes, free=True, oversampling=1, degree=1), mass, 10, rtol=1e-4
-    )[0]
+    values = slod.eigenmodes(p.space(boxes, free=True, oversampling=1), mass, 10, rtol=1e-4)[0]
     np.testing.assert_allclose(values, exact, rtol=2e-4, atol=1e-10)
 
 
