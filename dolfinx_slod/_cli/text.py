@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-_LARGEST_HEADER = 2**20
+_LARGEST_HEADER, _LARGEST_EDITED = 2**20, 2**26
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -56,15 +56,15 @@ def split_header(path: Path, end: str) -> tuple[list[str], int, str | None]:
 
 @contextmanager
 def plain_copy(source: str | Path, suffix: str) -> Iterator[Path]:
-    """A file that a library can read: this text, or a text file as plain UTF-8 if it is not."""
+    """A file that a library can read: this text, or a text file as plain UTF-8. Others stay."""
     if isinstance(source, Path):
         with source.open("rb") as file:
             start = file.read(4096)
-        if encoding_of(start) == "utf-8" and b"\r" not in start[:100] and not start[:1].isspace():
-            yield source
-            return
-        data = source.read_bytes()
-        if encoding_of(start) == "utf-8" and re.search(rb"(?m)^BINARY|<AppendedData[^>]*raw", data):
+        plain = encoding_of(start) == "utf-8"
+        # A large file comes from a program, and is not read whole here.
+        large = plain and source.stat().st_size > _LARGEST_EDITED
+        data = start if large else source.read_bytes()
+        if large or (plain and re.search(rb"(?im)^BINARY|<AppendedData[^>]*raw|\0", data)):
             yield source
             return
         source = re.sub(r"^<\?xml[^>]*>", "", decode(data).lstrip()).lstrip()

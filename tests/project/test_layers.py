@@ -48,7 +48,8 @@ def test_clients_take_only_public_names_from_the_method_the_space_and_the_solver
     private = [
         (file, name)
         for file, module, name in imports(layer)
-        if module[0] == "dolfinx_slod" and set(module[1:2]) & {*ALGEBRA, "_space", "_solvers"}
+        if module[0] == "dolfinx_slod"
+        and set(module[1:2]) & {"_method", "_reuse", "_space", "_solvers"}
         if name not in slod.__all__
     ]
     assert private == []

@@ -96,7 +96,7 @@ class Geometry:
 
 @dataclass(frozen=True)
 class Material:
-    void: bool = key(v.boolean, False)
+    void: bool | None = key(v.boolean)
     E: float | None = key(_STIFFNESS)
     nu: float | None = key(v.between(-1, 0.5, "; for rubber use 0.499 and element_degree = 2"))
     lambda_: float | None = key(v.number)
