@@ -3,14 +3,17 @@
 mpirun -n 2 python benchmarks/periodic_scan.py
 """
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from threadpoolctl import threadpool_limits
 
 import dolfinx_slod as slod
 from accuracy_cases import scan
-from measuring import COMM, heading, peak_gib, row, timed
+from measuring import heading, peak_gib, row, timed
 
+COMM = MPI.COMM_WORLD
 # In GPa, under a unit strain along y. By P. Lopes and co-authors.
 PUBLISHED = {"xx": 94.196, "yy": 233.161, "zz": 92.879}
 

@@ -16,7 +16,7 @@ from dolfinx_slod._space.memory import available_memory
 from dolfinx_slod._space.options import Options
 
 # Flop/s of one core: in large matrix products, in banded solves and SVDs, and in MUMPS.
-_DENSE, _SLOW, _SPARSE = 2.5e10, 6e9, 2e10
+_DENSE, _SLOW, _SPARSE = 2.5e10, 6e9, 3e10
 # Seconds for each nonzero of the coarse matrix: in MUMPS's analysis, which one rank does; and in
 # CG with multigrid, for the dozen rough solves of one job.
 _ANALYSIS, _MULTIGRID = 1e-7, 2e-6
@@ -165,7 +165,7 @@ class CostModel:
             # When patches cover most of the body, few of them differ.
             distinct = max(1 - (self.patch / self.all_cells) ** 4, 1 / self.all_cells)
             rows = cut + (rim if self.sums_rim else side)
-            each += 4e-5 * self.patch + 1.7 * distinct * cut * rows * (cut + companions) / _DENSE
+            each += 4e-5 * self.patch + 1.4 * distinct * cut * rows * (cut + companions) / _DENSE
             entries, factorising = self._cell_factor()
             each += factorising + 4 * entries * (self.skeleton + self.functions) / _SLOW
         else:
@@ -208,7 +208,9 @@ class CostModel:
         thickness, size = 2 * self.layers, self.functions * self.all_cells
         # Plates and rods fill in like bodies of fewer dimensions.
         dim = np.clip(np.log(self.coupled) / np.log(2 * thickness + 1), 1, self.dim)
-        separator = min(size, self.functions * thickness * self.all_cells ** (1 - 1 / dim))
+        # A ring has to be cut twice.
+        cuts = 1 + len(self.options.periodic) / self.dim
+        separator = min(size, cuts * self.functions * thickness * self.all_cells ** (1 - 1 / dim))
         banded, dissected = size * separator, np.interp(dim, [2, 3], [20, 6]) * separator**2
         entries = float(min(size**2 / 2, banded, dissected))
         return entries, entries * float(separator)

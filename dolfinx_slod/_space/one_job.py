@@ -1,6 +1,7 @@
 """What makes one iterated solve cheapest: the roughest space, or else a fine factorisation."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +26,8 @@ from dolfinx_slod._space.progress import say
 ROUGH = Options(oversampling=1, rough=True)
 # A space with more than this share of the fine unknowns costs more than it saves.
 _LARGEST_SHARE = 0.2
+# A load on no more cells than this always gets its companions.
+_FEW = 100
 
 
 class FineFactor(FineSide):
@@ -58,6 +61,13 @@ def build_for_one_job(
 ) -> CoarseSpace | FineFactor:
     """A space for one load; or a factorisation, if that is allowed and the space too rich."""
     built = prepare(a, coarse, bcs, [load], [], options, compiler)
+    layout = built.layout
+    loaded = layout.cells_where_unequal(built.loads.forces, 0 * built.loads.forces)
+    if options.rough and layout.comm.allreduce(len(loaded)) > max(
+        layout.coarse.num_cells / 4, _FEW
+    ):
+        # It would add a function to most cells, and nearly dependent ones, to save one CG step.
+        built.loads = replace(built.loads, forces=built.loads.forces[..., :0], forms={})
     with building():
         try:
             built.assemble_cells(largest_share=_LARGEST_SHARE if may_factorise else np.inf)
