@@ -1,5 +1,7 @@
 """Making a whole basis hold the rigid motions, as :mod:`dolfinx_slod._method.repair` describes."""
 
+from contextlib import suppress
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -25,6 +27,11 @@ _ITERATIVE = SolverOptions(
         "ksp_max_it": 400,
     }
 )
+# A Gram matrix is as easy for CG as a mass matrix, and a large one dear to factorise.
+_FITTING = SolverOptions(
+    {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-7, "ksp_max_it": 2000}
+)
+_LARGE = 5000
 # After an update, t may stay where it is off by this share of the functions' own error.
 _NEGLIGIBLE = 0.01
 
@@ -38,12 +45,10 @@ def ideal_coefficients(built: Construction, basis: Basis) -> NDArray:
         loads.append(relaxed_loads(built.problems[index], R) if len(R) else loads[0])
     columns = [basis.spread_evenly(column) for column in np.concatenate(loads).T]
     with destroying(_relaxed_matrix(built, basis)) as E:
-        try:
+        with suppress(ConvergenceError):
             return _solve(basis, CheckedSolver(E, _ITERATIVE, symmetric=False), columns)
-        except ConvergenceError:
-            return _solve(
-                basis, CheckedSolver(E, SolverOptions({"pc_type": "lu"}), symmetric=False), columns
-            )
+        direct = SolverOptions({"pc_type": "lu"})
+        return _solve(basis, CheckedSolver(E, direct, symmetric=False), columns)
 
 
 def fitted_coefficients(built: Construction, basis: Basis, gram: PETSc.Mat) -> NDArray:
@@ -53,7 +58,11 @@ def fitted_coefficients(built: Construction, basis: Basis, gram: PETSc.Mat) -> N
     for index, cell in layout.cells.items():
         weights[layout.slots[index]][cell.free] = built.problems[index].matrix.diagonal
     weighted = (layout.rigid_motions() @ built.motions).T * layout.from_slots(weights)
-    return _solve(basis, CheckedSolver(gram), [basis.restrict(R) for R in weighted])
+    columns = [basis.restrict(R) for R in weighted]
+    if basis.dim > _LARGE:
+        with suppress(ConvergenceError):
+            return _solve(basis, CheckedSolver(gram, _FITTING), columns)
+    return _solve(basis, CheckedSolver(gram), columns)
 
 
 def rough_coefficients(built: Construction, basis: Basis, kept: NDArray) -> list[NDArray]:

@@ -17,7 +17,7 @@ import dolfinx_slod as slod
 import scan_cases
 from accuracy_cases import filled_rubber
 from accuracy_meshes import pixel_mesh
-from dolfinx_slod._space import construction, cost_model
+from dolfinx_slod._space import construction, cost_model, repair
 from dolfinx_slod._space.redundancy import independent_functions
 from gathered import Gathered
 from problems import diffusion, elasticity, random_image, support
@@ -59,7 +59,11 @@ def test_the_space_holds_the_rigid_motions(shape, cells, held, patch_solver):
 
 
 @pytest.mark.parametrize("cells", [(6, 6), (12, 12)])
-def test_a_scalar_space_holds_the_constants_even_after_functions_are_dropped(cells):
+@pytest.mark.parametrize("large", [0, 5000])
+def test_a_scalar_space_holds_the_constants_even_after_functions_are_dropped(
+    cells, large, monkeypatch
+):
+    monkeypatch.setattr(repair, "_LARGE", large)
     p = diffusion((12, 12), clamped=["xmin"])
     assert distance_from_space(p, p.space(cells, oversampling=1), lambda x: 1 + 0 * x[0]) < 1e-8
 
