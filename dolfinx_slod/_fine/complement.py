@@ -42,7 +42,7 @@ class Complement:
     def solve(self, load: NDArray) -> tuple[NDArray, float]:
         """Roughly, the fine solution minus the Galerkin solution; and its energy norm."""
         missed, estimate = self._two_level.refine(
-            self._unbalanced(load), np.zeros_like(load), _RTOL, _MAX_STEPS
+            self._left_over(load), np.zeros_like(load), _RTOL, _MAX_STEPS
         )
         return missed, estimate.norm
 
@@ -52,7 +52,7 @@ class Complement:
         It can overlook a motion that is cheap and that the space misses, so it needs
         :meth:`slowest_motions` beside it.
         """
-        residual, before = self._unbalanced(load), 0.0
+        residual, before = self._left_over(load), 0.0
         try:
             cg = ConjugateGradients(self.stiffness, self._deflated, residual, np.zeros_like(load))
             while cg.rho and cg.gain - before >= 2 * _STALLED * cg.gain:
@@ -90,7 +90,8 @@ class Complement:
         solved = [solve(combine(row)) for row in weights]
         if count == len(weights):
             return np.array([norm for _, norm in solved])
-        rest, factor = np.array([products(z) for z, _ in solved]), np.zeros((0, count))
+        rest = np.array([products(self._outside(z)) for z, _ in solved])
+        factor = np.zeros((0, count))
         found, untested = np.zeros(count), np.ones(count, dtype=bool)
         for _ in range(_SUSPECTS):
             risks = risk(np.sqrt(found + untested * np.linalg.norm(rest, axis=0)))
@@ -98,7 +99,7 @@ class Complement:
             if not untested[i] or risks[i] <= max(harmless, 1.2 * risk(np.sqrt(found)).max()):
                 break
             missed, norm = solve(combine(np.eye(1, count, i)[0]))
-            column, untested[i] = products(missed) - factor[:, i] @ factor, False
+            column, untested[i] = products(self._outside(missed)) - factor[:, i] @ factor, False
             # The solves are rough, so a small pivot is noise.
             if column[i] > 0.1 * norm**2 > 0:
                 factor = np.vstack([factor, column / np.sqrt(column[i])])
@@ -146,6 +147,15 @@ class Complement:
 
     def _unbalanced(self, load: NDArray) -> NDArray:
         return self.stiffness.effective(load - self.stiffness.apply(self._galerkin(load)))
+
+    def _left_over(self, load: NDArray) -> NDArray:
+        # A loose body moves so far that the round-off of one pass can outweigh what is missed.
+        rest = self._unbalanced(load)
+        return self._unbalanced(rest) if self.stiffness.shifted else rest
+
+    def _outside(self, u: NDArray) -> NDArray:
+        # Likewise, loads do great work on the least motion that is left within the space.
+        return u - self._galerkin(self.stiffness.apply(u)) if self.stiffness.shifted else u
 
     def _deflated(self, residual: NDArray) -> NDArray:
         smoothed = self._two_level.smoother.apply(residual)

@@ -33,7 +33,10 @@ class MatrixOperator:
         periodic: The copies of dofs. Forces come out averaged over them.
         null: The motions without energy, within the free dofs.
         diagonal: Of the matrix.
+        shifted: Whether a mass has been added, to hold a body that is free or nearly so.
     """
+
+    shifted = False
 
     def __init__(
         self, A: PETSc.Mat, free: NDArray, periodic: Periodicity, noise: Callable[[int], NDArray]
@@ -49,7 +52,7 @@ class MatrixOperator:
         total = copy(self)
         total.matrix = combination(1.0, self.matrix, factor, other.matrix)
         total.diagonal = self.diagonal + factor * other.diagonal
-        total.null = OpenMotions.none(self.comm, len(self.free))
+        total.null, total.shifted = OpenMotions.none(self.comm, len(self.free)), True
         return total
 
     def small_shift(self, mass: "MatrixOperator") -> float:

@@ -171,13 +171,16 @@ def test_the_modes_of_a_free_solid(boxes):
     np.testing.assert_allclose(values, exact, rtol=2e-4, atol=1e-10)
 
 
-def test_a_pushed_body_flies():
-    p = elasticity((24, 24), contrast=10, clamped=[])
+@pytest.mark.parametrize("contrast", [3, 10])
+def test_a_pushed_body_flies(contrast):
+    p = elasticity((24, 24), contrast=contrast, clamped=[])
     W, mass = p.space((4, 4), free=True, degree=1, loads=[p.L]), slod.mass_form(p.V, 4.0)
     start, speed = fem.Function(p.V), fem.Function(p.V)
     start.x.array[:], speed.x.array[::2] = 2.0, 3.0
     run = slod.transient_response(W, mass, p.L, dt=0.5, steps=20, u0=start, v0=speed)
     exact = np.tile([2 + 3 * 10 + 10**2 / 8, 2 + 10**2 / 8], len(start.x.array) // 2)
     assert off(run.displacement(-1).x.array, exact) < 1e-6
-    shaken = slod.harmonic_response(W, mass, p.L, [0.1, 0.2])
-    np.testing.assert_allclose(shaken.evaluate(p.L)[:, 0], [-2 / 4 / 0.1**2, -2 / 4 / 0.2**2], 1e-5)
+    omega = np.linspace(0.01, 1, 20)
+    shaken = slod.harmonic_response(W, mass, p.L, omega)
+    np.testing.assert_allclose(shaken.evaluate(p.L)[:, 0], -2 / 4 / omega**2, 1e-5)
+    assert shaken.error_estimate < 1e-3, "the space holds the answer, so only round-off is left"
