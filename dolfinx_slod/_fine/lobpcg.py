@@ -44,19 +44,28 @@ def refine_modes(
         return np.array([vectors, A.apply(vectors) * A.free, mass.apply(vectors) * A.free])
 
     inverses, X, P = _rayleigh_ritz(A, block(start * A.free), size)
+    # Of each pair, when it was last tested: its value, and its residual's cheap and true square.
+    record, failed = np.zeros((3, len(allowed))), np.ones(len(allowed), dtype=bool)
     for _ in range(max_steps):
         count = min(len(allowed), int(np.sum(inverses > 1e-13 * inverses[0])))
-        values = 1 / np.maximum(inverses, 1e-300)
+        values, tested = 1 / np.maximum(inverses, 1e-300), record[:, :count]
         residuals = values[:count, None] * X[2, :count] - X[1, :count]
-        steps = two_level.precondition(residuals)
+        sizes = A.comm.allreduce(np.einsum("ij,ij,j->i", residuals, residuals, 1 / A.diagonal))
+        # A pair that has passed needs no more cycles, unless another has taken its place.
+        again = failed[:count] | (sizes > 1.2 * tested[1])
+        again |= values[:count] < tested[0] * (1 - 2 * allowed[:count])
+        steps = two_level.precondition(residuals := residuals[again])
+        squares = A.comm.allreduce(np.einsum("ij,ij->i", residuals, steps))
+        tested[:, again] = values[:count][again], sizes[again], squares
         # With unit energy, this is each eigenvalue's relative error, if the gap above it is wide.
-        errors = A.comm.allreduce(np.einsum("ij,ij->i", residuals, steps)) / two_level.slowest
+        errors = tested[2] / two_level.slowest
         errors /= np.maximum(1 - values[:count] / values[-1], 1 / _LARGEST_GAP)
         noise = np.array([A.noise(x) for x in X[0, :count]]) ** 2
-        active = errors > np.maximum(2 * allowed[:count] * (1 - shift / values[:count]), noise)
-        if not active.any():
+        limits = np.maximum(2 * allowed[:count] * (1 - shift / values[:count]), noise)
+        if not (active := again & (errors > limits)).any():
             return values, X[0] * np.sqrt(values)[:, None]
-        parts = [X, block(steps[active]), P[:, :count][:, active]]
+        failed[:count] = active
+        parts = [X, block(steps[active[again]]), P[:, :count][:, active]]
         del steps, residuals
         inverses, X, P = _rayleigh_ritz(A, np.concatenate(parts, axis=1), size)
     raise ConvergenceError(

@@ -17,7 +17,6 @@ from dolfinx_slod._fem.eigensolver import largest_eigenpairs
 from dolfinx_slod._fem.petsc import destroying
 from dolfinx_slod._fem.solver import SolverOptions, factorised
 from dolfinx_slod._fem.vectors import set_owned
-from dolfinx_slod._fine.complement import Complement
 from dolfinx_slod._fine.lobpcg import refine_modes
 from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._solvers.checks import RICHER_SPACE, check_tolerance
@@ -29,6 +28,8 @@ from dolfinx_slod._space.levels import Levels
 
 # Eigenvalues closer than this, relatively, count as one multiple eigenvalue.
 _CLUSTER = 1e-6
+# Vectors above those that are refined, which show how wide the gap to the rest is.
+_IDLE = 4
 
 
 def eigenmodes(
@@ -134,25 +135,29 @@ def _rigid_modes(levels: Levels, M: Mass) -> NDArray:
 def _refined_pairs(
     levels: Levels, M: Mass, shift: float, k: int, rtol: float, max_steps: int
 ) -> tuple[NDArray, NDArray]:
-    """The k lowest pairs of the fine mesh."""
-    fine, size = levels.fine, k + max(4, k // 4)
+    """The k lowest pairs of the fine mesh.
+
+    Rough vectors, iterated on beside the coarse modes, each find one mode that those lack. So more
+    are added until most of them find none.
+    """
+    fine, scouts, seed = levels.fine, max(4, k // 4), 1
+    size = k + scouts
     count = min(size, M.coarse.getSize()[0])
-    inverses, vectors = largest_eigenpairs(M.coarse, levels.solver, count, 1e-4, max_steps)
-    start, allowed = levels.prolong_many(vectors), np.full(k, rtol)
-    cutoff, _ = Complement(levels.two_level).slowest_motions(M.fine)
-    below = 0.99 / max(inverses[-1], 1e-13 * inverses[0])
-    skipped = _count_below(levels.stiffness, M.coarse, below) > np.sum(inverses * below > 1)
-    if skipped or count < size or below > cutoff**2:
-        # Rough vectors find the modes that are missing, if they are iterated on in their turn.
-        rough = np.array(
-            [fine.rough_load(seed) / fine.diagonal for seed in range(1, 2 * size - count + 1)]
-        )
-        start = np.vstack([start, levels.two_level.precondition(M.fine.apply(rough) * fine.free)])
-        allowed = np.append(allowed, np.full(2 * size - k - max(4, k // 4), max(rtol, 1e-2)))
-    values, shapes = refine_modes(levels.two_level, M.fine, start, shift, allowed, max_steps)
-    if (heavy := int(np.sum(values < 1e13 * values[0]))) < k:
-        raise SLODError(f"Only {heavy} modes carry mass, not {k}. Ask for fewer.")
-    return np.maximum(values[:k] - shift, 0.0), shapes[:k]
+    inverses, vectors = largest_eigenpairs(M.coarse, levels.solver, count, 1e-2, max_steps)
+    heavy = inverses > 1e-13 * inverses[0]
+    known = levels.prolong_many(vectors[heavy] / np.sqrt(inverses[heavy, None]))
+    while True:
+        seeds = range(seed, seed := seed + size + scouts + _IDLE - len(known))
+        rough = np.array([fine.rough_load(each) / fine.diagonal for each in seeds])
+        start = np.vstack([known, levels.two_level.precondition(M.fine.apply(rough) * fine.free)])
+        allowed = np.where(np.arange(size + scouts) < k, rtol, max(rtol, 1e-2))
+        values, shapes = refine_modes(levels.two_level, M.fine, start, shift, allowed, max_steps)
+        if (found := int(np.sum(values < 1e13 * values[0]))) < k:
+            raise SLODError(f"Only {found} modes carry mass, not {k}. Ask for fewer.")
+        overlaps = levels.comm.allreduce(known @ M.fine.apply(shapes[:k]).T)
+        if k - np.sum(overlaps**2) <= scouts / 2:
+            return np.maximum(values[:k] - shift, 0.0), shapes[:k]
+        known, scouts = shapes[: min(size, found)], 2 * scouts
 
 
 def _lowest_pairs(levels: Levels, M: PETSc.Mat, k: int, restarts: int) -> tuple[NDArray, NDArray]:

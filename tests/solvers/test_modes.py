@@ -230,6 +230,17 @@ def test_refinement_finds_a_mode_that_the_space_misses_altogether():
     np.testing.assert_allclose(np.sqrt(values), Gathered(problem, mass).frequencies(4), rtol=1e-4)
 
 
+@pytest.mark.parametrize("k", [6, 20])
+def test_refinement_finds_more_missing_modes_than_it_first_looks_for(k):
+    conductivity = np.full((32, 32), 1e4)
+    for i, j in np.ndindex(4, 4):
+        conductivity[8 * i + 2 : 8 * i + 5, 8 * j + 2 : 8 * j + 5] = 1 + 0.01 * (4 * i + j)
+    problem = problems.diffusion((32, 32), image=conductivity)
+    mass, W = mass_of(problem, [[1.0]]), problem.space((2, 2), method="slod", oversampling=1)
+    values, _ = slod.eigenmodes(W, mass, k, rtol=1e-4)
+    np.testing.assert_allclose(np.sqrt(values), Gathered(problem, mass).frequencies(k), rtol=1e-4)
+
+
 def test_refinement_on_soft_springs_and_with_parts_without_mass(plate):
     p, mass, exact = on_springs((48, 12), (4, 1), 1e-8)
     values, _ = slod.eigenmodes(p.space((8, 2), oversampling=1), mass, 10, rtol=1e-4)
