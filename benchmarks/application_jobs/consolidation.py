@@ -48,7 +48,7 @@ def errors(arguments, ours, exact):
 
 
 def poroelasticity(quick):
-    n, pixels, boxes, singles, stride = (16, 16, 4, 2, 5) if quick else (256, 128, 16, 10, 100)
+    n, pixels, boxes, singles, stride = (16, 16, 4, 2, 5) if quick else (256, 128, 12, 10, 100)
     arguments, keywords = sandstone(n, pixels)
     setup, fine = timed(FineBiot, *arguments, **keywords)
     coarse = slod.create_coarse_mesh(arguments[0].mesh, (boxes, boxes))

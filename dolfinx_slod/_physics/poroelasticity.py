@@ -18,7 +18,7 @@ from dolfinx_slod._space.create import create_coarse_space
 
 # The steps of the trial run, in units of dt. Diffusion slows down as it goes, so they grow.
 _TRIAL_STEPS = (1, 1, 3, 9, 27, 81, 243)
-_TRIAL_RTOL = 3e-3
+_TRIAL_RTOL = 1e-2
 
 
 class PoroelasticProblem(CoupledProblem):
@@ -92,7 +92,6 @@ class PoroelasticProblem(CoupledProblem):
         if rtol is None:
             kept = {k: value for k, value in space_options.items() if k in ("free", "periodic")}
             trial = Flow(forms, self.pressure.copy(), *data)
-            kept["coarse_mesh"] = coarse
             trial.solve_with(_TRIAL_RTOL, kept, kept)
             for factor in _TRIAL_STEPS:
                 forms.dt.value[...] = factor * dt
