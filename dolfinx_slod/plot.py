@@ -94,7 +94,8 @@ def solution(
     Args:
         uh: A scalar Function, or a displacement.
         color: A Function or UFL expression to colour by, such as ``material.von_mises(uh)``.
-            The default is ``uh``. Vectors and tensors are shown by their magnitude.
+            The default is ``uh``. Vectors and tensors are shown by their magnitude. If a few
+            peaks would leave the rest dark, the scale ends at the 99th percentile, in an arrow.
         scale: The factor on the displacement; 0 leaves the body as it is. By default the largest
             displacement is drawn at about a tenth of the body's size. The title states it.
         label: The text beside the colour bar.
@@ -115,9 +116,12 @@ def solution(
                     scale = float(f"{0.1 * np.ptp(x, axis=(0, 1)).max() / largest:.1g}")
                 x = x + scale * data[1]
                 ax.set_title(f"displacement × {scale:g}", loc="right", fontsize="small")
-            colors = ScalarMappable(_scale(values, Normalize), "viridis")
+            least, common, most = np.nanpercentile(values, [0, 99, 100])
+            peaked = color is not None and 0 <= 4 * least < 2 * common < most
+            shown = np.minimum(values, common) if peaked else values
+            colors = ScalarMappable(_scale(shown, Normalize), "viridis")
             drawing.fill(ax, x, values, colors, plane)
-            drawing.colorbar(ax, colors, label)
+            drawing.colorbar(ax, colors, label, exceeded=peaked)
     return _finish(mesh, ax, path)
 
 

@@ -20,7 +20,8 @@ def announce(model: Model, console: Console) -> tuple[dict[str, Any], dict[str, 
     """Print and return the sizes, and the expected cost."""
     sizes = _sizes(model, console)
     V, problem, ranks = model.physics.V, model.case.problem, model.domain.mesh.comm.size
-    solves = {"static": 1, "modes": 4 * problem.modes}.get(
+    reactions = len(model.case.supports) * V.dofmap.index_map_bs
+    solves = {"static": 1 + reactions, "modes": 4 * problem.modes}.get(
         problem.analysis, 3 * model.domain.dim - 3
     )
     plain, where = expected_seconds(V, solves), f"on {ranks} rank{'s' * (ranks > 1)}"

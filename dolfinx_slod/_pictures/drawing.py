@@ -127,9 +127,10 @@ def _merged_by_colour(x: NDArray, rgba: NDArray) -> tuple[list, list, NDArray]:
     return [batch.reshape(-1, 2) for batch in batches], codes, rgba[order[starts]]
 
 
-def colorbar(ax: Axes, colors: ScalarMappable, label: str) -> None:
+def colorbar(ax: Axes, colors: ScalarMappable, label: str, *, exceeded: bool = False) -> None:
     """Add a colour bar: beside the axes, or below a slender body. In space, add the axes too."""
     if not ax.axison:
         _triad(ax)
     location = "bottom" if ax.dataLim.width > 4 * ax.dataLim.height else "right"
-    figure_of(ax).colorbar(colors, ax=ax, label=label, location=location, fraction=0.05, aspect=25)
+    shape = {"fraction": 0.05, "aspect": 25, "extend": "max" if exceeded else "neither"}
+    figure_of(ax).colorbar(colors, ax=ax, label=label, location=location, **shape)

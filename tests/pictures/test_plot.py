@@ -170,3 +170,13 @@ def test_an_inclusion_shows_through_its_matrix_and_a_hollow_is_dark(shared_tmp_p
     greens = picture(function(pitted, ("DG", 0), lambda x: 1 + 0 * x[0]))[..., 1]
     assert len(np.unique(greens[(greens > 40) & (greens < 130)])) > 40
     assert np.sum((greens > 30) & (greens < 70)) > 500
+
+
+def test_a_peak_does_not_leave_the_rest_dark():
+    mesh = create("quadrilateral", 20)
+    u = function(mesh, ("Lagrange", 1), lambda x: x[0])
+    stress = function(mesh, ("DG", 0), lambda x: x[0] + 100 * (x[0] + x[1] > 2.9))
+    _, centres, colors = drawn(plot.solution(u, color=stress))
+    peak, cell_middles = (centres > [1.9, 0.95]).all(axis=1), centres[:, 0] // 0.1 * 0.1 + 0.05
+    expected = np.where(peak, 1, (cell_middles - 0.05) / 1.9)
+    np.testing.assert_allclose(levels(colors, "viridis"), expected, atol=0.01)
