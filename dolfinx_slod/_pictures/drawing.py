@@ -132,5 +132,7 @@ def colorbar(ax: Axes, colors: ScalarMappable, label: str, *, exceeded: bool = F
     if not ax.axison:
         _triad(ax)
     location = "bottom" if ax.dataLim.width > 4 * ax.dataLim.height else "right"
-    shape = {"fraction": 0.05, "aspect": 25, "extend": "max" if exceeded else "neither"}
-    figure_of(ax).colorbar(colors, ax=ax, label=label, location=location, **shape)
+    extend = "max" if exceeded else "neither"
+    figure_of(ax).colorbar(
+        colors, ax=ax, label=label, location=location, fraction=0.05, aspect=25, extend=extend
+    )
