@@ -54,8 +54,12 @@ class SolverOptions:
     def names_a_method(self) -> bool:
         """Whether the user has chosen a solver or a preconditioner."""
         keys = {"ksp_type", "pc_type", "pc_factor_mat_solver_type"}
-        stored = self.prefix and any(map(PETSc.Options(self.prefix).hasName, keys))
-        return bool(stored) or any(key.lstrip("-") in keys for key in self.options or {})
+        return any(map(self._has, keys))
+
+    def over(self, defaults: Mapping[str, Any]) -> "SolverOptions":
+        """With defaults for what the user has set neither here nor in PETSc's database."""
+        missing = {key: value for key, value in defaults.items() if not self._has(key)}
+        return SolverOptions({**missing, **(self.options or {})}, self.prefix)
 
     def complete(self) -> dict[str, Any]:
         """The options given, over those in PETSc's database, over our defaults."""
@@ -82,6 +86,10 @@ class SolverOptions:
         types = {k: v for k, v in self.complete().items() if k in ("ksp_type", "pc_type")}
         with destroying(PETSc.KSP().create(MPI.COMM_SELF)) as ksp, _configured(ksp, types, None):
             pass
+
+    def _has(self, key: str) -> bool:
+        given = any(name.lstrip("-") == key for name in self.options or {})
+        return given or bool(self.prefix and PETSc.Options(self.prefix).hasName(key))
 
 
 class CheckedSolver:

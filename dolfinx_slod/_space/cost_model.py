@@ -19,7 +19,7 @@ from dolfinx_slod._space.options import Options
 _DENSE, _SLOW, _SPARSE = 2.5e10, 6e9, 3e10
 # Seconds for each nonzero of the coarse matrix: in MUMPS's analysis, which one rank does; and in
 # CG with multigrid, for the dozen rough solves of one job.
-_ANALYSIS, _MULTIGRID = 1e-7, 2e-6
+_ANALYSIS, _MULTIGRID = 1e-7, 1e-6
 _SAMPLES = 12
 _GIB = 2.0**30
 
@@ -165,7 +165,7 @@ class CostModel:
             # When patches cover most of the body, few of them differ.
             distinct = max(1 - (self.patch / self.all_cells) ** 4, 1 / self.all_cells)
             rows = cut + (rim if self.sums_rim else side)
-            each += 4e-5 * self.patch + 1.4 * distinct * cut * rows * (cut + companions) / _DENSE
+            each += 4e-5 * self.patch + distinct * cut * rows * (cut + companions) / _DENSE
             entries, factorising = self._cell_factor()
             each += factorising + 4 * entries * (self.skeleton + self.functions) / _SLOW
         else:

@@ -58,7 +58,8 @@ def estimate_cost(
     """Forecast the size, time and memory of :func:`create_coarse_space`, to a factor of a few.
 
     With ``oversampling="auto"``, patches are assumed to grow as they mostly do for ``tolerance``.
-    The space of a :class:`LinearProblem` that is given none is that of ``oversampling=1``.
+    For a :class:`LinearProblem` that is given no space, ask with ``oversampling=1``. In 3D it
+    builds a rougher space, in about half the time.
     """
     options = Options(method, oversampling, degree, tolerance=tolerance)
     check_space(V)

@@ -28,6 +28,8 @@ from dolfinx_slod._space.redundancy import independent_functions
 _LEAST_ENERGY = 1e-10
 # From so many loads on, a dense product on each cell is the faster way through the basis.
 _MANY_LOADS = 10
+# GAMG would square a graph that has hundreds of entries in a row, at many times its memory.
+_WIDE_STENCIL = {"pc_gamg_aggressive_coarsening": 0}
 
 
 class CoarseSystem:
@@ -87,12 +89,10 @@ class CoarseSystem:
     @cached_property
     def solver(self) -> CheckedSolver:
         """The solver of the stiffness matrix: a factorisation, if that fits and pays."""
-        options = self.solver_options
+        options = self.solver_options.over(_WIDE_STENCIL)
         if not options.names_a_method() and not self.cost.coarse_solver()[2]:
             rtol = {"ksp_rtol": 1e-4} if self.construction.options.rough else {}
-            options = SolverOptions(
-                {**MULTIGRID, **rtol, **(options.options or {})}, options.prefix
-            )
+            options = options.over(MULTIGRID | rtol)
         return create_solver(self.stiffness, self.null, options)
 
     @cached_property

@@ -163,6 +163,19 @@ def test_a_coarse_factor_that_does_not_pay_gives_way_to_multigrid(method, monkey
     assert p.error(own.solve()) <= own.error_estimate <= 1e-3 and own.solver.pc.type == "gamg"
 
 
+def test_the_options_database_wins_over_the_defaults_of_multigrid(monkeypatch):
+    monkeypatch.setattr(cost_model, "_SPARSE", 1.0)
+    p = elasticity((64, 64), clamped=["xmin"])
+    database = PETSc.Options("tight_")
+    database["ksp_rtol"] = 3e-7
+    try:
+        problem = slod.LinearProblem(p.a, p.L, bcs=p.bcs, petsc_options_prefix="tight_")
+        assert p.error(problem.solve()) < 1e-3
+        assert problem.solver.pc.type == "gamg" and problem.solver.rtol == 3e-7
+    finally:
+        del database["ksp_rtol"]
+
+
 @pytest.mark.three_ranks
 def test_rubber_is_factorised_unless_the_solver_must_be_iterative():
     case = filled_rubber(small=True)
