@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import CellType, Mesh, create_box, create_mesh, create_rectangle
+from dolfinx.mesh import CellType, GhostMode, Mesh, create_box, create_mesh, create_rectangle
 from numpy.typing import NDArray
 
 import dolfinx_slod as slod
@@ -25,6 +25,7 @@ from dolfinx_slod._cli.readers.image import read_image
 from dolfinx_slod._cli.readers.mesh import Group, read_mesh
 from dolfinx_slod._fem.comm import collective
 from dolfinx_slod._fem.geometry import num_owned_cells
+from dolfinx_slod._fem.partition import cell_partitioner
 from dolfinx_slod._physics.fields import cell_volumes
 from dolfinx_slod._physics.pores import mesh_of_voxels
 
@@ -79,15 +80,16 @@ def create_domain(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
         raise CaseError("materials", "every cell is void; check the labels, and any thresholds")
     _check_memory(comm, round(math.prod(cells) * (1 - shares[void].sum())), len(cells))
     corners: list = [np.zeros(len(cells)), np.array(voxels.size)]
+    spread = cell_partitioner(comm, GhostMode.shared_facet)
     if void:
         solid = ~np.isin(voxels.materials, void)
         for axis, count in enumerate(cells):
             solid = solid.repeat(count // solid.shape[axis], axis)
         mesh = mesh_of_voxels(comm, solid, corners[1])
     elif len(cells) == 2:
-        mesh = create_rectangle(comm, corners, cells, CellType.quadrilateral)
+        mesh = create_rectangle(comm, corners, cells, CellType.quadrilateral, partitioner=spread)
     else:
-        mesh = create_box(comm, corners, cells, CellType.hexahedron)
+        mesh = create_box(comm, corners, cells, CellType.hexahedron, partitioner=spread)
     materials = slod.image_coefficient(mesh, voxels.materials, axes="xyz"[: len(cells)])
     pores = {names[k]: float(shares[k]) * math.prod(voxels.size) for k in void} or None
     return Domain(
@@ -141,7 +143,7 @@ def _from_file(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
     _check_memory(comm, len(data.materials), dim)
     element = basix.ufl.element("Lagrange", shape, degree, shape=(dim,))
     cells = data.cells[:, vtk_cells.from_vtk(shape, data.cells.shape[1])]
-    mesh = create_mesh(comm, cells, ufl.Mesh(element), data.points)
+    mesh = create_mesh(comm, cells, ufl.Mesh(element), data.points, cell_partitioner(comm))
     materials = cell_field(
         mesh, data.materials[mesh.topology.original_cell_index[: num_owned_cells(mesh)]]
     )

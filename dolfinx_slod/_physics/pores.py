@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import any_rank, collective
 from dolfinx_slod._fem.geometry import num_owned_cells
+from dolfinx_slod._fem.partition import cell_partitioner
 from dolfinx_slod._fem.pieces import Pieces
 from dolfinx_slod._fem.sides import SIDES, sample_box, set_sample_box, side_facets
 from dolfinx_slod._physics.images import in_xyz_order
@@ -108,7 +109,7 @@ def mesh_of_voxels(comm: MPI.Comm, solid: NDArray, size: NDArray) -> Mesh:
         x: NDArray = np.column_stack(np.unravel_index(used, nodes)) / solid.shape * size
     shape = "quadrilateral" if dim == 2 else "hexahedron"
     domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(dim,)))
-    mesh = create_mesh(comm, cells.reshape(-1, 2**dim), domain, x)
+    mesh = create_mesh(comm, cells.reshape(-1, 2**dim), domain, x, cell_partitioner(comm))
     set_sample_box(mesh, np.array([np.zeros(dim), size]))
     return mesh
 

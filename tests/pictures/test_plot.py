@@ -6,22 +6,24 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import CellType, create_box, create_rectangle, locate_entities_boundary
+from dolfinx.mesh import CellType, GhostMode, create_box, create_rectangle, locate_entities_boundary
 from matplotlib import colormaps
 from matplotlib.colors import to_rgba
 from PIL import Image
 
 import dolfinx_slod as slod
 from dolfinx_slod import plot
+from dolfinx_slod._fem.partition import cell_partitioner
 
 COMM = MPI.COMM_WORLD
 
 
 def create(cell, n=4):
     """A 2 × 1 rectangle or a 2 × 1 × 1 box."""
+    spread = cell_partitioner(COMM, GhostMode.shared_facet)
     if cell in ("triangle", "quadrilateral"):
-        return create_rectangle(COMM, [[0, 0], [2, 1]], [n, n], CellType[cell])
-    return create_box(COMM, [[0, 0, 0], [2, 1, 1]], [n, n, n], CellType[cell])
+        return create_rectangle(COMM, [[0, 0], [2, 1]], [n, n], CellType[cell], partitioner=spread)
+    return create_box(COMM, [[0, 0, 0], [2, 1, 1]], [n, n, n], CellType[cell], partitioner=spread)
 
 
 def function(mesh, element, values):
