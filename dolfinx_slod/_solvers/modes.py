@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
 from dolfinx_slod._fem.checks import check_between, is_function_in
 from dolfinx_slod._fem.eigensolver import largest_eigenpairs
-from dolfinx_slod._fem.petsc import destroying
+from dolfinx_slod._fem.petsc import destroying, multiply
 from dolfinx_slod._fem.solver import SolverOptions, factorised
 from dolfinx_slod._fem.vectors import set_owned
 from dolfinx_slod._fine.lobpcg import refine_modes
@@ -28,6 +28,8 @@ from dolfinx_slod._space.levels import Levels
 
 # Eigenvalues closer than this, relatively, count as one multiple eigenvalue.
 _CLUSTER = 1e-6
+# The most by which modes may fail to be orthonormal. Their eigenvalues are off by as much.
+_BLUR = 1e-6
 # Vectors above those that are refined, which show how wide the gap to the rest is.
 _IDLE = 4
 
@@ -74,22 +76,14 @@ def eigenmodes(
         check_between("rtol", rtol, 0, 1)
     with single_threaded(), destroying(Mass(W, mass)) as M:
         shift = choose_shift(levels, M)
-        lifted = shifted(levels, M, shift)
         rigid = _rigid_modes(levels, M)[:k]
         if len(rigid) == k:
             values, shapes = np.zeros(k), rigid
         elif rtol is not None:
+            lifted = shifted(levels, M, shift)
             values, shapes = _refined_pairs(lifted, M, shift, int(k), rtol, max_iterations)
         else:
-            try:
-                values, vectors = _lowest_pairs(lifted, M.coarse, int(k), max_iterations)
-            except ConvergenceError:
-                if not shift:
-                    raise
-                # A very slender body has so many modes under the shift that they crowd together.
-                shift /= RANGE**0.5
-                lifted = shifted(levels, M, shift)
-                values, vectors = _lowest_pairs(lifted, M.coarse, int(k), max_iterations)
+            shift, lifted, values, vectors = _sharp_pairs(levels, M, shift, int(k), max_iterations)
             values, shapes = np.maximum(values - shift, 0.0), levels.prolong_many(vectors)
             elastic = values[len(rigid) :], shapes[len(rigid) :]
             if tolerance and (fault := ModeErrors(lifted, M, shift).fault(*elastic, tolerance)):
@@ -160,8 +154,38 @@ def _refined_pairs(
         known, scouts = shapes[: min(size, found)], 2 * scouts
 
 
+def _sharp_pairs(
+    levels: Levels, M: Mass, shift: float, k: int, restarts: int
+) -> tuple[float, Levels, NDArray, NDArray]:
+    """A shift that resolves the k lowest pairs, from a first guess; its levels; and the pairs."""
+    for attempt in range(4):
+        lifted = shifted(levels, M, shift)
+        try:
+            values, vectors = _lowest_pairs(lifted, M.coarse, k, restarts)
+        except ConvergenceError:
+            if attempt or not shift:
+                raise
+            # A very slender body has so many modes under the shift that they crowd together.
+            shift /= RANGE**0.5
+            continue
+        if not _blurred(M.coarse, vectors):
+            return shift, lifted, values, vectors
+        shift = 100 * values[0]
+    raise ConvergenceError(
+        f"Round-off from the slowest motions blurs the others of the {k} modes. Ask for fewer, or "
+        "give rtol to refine them."
+    )
+
+
+def _blurred(M: PETSc.Mat, vectors: NDArray) -> bool:
+    """Round-off from far slower modes passes SLEPc's test, but shows in the mass products."""
+    momenta = np.array([multiply(M, x) for x in vectors])
+    products = M.comm.tompi4py().allreduce(vectors @ momenta.T)
+    return not np.abs(products - np.eye(len(vectors))).max() <= _BLUR
+
+
 def _lowest_pairs(levels: Levels, M: PETSc.Mat, k: int, restarts: int) -> tuple[NDArray, NDArray]:
-    """The k lowest pairs, with no copy of a multiple eigenvalue left out."""
+    """The k lowest pairs, with no copy of a multiple eigenvalue left out; or blurred ones."""
     wanted, size = k, M.getSize()[0]
     while True:
         inverses, vectors = largest_eigenpairs(M, levels.solver, wanted, 1e-8, restarts)
@@ -171,6 +195,8 @@ def _lowest_pairs(levels: Levels, M: PETSc.Mat, k: int, restarts: int) -> tuple[
                 "zero on most of the body. Ask for fewer, or use smaller coarse cells."
             )
         values, vectors = 1 / inverses[:k], vectors[:k] / np.sqrt(inverses[:k, None])
+        if _blurred(M, vectors):
+            return values, vectors
         # The functions have unit energy, so this is the round-off in the eigenvalues.
         noise = 1e-14 * levels.comm.allreduce(np.sum(vectors**2, axis=1)).max()
         below = values[-1] * (1 - _CLUSTER) - noise

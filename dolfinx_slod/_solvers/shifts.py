@@ -13,14 +13,16 @@ RANGE = 1e6
 
 def choose_shift(levels: Levels, mass: Mass) -> float:
     """A σ ≥ 0 with which the inverse of K + σ M resolves the lower modes. Mostly it is zero."""
-    if levels.null:
-        return levels.fine.small_shift(mass.fine)
     comm, M = levels.comm, mass.coarse
     with destroying(M.getDiagonal()) as diagonal:
         masses = diagonal.array_r.copy()
-    # The functions have unit energy, so each one's frequency follows from its mass.
-    logs = np.log(masses[masses > 0])
-    shift = np.exp(-comm.allreduce(logs.sum()) / comm.allreduce(len(logs))) / RANGE
+    with destroying(levels.stiffness.getDiagonal()) as diagonal:
+        # All but rigid functions have unit energy, so each one's frequency follows from its mass.
+        logs = np.log(masses[(masses > 0) & (diagonal.array_r > 1e-3)])
+    count = comm.allreduce(len(logs))
+    shift = np.exp(-comm.allreduce(logs.sum()) / count) / RANGE if count else 0.0
+    if levels.null:
+        return max(float(shift), levels.fine.small_shift(mass.fine))
     x = np.sqrt(np.abs(masses)) * (1.5 + np.sin(np.arange(*M.getOwnershipRange())))
     try:
         for _ in range(2):

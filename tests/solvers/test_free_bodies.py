@@ -171,6 +171,28 @@ def test_the_modes_of_a_free_solid(boxes):
     np.testing.assert_allclose(values, exact, rtol=2e-4, atol=1e-10)
 
 
+@pytest.mark.parametrize("first_shift", [None, 1e-6])
+@pytest.mark.parametrize(
+    ("shape", "boxes", "options"),
+    [
+        ((24, 24), (6, 6), {"periodic": "xy"}),
+        ((24, 24), (2, 2), {"free": True}),
+        ((6, 6, 6), (2, 2, 2), {"free": True}),
+    ],
+    ids=str,
+)
+def test_rigid_modes_do_not_blur_the_others(shape, boxes, options, first_shift, monkeypatch):
+    if first_shift:
+        monkeypatch.setattr("dolfinx_slod._solvers.modes.choose_shift", lambda *_: first_shift)
+    p = elasticity(shape, contrast=10, clamped=[])
+    W, mass = p.space(boxes, degree=2, oversampling=1, **options), slod.mass_form(p.V)
+    values, modes = slod.eigenmodes(W, mass, 20, tolerance=None)
+    fine = Gathered(p, mass)
+    shapes = fine.columns(modes)
+    np.testing.assert_allclose(shapes.T @ fine.M @ shapes, np.eye(20), atol=2e-6)
+    np.testing.assert_allclose(shapes.T @ fine.K @ shapes, np.diag(values), atol=2e-6 * values[-1])
+
+
 @pytest.mark.parametrize("contrast", [3, 10])
 def test_a_pushed_body_flies(contrast):
     p = elasticity((24, 24), contrast=contrast, clamped=[])
