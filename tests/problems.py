@@ -12,6 +12,7 @@ from dolfinx import mesh as dmesh
 from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_slod as slod
+from dolfinx_slod._fem.partition import cell_partitioner
 
 
 @dataclass
@@ -52,11 +53,13 @@ class Problem:
 def box_mesh(shape, *, size=None, simplex=False, comm=MPI.COMM_WORLD):
     """A rectangle or box from the origin to ``size``, by default the unit square or cube."""
     corners = [np.zeros(len(shape)), np.ones(len(shape)) if size is None else np.array(size, float)]
+    # ParMETIS cannot partition one cell. All other meshes keep dolfinx's default.
+    spread = cell_partitioner(comm, dmesh.GhostMode.shared_facet) if max(shape) == 1 else None
     if len(shape) == 2:
         cell = dmesh.CellType.triangle if simplex else dmesh.CellType.quadrilateral
-        return dmesh.create_rectangle(comm, corners, shape, cell)
+        return dmesh.create_rectangle(comm, corners, shape, cell, partitioner=spread)
     cell = dmesh.CellType.tetrahedron if simplex else dmesh.CellType.hexahedron
-    return dmesh.create_box(comm, corners, shape, cell)
+    return dmesh.create_box(comm, corners, shape, cell, partitioner=spread)
 
 
 def side(mesh, name):
