@@ -161,14 +161,14 @@ def _sharp_pairs(
     for attempt in range(4):
         lifted = shifted(levels, M, shift)
         try:
-            values, vectors = _lowest_pairs(lifted, M.coarse, k, restarts)
+            values, vectors, sharp = _lowest_pairs(lifted, M.coarse, k, restarts)
         except ConvergenceError:
             if attempt or not shift:
                 raise
             # A very slender body has so many modes under the shift that they crowd together.
             shift /= RANGE**0.5
             continue
-        if not _blurred(M.coarse, vectors):
+        if sharp:
             return shift, lifted, values, vectors
         shift = 100 * values[0]
     raise ConvergenceError(
@@ -177,15 +177,10 @@ def _sharp_pairs(
     )
 
 
-def _blurred(M: PETSc.Mat, vectors: NDArray) -> bool:
-    """Round-off from far slower modes passes SLEPc's test, but shows in the mass products."""
-    momenta = np.array([multiply(M, x) for x in vectors])
-    products = M.comm.tompi4py().allreduce(vectors @ momenta.T)
-    return not np.abs(products - np.eye(len(vectors))).max() <= _BLUR
-
-
-def _lowest_pairs(levels: Levels, M: PETSc.Mat, k: int, restarts: int) -> tuple[NDArray, NDArray]:
-    """The k lowest pairs, with no copy of a multiple eigenvalue left out; or blurred ones."""
+def _lowest_pairs(
+    levels: Levels, M: PETSc.Mat, k: int, restarts: int
+) -> tuple[NDArray, NDArray, bool]:
+    """The k lowest pairs, and whether they are sharp. If so, no multiple one lacks a copy."""
     wanted, size = k, M.getSize()[0]
     while True:
         inverses, vectors = largest_eigenpairs(M, levels.solver, wanted, 1e-8, restarts)
@@ -195,13 +190,15 @@ def _lowest_pairs(levels: Levels, M: PETSc.Mat, k: int, restarts: int) -> tuple[
                 "zero on most of the body. Ask for fewer, or use smaller coarse cells."
             )
         values, vectors = 1 / inverses[:k], vectors[:k] / np.sqrt(inverses[:k, None])
-        if _blurred(M, vectors):
-            return values, vectors
+        # Round-off from far slower modes passes SLEPc's test, but shows in the mass products.
+        products = levels.comm.allreduce(vectors @ multiply(M, vectors.T))
+        if not np.abs(products - np.eye(k)).max() <= _BLUR:
+            return values, vectors, False
         # The functions have unit energy, so this is the round-off in the eigenvalues.
         noise = 1e-14 * levels.comm.allreduce(np.sum(vectors**2, axis=1)).max()
         below = values[-1] * (1 - _CLUSTER) - noise
         if _count_below(levels.stiffness, M, below) <= np.sum(values < below + noise / 2):
-            return values, vectors
+            return values, vectors, True
         if wanted >= min(8 * k, size):
             raise ConvergenceError(f"SLEPc skipped some of the lowest {k} modes. Ask for more.")
         wanted = min(2 * wanted, size)
