@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from dolfinx_slod._cli.domain import Domain
 from dolfinx_slod._cli.errors import CaseError, fold, listing, suggest
 from dolfinx_slod._cli.readers.mesh import Group
-from dolfinx_slod._fem.sides import SIDES, side_facets
+from dolfinx_slod._fem.sides import SIDES, Side, side_facets
 
 _ALIASES = {"left": "xmin", "right": "xmax", "bottom": "ymin", "top": "ymax"}
 
@@ -38,7 +38,8 @@ def locate(domain: Domain, name: str, key: str) -> tuple[int, NDArray]:
 
     word = fold(name).replace("_", "")
     if word == "all" and domain.pores is not None:
-        return dim - 1, np.concatenate([side(mesh, name) for name in list(SIDES)[: 2 * dim]])
+        facets = [side_facets(mesh, axis, end) for axis in range(dim) for end in (0, 1)]
+        return dim - 1, np.concatenate(facets)
     if word == "all":
         return dim - 1, exterior_facet_indices(mesh.topology)
     if dim == 3 and word in ("bottom", "top", "front", "back"):
@@ -51,12 +52,12 @@ def locate(domain: Domain, name: str, key: str) -> tuple[int, NDArray]:
         hint = hint if hint.endswith("?") else f"its sides are {listing(sides)}"
         tags = listing(domain.groups)
         raise CaseError(key, f"{domain.files[-1]} has no such boundary tag, only {tags}; {hint}")
-    facets = side(mesh, _ALIASES.get(word, word))
-    if not mesh.comm.allreduce(len(facets)):
+    side = Side(mesh, *SIDES[_ALIASES.get(word, word)])
+    if not side.count:
         if domain.pores is not None:
             raise CaseError(key, "no solid lies on this side, so the sample does not connect to it")
         raise CaseError(key, "no facet lies flat on this side of the bounding box; use a tag")
-    return dim - 1, facets
+    return dim - 1, side.checked().facets()
 
 
 def locate_nodes(V: fem.FunctionSpace, domain: Domain, name: str, key: str) -> NDArray:
@@ -68,11 +69,6 @@ def locate_nodes(V: fem.FunctionSpace, domain: Domain, name: str, key: str) -> N
         for k in range(domain.dim + 1):
             parts.append(fem.locate_dofs_topological(V, k, _between_nodes(V.mesh, groups[0], k)))
     return np.unique(np.concatenate(parts))
-
-
-def side(mesh: Mesh, name: str) -> NDArray:
-    """The facets on a side of the sample, such as xmin."""
-    return side_facets(mesh, *SIDES[name])
 
 
 def surface_group(domain: Domain) -> list[Group]:

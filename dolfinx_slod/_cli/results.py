@@ -13,7 +13,7 @@ from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.domain import cell_values, owned_volumes
 from dolfinx_slod._cli.model import Model, Outcome
 from dolfinx_slod._fem.geometry import describe_point
-from dolfinx_slod._fem.sides import ON_SIDE, sample_box
+from dolfinx_slod._fem.sides import Side, sample_box
 from dolfinx_slod._fem.vectors import node_coordinates
 from dolfinx_slod._pictures.polygons import coordinates, owned_cells
 
@@ -49,14 +49,10 @@ def _apparent(model: Model, forces: dict[str, Any]) -> tuple[str, float] | None:
     size, x, found = box[1] - box[0], node_coordinates(V), []
     for axis, length in enumerate(size):
         along = [h for h in model.supports if h.axis == (axis if V.value_shape else 0)]
-        ends = [
-            [
-                h
-                for h in along
-                if comm.allreduce((abs(x[h.nodes, axis] - end) <= ON_SIDE * length).all(), MPI.LAND)
-            ]
-            for end in box[:, axis]
-        ]
+        ends = []
+        for side in (Side(V.mesh, axis, end) for end in (0, 1)):
+            on = abs(x[:, axis] - side.position) <= side.slack
+            ends.append([h for h in along if comm.allreduce(on[h.nodes].all(), MPI.LAND)])
         if len(along) == 2 and all(ends) and (gap := ends[1][0].value - ends[0][0].value):
             force = np.ravel(forces[ends[1][0].name])[along[0].axis]
             found.append(("xyz"[axis], float(force * length**2 / (gap * size.prod()))))

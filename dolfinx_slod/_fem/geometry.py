@@ -1,5 +1,6 @@
 """Positions as integers, which do not depend on units, numbering or the number of ranks."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -33,7 +34,7 @@ def bounding_box(mesh: Mesh) -> NDArray:
     return corners * [[-1], [1]] + 0.0
 
 
-def describe_point(x: NDArray) -> str:
+def describe_point(x: Iterable[float]) -> str:
     """A point, for a message."""
     return "(" + ", ".join(f"{value:.4g}" for value in x) + ")"
 

@@ -12,7 +12,6 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh, entities_to_geometry
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
@@ -20,10 +19,10 @@ from scipy.spatial import KDTree
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.geometry import BoundingBox, describe_point
+from dolfinx_slod._fem.pairing import match_nodes
 from dolfinx_slod._fem.petsc import Selection, lasting_comm, summed_matrix
-from dolfinx_slod._fem.sides import ON_SIDE, opposite_facets, sample_box
-from dolfinx_slod._fem.vectors import global_numbers, node_coordinates, num_owned_dofs
+from dolfinx_slod._fem.sides import ROUNDING
+from dolfinx_slod._fem.vectors import global_numbers, num_owned_dofs
 
 #: Axes by their letters or numbers, as in "xy" or (0, 1); or True for all.
 type Axes = str | int | Iterable[str | int] | None
@@ -66,7 +65,9 @@ class Periodicity:
         self.copies, self.is_master = np.broadcast_to(1.0, size), np.broadcast_to(True, size)
         if not axes:
             return
-        numbers, masters = _match(V, ["xyz".index(name) for name in axes])
+        numbers, masters, mismatch = match_nodes(V, ["xyz".index(name) for name in axes])
+        # The twist of a bar differs between copies by up to twice their mismatch.
+        self._precision = max(10 * ROUNDING, 4 * mismatch)
         self.masters, listed = own.copy(), np.isin(own, numbers)
         self.masters[listed] = masters[numbers.searchsorted(own[listed])]
         self.is_master = np.repeat(self.masters == own, bs)[:size]
@@ -105,7 +106,8 @@ class Periodicity:
             return True
         comm = self._V.mesh.comm
         size = max(comm.allgather(np.abs(field).max(initial=0.0)))
-        return not any_rank(comm, (np.abs(self.unfold(field) - field) > 10 * ON_SIDE * size).any())
+        jumps = np.abs(self.unfold(field) - field)
+        return not any_rank(comm, (jumps > self._precision * size).any())
 
     def shared_values(self, values: NDArray, held: NDArray) -> NDArray:
         """Dirichlet values on all copies, of which only those marked in ``held`` have them."""
@@ -129,56 +131,6 @@ class Periodicity:
 
 def equal_points(x: NDArray) -> NDArray:
     """A label for each point of the unit box, which those at the same place share."""
-    first, second = KDTree(x).query_pairs(3 * ON_SIDE, output_type="ndarray").T
+    x = np.column_stack([x, np.zeros(len(x))])  # The side of an interval has no coordinates.
+    first, second = KDTree(x).query_pairs(3 * ROUNDING, output_type="ndarray").T
     return connected_components(csr_array((np.ones(len(first)), (first, second)), (len(x),) * 2))[1]
-
-
-def _match(V: fem.FunctionSpace, axes: list[int]) -> tuple[NDArray, NDArray]:
-    """The ascending numbers of all nodes on periodic sides, and their masters, on every rank."""
-    mesh, index_map, box = V.mesh, V.dofmap.index_map, BoundingBox(*sample_box(V.mesh))
-    x = box.fractions(node_coordinates(V)[: index_map.size_local])
-    on_side = np.flatnonzero((np.abs(x[:, axes] - 0.5) >= 0.5 - ON_SIDE).any(axis=1))
-    numbers = np.concatenate(mesh.comm.allgather(index_map.local_range[0] + on_side))
-    x = np.concatenate(mesh.comm.allgather(x[on_side]))
-    wrapped = x.copy()
-    wrapped[:, axes] -= x[:, axes] >= 1 - ON_SIDE
-    if len(x) == 0:
-        for axis in axes:
-            opposite_facets(mesh, axis)
-        return numbers, numbers
-    groups, counts = equal_points(wrapped), np.bincount(places := equal_points(x))
-    if counts.max() > 1:
-        where = describe_point(box.low + box.size * x[np.argmax(counts[places] > 1)])
-        raise SLODError(f"Two nodes of a periodic side lie at {where}. Merge them in the mesh.")
-    for axis in axes:
-        for end, facets in enumerate(opposite_facets(mesh, axis)):
-            here, across = (np.abs(x[:, axis] - e) <= ON_SIDE for e in (end, 1 - end))
-            _refuse_hanging(mesh, box, axis, facets, x[across & ~np.isin(groups, groups[here])])
-    order = np.lexsort((box.sort_keys(box.low + box.size * x), groups))
-    first = order[np.unique(groups[order], return_index=True)[1]]
-    return numbers, numbers[first[groups]]
-
-
-def _refuse_hanging(mesh: Mesh, box: BoundingBox, axis: int, facets: NDArray, x: NDArray) -> None:
-    """Refuse nodes ``x`` with no copy across the box, if they face a facet there and not a pore."""
-    dim, found = mesh.geometry.dim, []
-    if dim > 1 and len(x):
-        nodes = entities_to_geometry(mesh, dim - 1, facets)
-        corners = np.delete(box.fractions(mesh.geometry.x[:, :dim][nodes]), axis, axis=2)
-        # A quadrilateral makes two triangles.
-        square = mesh.topology.cell_name() == "hexahedron"
-        simplices = np.concatenate([corners[:, k : k + dim] for k in range(1 + square)])
-        points, centres = np.delete(x, axis, axis=1), simplices.mean(axis=1)
-        radii = np.linalg.norm(simplices - centres[:, None], axis=2).max(axis=1) + ON_SIDE
-        near = KDTree(points).query_ball_point(centres, radii) if len(centres) else []
-        which = np.repeat(np.arange(len(near)), [len(hits) for hits in near]).astype(int)
-        point = np.concatenate([[], *near]).astype(int)
-        edges = (simplices[which, 1:] - simplices[which, :1]).transpose(0, 2, 1)
-        local = np.linalg.solve(edges, (points[point] - simplices[which, 0])[..., None])[..., 0]
-        found = x[point[(local.min(axis=1) > -1e-3) & (local.sum(axis=1) < 1 + 1e-3)]].tolist()
-    if found := mesh.comm.allreduce(sorted(found)[:1]):
-        raise SLODError(
-            f"The two sides normal to {'xyz'[axis]} do not match: the node at "
-            f"{describe_point(box.low + box.size * min(found))} faces solid on the other side, "
-            "but no node. Mesh both sides alike, as Gmsh's Periodic option does."
-        )

@@ -52,7 +52,8 @@ def voxel_mesh(
     """Mesh the solid of a segmented image, from the origin on, and drop the pieces that are loose.
 
     A piece is a set of voxels joined by faces. Effective tensors, periodic sides and
-    :func:`image_coefficient` take the whole image as the sample, pores included.
+    :func:`image_coefficient` take the whole image as the sample, pores included, also after the
+    mesh is moved, stretched or mirrored along the axes.
 
     Args:
         comm: The ranks. All pass the same image.

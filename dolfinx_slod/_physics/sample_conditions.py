@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dolfinx_slod._fem.periodic import Periodicity
 from dolfinx_slod._fem.pieces import Pieces
 from dolfinx_slod._fem.pins import find_pins
-from dolfinx_slod._fem.sides import opposite_facets
+from dolfinx_slod._fem.sides import Side
 from dolfinx_slod._fem.vectors import num_local_dofs, num_owned_dofs
 from dolfinx_slod._physics.materials import _VOIGT
 
@@ -47,8 +47,8 @@ def conditions(
     With ``may_float``, the translation of a whole periodic cell is left to the solver.
     """
     dim, bs = V.mesh.geometry.dim, V.dofmap.index_map_bs
-    sides = [np.concatenate(opposite_facets(V.mesh, axis)) for axis in range(dim)]
-    nodes = [fem.locate_dofs_topological(V, dim - 1, np.sort(facets)) for facets in sides]
+    ends = ([Side(V.mesh, axis, end).checked().facets() for end in (0, 1)] for axis in range(dim))
+    nodes = [fem.locate_dofs_topological(V, dim - 1, np.union1d(*facets)) for facets in ends]
     periodic = Periodicity(V, "xyz"[:dim] if boundary == "periodic" else "")
     for cases, components in _held_components(dim, bs, boundary):
         held = np.zeros(num_local_dofs(V), dtype=bool)
