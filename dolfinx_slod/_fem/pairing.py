@@ -56,7 +56,7 @@ def match_nodes(V: fem.FunctionSpace, axes: list[int]) -> tuple[NDArray, NDArray
 
 def facing_labels(mesh: Mesh, axis: int, labels: NDArray) -> set[tuple[int, int]]:
     """The labels of owned cells, at the low and the high end of an axis, whose facets meet."""
-    box, parts = BoundingBox(*sample_box(mesh)), []
+    box, parts = BoundingBox(*sample_box(mesh)), list[tuple[NDArray, ...]]()
     for end in (0, 1):
         side = Side(mesh, axis, end)
         for k, facet in enumerate(basix.topology(mesh.basix_cell())[-2]):

@@ -104,7 +104,7 @@ class Side:
             close &= np.isin(_facets_of(mesh)[near], exterior_facet_indices(mesh.topology))
         else:
             deepest = comm.allreduce(gaps[close].max(initial=0.0), MPI.MAX)
-            close &= _unshared(mesh, vertices, depths.T <= deepest)[near]
+            close &= _unshared(mesh, vertices, deepest >= depths.T)[near]
         on = close & (gaps <= np.maximum(NOISE * thickness, rounding))
         if 2 * comm.allreduce(on.sum()) <= (total := comm.allreduce(close.sum())):
             on &= gaps <= rounding  # A curved surface only grazes the side.

@@ -218,6 +218,19 @@ def large_scan(folder):
         sparse.truncate(1400**3)
 
 
+def test_the_sides_of_a_mesh_with_rounded_coordinates(sample):
+    case, folder = sample(text=SOLID)
+    if COMM.rank == 0:
+        x = np.array([[i, j, 0] for j in range(5) for i in range(5)], float)
+        x[:, :2] += np.random.default_rng(0).uniform(-1e-4, 1e-4, (25, 2))
+        cells = np.add.outer(np.arange(25).reshape(5, 5)[:4, :4].ravel(), [0, 1, 6, 5])
+        meshio.write(folder / "a.vtu", meshio.Mesh(x, [("quad", cells)]))
+    pull = "geometry.mesh=a.vtu", "loads=", "supports.right.x=0.01", "materials.default.nu=0"
+    report, _ = run(case, folder, *pull)
+    assert report["results"]["apparent_modulus"] == pytest.approx(1000, rel=1e-3)
+    assert report["warnings"] == []
+
+
 def eight_nodes(folder):
     x = [[0, 0, 0], [2, 0, 0], [2, 2, 0], [0, 2, 0], [1, 0, 0], [2, 1, 0], [1, 2, 0], [0, 1, 0]]
     mesh = meshio.Mesh(np.array(x, float), [("quad8", [range(8)])])

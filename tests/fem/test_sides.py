@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -119,3 +120,14 @@ def test_the_periodic_conductivity_of_layers_on_an_interval():
     V, coarse = fem.functionspace(mesh, ("Lagrange", 1)), slod.create_coarse_mesh(mesh, (4,))
     found = slod.effective_conductivity(V, k, coarse, boundary="periodic").tensor
     assert found[0, 0] == pytest.approx(1 / (0.25 / 10 + 0.75), rel=2e-3)
+
+
+@pytest.mark.parametrize("roughness", [0, 1e-4])
+def test_nodes_that_were_not_merged_are_refused(roughness):
+    x = np.array([[i, j] for j in (0, 1, 1, 2) for i in (0, 1)], dtype=float)
+    x += roughness * np.random.default_rng(0).uniform(-1, 1, x.shape)
+    cells = np.arange(8).reshape(2, 4)[: 2 * (COMM.rank == 0)]
+    element = basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,))
+    mesh = dmesh.create_mesh(COMM, cells, element, x)
+    with pytest.raises(slod.SLODError, match="Two nodes of a periodic side"):
+        Periodicity(fem.functionspace(mesh, ("Lagrange", 1)), "x")
