@@ -9,18 +9,28 @@ from numpy.typing import NDArray
 
 import dolfinx_slod as slod
 from dolfinx_slod._cli.case.schema import Case
-from dolfinx_slod._cli.conditions import loose_dofs
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.errors import blame
 from dolfinx_slod._cli.model import Model, Outcome
+from dolfinx_slod._fem.body import Body
 from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.vectors import LoadSum, set_owned
-from dolfinx_slod._fine.plain import Factorised
-from dolfinx_slod._fine.reference import EXACT, PlainSolver
+from dolfinx_slod._fem.motions import find_pins
+from dolfinx_slod._fem.vectors import LoadSum, dirichlet_data, free_dofs, set_owned
+from dolfinx_slod._fine.reactions import reactions
+from dolfinx_slod._fine.reference import EXACT, EXACT_SOLVES, MAX_STEPS, fine_modes
+from dolfinx_slod._fine.system import FineSystem
+from dolfinx_slod._kernels.runtime import single_threaded
 
 # A space need be no better than this: iterations reach a tighter tolerance for less.
 _SPACE_TOLERANCE = 1e-3
 _NO_SPACE = {"coarse_unknowns": 0, "oversampling": 0}
+_ROUTES = {
+    "half_mesh": "multigrid, from the mesh of half the resolution on; no SLOD space",
+    "degree_1": "multigrid, from elements of degree 1 on; no SLOD space",
+    "gamg": "algebraic multigrid; no SLOD space",
+    "factorisation": "a factorisation of the fine matrix; no SLOD space",
+    "coarse_space": "the coarse space",
+}
 _BOUNDARIES = {
     "kinematic": "kinematic: an upper bound, a poor one if there are pores; see problem.boundary",
     "mixed": "mixed: the tensor of the sample mirrored in each axis, which is orthotropic",
@@ -38,43 +48,33 @@ def static(model: Model, console: Console) -> Outcome:
         if model.leaves_the_space_open:
             with console.stage("build"), blame("solver"):
                 problem = slod.LinearProblem(a, L, coarse_mesh=model.coarse, **common)
-                unknowns = problem.solver.getOperators()[0].getSize()[0]
+                _announce(problem.coarse_space, console)
         else:
             W = _build(model, [L], console, stack)
-            problem, unknowns = slod.LinearProblem(a, L, coarse_space=W, **common), W.dim
+            problem = slod.LinearProblem(a, L, coarse_space=W, **common)
         with console.stage("solve"), blame("solver.tolerance"):
             uh = problem.solve()
             error, forces = float(problem.error_estimate), problem.reactions()
-        if problem.factorised:
-            console.say("built", "no space, as it would be too rich: the fine matrix is factorised")
-        elif model.leaves_the_space_open:
-            _announce(problem.coarse_space, console)
-        sizes = {"coarse_unknowns": unknowns, "oversampling": 0}
-        results: dict[str, Any] = {
-            "iterations": problem.iterations,
-            "factorised": problem.factorised,
-        }
+        results = {"iterations": problem.iterations, "factorised": False, "route": problem.route}
         results["reactions"] = _by_support(model, forces)
-        return Outcome(
-            {"": uh}, error, sizes if problem.factorised else _sizes(problem.coarse_space), results
-        )
+        return Outcome({"": uh}, error, _sizes(problem.coarse_space), results)
 
 
 def _static_on_the_fine_mesh(model: Model, console: Console) -> Outcome:
-    V = model.physics.V
-    with console.stage("solve"), blame("solver"):
-        plain, load = (
-            PlainSolver(model.physics.a, model.bcs),
-            LoadSum(model.L, V, Compiler()).assemble(),
-        )
-        u, estimate = plain.solve(load, model.rtol or EXACT)
-        forces = _by_support(model, plain.reactions(load, u))
-    direct = isinstance(plain.cg, Factorised)
-    console.say(
-        "solved", "directly" if direct else f"in {estimate.steps} steps of CG with multigrid"
-    )
-    results = {"iterations": estimate.steps, "factorised": direct, "reactions": forces}
-    return Outcome({"": set_owned(fem.Function(V), u)}, estimate.error, _NO_SPACE, results)
+    V, bcs, rtol = model.physics.V, model.bcs, model.rtol or EXACT
+    with console.stage("build"), blame("solver"), single_threaded():
+        solves = EXACT_SOLVES if model.case.solver.method == "fine" else 1
+        system = FineSystem(model.physics.a, Body(V, free_dofs(V, bcs)), solves=solves)
+        console.say("route", _ROUTES[system.route])
+    with console.stage("solve"), blame("solver.tolerance"), single_threaded():
+        load = LoadSum(model.L, V, Compiler()).assemble()
+        offset, lifting = system.split_offset(dirichlet_data(V, bcs))
+        u, estimate = system.cg.solve(load, lifting * ~system.free, rtol, MAX_STEPS)
+        forces = _by_support(model, reactions(system.cg, V, bcs, load, u))
+    console.say("solved", f"in {estimate.steps} steps of CG")
+    results = {"iterations": estimate.steps, "route": system.route, "reactions": forces}
+    results["factorised"] = system.route == "factorisation"
+    return Outcome({"": set_owned(fem.Function(V), u + offset)}, estimate.error, _NO_SPACE, results)
 
 
 def _by_support(model: Model, forces: NDArray) -> dict[str, Any]:
@@ -93,7 +93,7 @@ def modes(model: Model, console: Console) -> Outcome:
     rtol = None if model.rtol is None else model.rtol / power
     if model.is_fine:
         with console.stage("solve"), blame("problem.modes"):
-            values, shapes = fine_modes(model, rtol or EXACT)
+            values, shapes, route = modes_without_a_space(model, rtol or EXACT)
         errors, sizes = np.where(values > 0, model.rtol or EXACT, 0.0), _NO_SPACE
     else:
         with ExitStack() as stack:
@@ -101,23 +101,26 @@ def modes(model: Model, console: Console) -> Outcome:
             with console.stage("solve"), blame("problem.modes"):
                 values, shapes = slod.eigenmodes(W, mass, count, tolerance=None, rtol=rtol)
                 errors = slod.frequency_errors(W, mass, values, shapes) * power
-            sizes = _sizes(W)
+            sizes, route = _sizes(W), "coarse_space"
     # Refined modes meet the tolerance even where the space is too coarse to say by how much.
     errors = np.minimum(errors, model.rtol or np.inf)
     name, rates = mode_rates(model.case, values)
     rows = [[str(k + 1), f"{rates[k]:.6g}", f"{errors[k]:.1e}"] for k in range(count)]
     console.table("modes", [["mode", name.replace("_", " "), "estimated error"], *rows])
+    console.say("route", _ROUTES[route])
     results = {"eigenvalues": values.tolist(), name: rates.tolist(), "errors": errors.tolist()}
+    results["route"] = route
     solutions = {f"_mode_{k}": shape for k, shape in enumerate(shapes, 1)}
     return Outcome(solutions, float(errors.max()), sizes, results)
 
 
-def fine_modes(model: Model, rtol: float) -> tuple[NDArray, list[fem.Function]]:
-    """The eigenpairs of the fine mesh, with each frequency within ``rtol``."""
-    V, plain = model.physics.V, PlainSolver(model.physics.a, model.bcs)
-    values, shapes = plain.modes(model.physics.mass(), model.case.problem.modes, rtol)
-    values[: V.mesh.comm.allreduce(loose_dofs(V, model.bcs).sum())] = 0.0
-    return values, [set_owned(fem.Function(V), shape) for shape in shapes]
+def modes_without_a_space(model: Model, rtol: float) -> tuple[NDArray, list[fem.Function], str]:
+    """The eigenpairs of the fine mesh, with each frequency within ``rtol``; and the route."""
+    V, physics, count = model.physics.V, model.physics, model.case.problem.modes
+    body = Body(V, free_dofs(V, model.bcs))
+    values, shapes, route = fine_modes(physics.a, physics.mass(), body, count, rtol)
+    values[: V.mesh.comm.allreduce(find_pins(body).sum())] = 0.0
+    return values, [set_owned(fem.Function(V), shape) for shape in shapes], route
 
 
 def mode_rates(case: Case, eigenvalues: NDArray) -> tuple[str, NDArray]:
@@ -132,15 +135,17 @@ def effective_stiffness(model: Model, console: Console) -> Outcome:
     options = {"patch_solver": model.case.solver.patch_solver, **model.space_options}
     with console.stage("build_and_solve"), blame("problem.analysis"):
         chosen = {} if model.leaves_the_space_open else options
+        chosen = {"method": "fine"} if model.is_fine else chosen
         boundary = model.case.problem.boundary
         found = model.physics.effective(model.coarse, boundary=boundary, rtol=model.rtol, **chosen)
     names = model.physics.load_cases()
     rows = [[n, *(f"{c:.6g}" for c in row)] for n, row in zip(names, found.tensor, strict=True)]
     console.table("effective", [["", *names], *rows])
+    console.say("route", _ROUTES[found.route])
     console.say("boundary", _BOUNDARIES[boundary])
     solutions = {f"_{name}": u for name, u in zip(names, found.solutions, strict=True)}
     results: dict[str, Any] = {"effective_tensor": found.tensor.tolist(), "order": names}
-    results |= {"boundary": boundary, "upper_bound": boundary == "kinematic"}
+    results |= {"boundary": boundary, "upper_bound": boundary == "kinematic", "route": found.route}
     sizes = _NO_SPACE if model.is_fine else {"coarse_unknowns": found.dim}
     return Outcome(solutions, found.error_estimate, sizes, results)
 
@@ -149,6 +154,7 @@ ANALYSES = {"static": static, "modes": modes, "effective_stiffness": effective_s
 
 
 def _build(model: Model, loads: list, console: Console, stack: ExitStack) -> slod.CoarseSpace:
+    assert model.coarse is not None
     with console.stage("build"), blame("solver"):
         W = slod.create_coarse_space(
             model.physics.a,

@@ -10,25 +10,27 @@ from dolfinx_slod._cli.domain import cell_counts, owned_volumes
 from dolfinx_slod._cli.errors import blame, fold, listing
 from dolfinx_slod._cli.model import Model
 from dolfinx_slod._fem.sides import sample_box
-from dolfinx_slod._fine.reference import expected_seconds
 
 # A plain solve is worth a line if it is so many times sooner, and the wait so many seconds.
 _SOONER, _LONG = 2.0, 5.0
+# Without a space, for each unknown of a scan: the seconds of all but the solves, and of each solve;
+# and the bytes likewise. A mesh from a file takes so many times as much.
+_AROUND, _EACH_SOLVE, _BYTES, _BYTES_EACH, _UNSTRUCTURED = 1.5e-5, 8e-6, 1000, 60, 3
+# What any run takes, in seconds, and in bytes for each rank.
+_START, _IDLE = 2.0, 4e8
 
 
 def announce(model: Model, console: Console) -> tuple[dict[str, Any], dict[str, Any]]:
     """Print and return the sizes, and the expected cost."""
     sizes = _sizes(model, console)
     V, problem, ranks = model.physics.V, model.case.problem, model.domain.mesh.comm.size
-    reactions = len(model.case.supports) * V.dofmap.index_map_bs
-    solves = {"static": 1 + reactions, "modes": 4 * problem.modes}.get(
-        problem.analysis, 3 * model.domain.dim - 3
-    )
-    plain, where = expected_seconds(V, solves), f"on {ranks} rank{'s' * (ranks > 1)}"
-    if model.is_fine:
+    solves = {"static": 1, "modes": 3 * problem.modes}.get(problem.analysis, model.domain.dim)
+    plain, memory = _without_a_space(model, solves)
+    where = f"on {ranks} rank{'s' * (ranks > 1)}"
+    if model.coarse is None:
         console.say("unknowns", f"{sizes['fine_unknowns']:,} fine")
-        console.say("expected", f"about {_time(plain)} to solve, {where}")
-        return sizes, {"coarse_unknowns": 0, "seconds": plain, "bytes": None}
+        console.say("expected", f"about {_time(plain)} and {memory / 2**30:.2g} GiB, {where}")
+        return sizes, {"coarse_unknowns": 0, "seconds": plain, "bytes": memory}
     with blame("solver"):
         cost = slod.estimate_cost(V, model.coarse, **model.space_options)
     coarse = f"about {cost.dim:,} coarse in {model.coarse.num_cells:,} coarse cells"
@@ -38,6 +40,15 @@ def announce(model: Model, console: Console) -> tuple[dict[str, Any], dict[str, 
     if cost.seconds > max(_SOONER * plain, _LONG):
         console.say("sooner", f'solver.method = "fine" would take about {_time(plain)}')
     return sizes, {"coarse_unknowns": cost.dim, "seconds": cost.seconds, "bytes": cost.bytes}
+
+
+def _without_a_space(model: Model, solves: float) -> tuple[float, float]:
+    """Roughly, the seconds and the bytes of a whole run with so many solves."""
+    V, ranks = model.physics.V, model.domain.mesh.comm.size
+    unknowns = V.dofmap.index_map.size_global * V.dofmap.bs
+    harder = 1 if model.case.geometry.mesh is None else _UNSTRUCTURED
+    seconds = (_AROUND + _EACH_SOLVE * solves) * unknowns * harder / ranks
+    return _START + seconds, (_BYTES * harder + _BYTES_EACH * solves) * unknowns + _IDLE * ranks
 
 
 def _sizes(model: Model, console: Console) -> dict[str, Any]:
@@ -58,7 +69,7 @@ def _sizes(model: Model, console: Console) -> dict[str, Any]:
         "fine_cells": cells,
         "cells_by_material": counts,
         "fine_unknowns": V.dofmap.index_map.size_global * V.dofmap.bs,
-        "coarse_cells": model.coarse.num_cells,
+        "coarse_cells": model.coarse.num_cells if model.coarse else 0,
     }
     if pores:
         (count, lost), empty = domain.dropped, sum(pores.values())

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import dolfinx_slod as slod
-from dolfinx_slod._cli.analyses import fine_modes, mode_rates
+from dolfinx_slod._cli.analyses import mode_rates, modes_without_a_space
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.errors import blame
 from dolfinx_slod._cli.model import Model, Outcome
@@ -34,11 +34,12 @@ def _static(model: Model, outcome: Outcome, console: Console) -> dict[str, Any]:
     header = ["against fine", "L2", "H1", "energy", "rel. L2", "rel. H1", "rel. energy"]
     rows = [[name, *(f"{e:.3e}" for e in norms.values())] for name, norms in errors.items()]
     console.table("errors", [header, *rows])
-    return errors
+    # Readers of a report may look for the default method's errors under "enriched".
+    return errors | ({"enriched": errors["auto"]} if "auto" in errors else {})
 
 
 def _modes(model: Model, outcome: Outcome, console: Console) -> dict[str, Any]:
-    name, fine = mode_rates(model.case, fine_modes(model, EXACT)[0])
+    name, fine = mode_rates(model.case, modes_without_a_space(model, EXACT)[0])
     errors = np.abs(outcome.results[name] - fine) / np.where(fine > 0, fine, np.inf)
     rows = [[str(k + 1), f"{fine[k]:.6g}", f"{errors[k]:.1e}"] for k in range(len(fine))]
     console.table("errors", [["mode", "fine", "relative error"], *rows])

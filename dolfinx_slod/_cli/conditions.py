@@ -16,9 +16,8 @@ from dolfinx_slod._cli.boundary import locate_nodes, locate_surface
 from dolfinx_slod._cli.case.schema import Case, Support
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.domain import Domain
-from dolfinx_slod._fem.periodic import Periodicity
-from dolfinx_slod._fem.pieces import Pieces
-from dolfinx_slod._fem.pins import find_pins
+from dolfinx_slod._fem.body import Body
+from dolfinx_slod._fem.motions import find_pins
 from dolfinx_slod._fem.vectors import free_dofs
 
 
@@ -56,7 +55,7 @@ def create_supports(
 
 def loose_dofs(V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> NDArray:
     """Marks an owned dof for each motion that the supports leave open."""
-    return find_pins(V, free_dofs(V, bcs), Pieces(V.mesh), Periodicity(V))
+    return find_pins(Body(V, free_dofs(V, bcs)))
 
 
 def components(support: Support) -> dict[int, float]:

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 import dolfinx_slod as slod
 from dolfinx_slod._cli.case.checks import unused_keys
-from dolfinx_slod._cli.case.schema import Case
+from dolfinx_slod._cli.case.schema import Case, Solver
 from dolfinx_slod._cli.conditions import Held, create_load, create_supports, loose_dofs
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.domain import Domain
@@ -28,7 +28,7 @@ class Model:
     supports: list[Held]
     pins: list[fem.DirichletBC]
     L: ufl.Form | None
-    coarse: slod.CoarseMesh
+    coarse: slod.CoarseMesh | None
 
     @property
     def bcs(self) -> list[fem.DirichletBC]:
@@ -37,7 +37,7 @@ class Model:
     @property
     def is_fine(self) -> bool:
         """Whether it is solved with no coarse space."""
-        return self.case.solver.method == "fine"
+        return self.coarse is None
 
     @property
     def is_loaded(self) -> bool:
@@ -48,21 +48,26 @@ class Model:
         return None if self.case.solver.tolerance == "none" else self.case.solver.tolerance
 
     @property
+    def method(self) -> str:
+        """That of the space, if there is one."""
+        return "enriched" if self.case.solver.method == "auto" else self.case.solver.method
+
+    @property
     def leaves_the_space_open(self) -> bool:
         """Whether only the tolerance is asked for, so that the cheapest space will do."""
         solver = self.case.solver
-        chosen = solver.method, solver.oversampling, solver.degree or 0, solver.patch_solver
+        chosen = self.method, solver.oversampling, solver.degree or 0, solver.patch_solver
         return self.rtol is not None and chosen == ("enriched", "auto", 0, "auto")
 
     @property
     def space_options(self) -> dict[str, Any]:
         """The options that decide the size and cost of the space."""
         solver = self.case.solver
-        richer = self.case.problem.analysis == "modes" and solver.method == "enriched"
+        richer = self.case.problem.analysis == "modes" and self.method == "enriched"
         degree = int(richer and self.rtol is None) if solver.degree is None else solver.degree
-        iterated = self.rtol is not None and solver.method == "enriched"
+        iterated = self.rtol is not None and self.method == "enriched"
         layers = 1 if iterated and solver.oversampling == "auto" else solver.oversampling
-        return {"method": solver.method, "oversampling": layers, "degree": degree}
+        return {"method": self.method, "oversampling": layers, "degree": degree}
 
 
 @dataclass(frozen=True)
@@ -84,14 +89,23 @@ def create_model(case: Case, domain: Domain, console: Console) -> Model:
     L, pins = None, []
     if analysis == "static":
         L = create_load(physics.V, domain, case)
-        # A build would find loose pieces by itself.
+        # The solver would find loose pieces by itself, but could not pin them.
         if domain.pores is not None or case.solver.method == "fine":
             pins = _pins(case, domain, physics.V, [held.bc for held in supports], console)
-    with blame("solver.coarse_cells"):
-        coarse = slod.create_coarse_mesh(domain.mesh, None if cells == "auto" else cells)
+    coarse = None
+    if _wants_a_space(case.solver):
+        with blame("solver.coarse_cells"):
+            coarse = slod.create_coarse_mesh(domain.mesh, None if cells == "auto" else cells)
     if unused := unused_keys(case):
         console.warn(f'analysis = "{analysis}" does not use {listing(unused)}')
     return Model(case, domain, physics, supports, pins, L, coarse)
+
+
+def _wants_a_space(solver: Solver) -> bool:
+    """Whether the case names a method or any property of a space, or leaves no tolerance."""
+    if solver.method != "auto":
+        return solver.method != "fine"
+    return solver.tolerance == "none" or solver != Solver(tolerance=solver.tolerance)
 
 
 def _is_loaded(case: Case) -> bool:

@@ -45,7 +45,7 @@ class Elasticity:
         densities = [material.density for material in self._case.materials.values()]
         return slod.mass_form(self.V, _per_cell(self._domain, densities))
 
-    def effective(self, coarse: slod.CoarseMesh, **options: Any) -> slod.EffectiveTensor:
+    def effective(self, coarse: slod.CoarseMesh | None, **options: Any) -> slod.EffectiveTensor:
         """The apparent tensor."""
         return slod.effective_stiffness(self.V, self._material, coarse, **options)
 
@@ -92,7 +92,7 @@ class Diffusion:
             self.V, _per_cell(self._domain, [m.capacity for m in self._materials])
         )
 
-    def effective(self, coarse: slod.CoarseMesh, **options: Any) -> slod.EffectiveTensor:
+    def effective(self, coarse: slod.CoarseMesh | None, **options: Any) -> slod.EffectiveTensor:
         return slod.effective_conductivity(self.V, self.coefficient, coarse, **options)
 
     def load_cases(self) -> list[str]:

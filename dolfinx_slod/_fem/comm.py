@@ -66,6 +66,11 @@ def count_before(comm: Any, count: int) -> int:
     return comm.exscan(count) or 0
 
 
+def owners_of(comm: MPI.Comm, owned: int, numbers: NDArray) -> NDArray:
+    """The rank that owns each global number, if this one owns so many."""
+    return np.cumsum(comm.allgather(owned)).searchsorted(numbers, side="right")
+
+
 def exchange[T](comm: MPI.Comm, outgoing: Mapping[int, T]) -> dict[int, T]:
     """Send ``outgoing[rank]`` to each rank named, and return what arrives, by source.
 

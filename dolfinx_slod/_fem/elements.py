@@ -13,9 +13,15 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._fem.checks import subdomain_data
 from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.equal_elements import element_kinds
-from dolfinx_slod._fem.geometry import num_owned_cells
+from dolfinx_slod._fem.equal_elements import distinct, element_names
+from dolfinx_slod._fem.geometry import OFF_GRID, num_owned_cells
 from dolfinx_slod._fem.vectors import apply_action, cells_around, with_ghosts
+from dolfinx_slod._kernels.hashing import generic_vectors, scramble
+
+# With more kinds on a rank, and this many cells of each shape, it pays to look for factors.
+_FEW_KINDS, _CELLS_PER_SHAPE = 48, 32
+# Element matrices count as proportional if they are so to this precision.
+_SAME_PROPORTIONS = 1e-11
 
 
 @dataclass(frozen=True)
@@ -26,14 +32,33 @@ class ElementMatrices:
         cells: The fine cells, sorted and owned.
         table: The distinct matrices: [kind, node, node, component, component].
         kinds: The kind of each cell.
+        scales: The positive factor of each cell's matrix, as when each has a modulus of its own.
     """
 
     cells: NDArray
     table: NDArray
     kinds: NDArray
+    scales: NDArray
+
+    @classmethod
+    def unscaled(cls, cells: NDArray, table: NDArray, kinds: NDArray) -> "ElementMatrices":
+        """With every factor one."""
+        return cls(cells, table, kinds, np.broadcast_to(1.0, len(kinds)))
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether some factor is not one."""
+        return bool((self.scales != 1).any())
 
     def __getitem__(self, which: Any) -> NDArray:
-        return self.table[self.kinds[which]]
+        return self.table[self.kinds[which]] * self.scales[which, None, None, None, None]
+
+    def plus(self, factor: float, other: "ElementMatrices") -> "ElementMatrices":
+        """The sum with a multiple of other matrices on the same cells."""
+        names = scramble(self.kinds.astype(np.int64) * len(other.table) + other.kinds)
+        first, kinds = distinct(names ^ scramble((other.scales / self.scales).view(np.int64)))
+        table = (self[first] + factor * other[first]) / self.scales[first, None, None, None, None]
+        return ElementMatrices(self.cells, table, kinds, self.scales)
 
 
 class ElementAssembler:
@@ -42,22 +67,60 @@ class ElementAssembler:
     def __init__(self, V: fem.FunctionSpace, compiler: Compiler) -> None:
         self._V, self._compiler = V, compiler
         self._bs = V.dofmap.index_map_bs
+        self._broken_spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
 
-    def matrices(self, a: ufl.Form, cells: NDArray) -> ElementMatrices:
-        """The element matrices on sorted, owned ``cells``. Equal ones are computed once."""
+    def matrices(self, a: ufl.Form, cells: NDArray, *, scaled: bool = False) -> ElementMatrices:
+        """The element matrices on sorted, owned ``cells``. Equal ones are computed once.
+
+        With ``scaled``, so are those that differ only by a factor.
+        """
         V, width = self._V, self._V.dofmap.list.shape[1]
         spread = ufl.Form([i for i in a.integrals() if i.integral_type() != "vertex"])
         points = ufl.Form(a.integrals_by_type("vertex"))
         marks = [] if points.empty() else [self._springs(points)[V.dofmap.list[cells]]]
+        scales = np.broadcast_to(1.0, len(cells))
         if spread.empty():
-            table, kinds = np.zeros((len(cells), width, width, self._bs, self._bs)), None
+            table = np.zeros((len(cells), width, width, self._bs, self._bs))
+            kinds = np.arange(len(cells))
         else:
-            first, kinds = element_kinds(spread, V.mesh, cells, self._domains(spread), marks)
+            shapes, names = element_names(spread, V.mesh, cells, self._domains(spread), marks)
+            first, kinds = distinct(names)
+            if scaled and not marks and self._are_many(len(first), len(cells), shapes):
+                names, sizes = self._proportions(spread, cells, shapes, names)
+                first, kinds = distinct(names)
+                scales = sizes / sizes[first][kinds]
             table = self._spread_matrices(spread, cells[first])
             marks = [springs[first] for springs in marks]
         for springs in marks:
             table[:, np.arange(width), np.arange(width)] += springs
-        return ElementMatrices(cells, table, np.arange(len(cells)) if kinds is None else kinds)
+        return ElementMatrices(cells, table, kinds, scales)
+
+    def _are_many(self, kinds: int, cells: int, shapes: NDArray) -> bool:
+        """Whether it is the coefficients, and not the shapes, that make many kinds. Collective."""
+        comm = self._V.mesh.comm
+        if comm.allreduce(kinds) <= _FEW_KINDS * comm.size:
+            return False
+        return comm.allreduce(_CELLS_PER_SHAPE * len(distinct(shapes)[0]) - cells) < 0
+
+    def _proportions(
+        self, a: ufl.Form, cells: NDArray, shapes: NDArray, names: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """A name that proportional matrices share, and a size, from products with two vectors."""
+        space, width = self._broken_space(self._V.value_shape), self._V.dofmap.list.shape[1]
+        probe, field = generic_vectors(width * self._bs, 3), fem.Function(space)
+        action, images = ufl.replace(a, {a.arguments()[1]: field}), []
+        for values in (probe[:, 0].reshape(width, -1), probe[: self._bs, 0]):
+            field.x.array.reshape(-1, self._bs)[space.dofmap.list] = values
+            forces = self.vectors(action, cells).reshape(len(cells), width * self._bs)
+            images.append(np.where(np.isfinite(forces), forces, 0.0) @ probe)
+        sizes = images[0][:, 0]
+        # Faint springs matter, and would be lost in the rounding, so their cells keep their names.
+        plain = np.abs(images[1]).max(axis=1) < _SAME_PROPORTIONS * 1e-2 * sizes
+        sizes = np.where(plain, sizes, 1.0)
+        steps = np.floor(images[0][plain, 1:] / sizes[plain, None] / _SAME_PROPORTIONS + OFF_GRID)
+        words = steps.astype(np.int64)
+        names[plain] = shapes[plain] ^ scramble(scramble(words[:, 0]) + words[:, 1].view(np.uint64))
+        return names, sizes
 
     def _springs(self, a: ufl.Form) -> NDArray:
         """The matrix of dP terms at each node, shared out evenly among the cells around it."""
@@ -109,6 +172,8 @@ class ElementAssembler:
         return b.array.reshape(-1, len(monomials)).take(space.dofmap.list[cells], axis=0)
 
     def _broken_space(self, shape: tuple[int, ...]) -> fem.FunctionSpace:
+        if shape in self._broken_spaces:
+            return self._broken_spaces[shape]
         element = self._V.ufl_element()
         broken = basix.ufl.element(
             element.element_family,
@@ -120,7 +185,7 @@ class ElementAssembler:
             shape=tuple(shape) or None,
             symmetry=True if shape and element.is_symmetric and len(shape) == 2 else None,
         )
-        return fem.functionspace(self._V.mesh, broken)
+        return self._broken_spaces.setdefault(shape, fem.functionspace(self._V.mesh, broken))
 
     def _compile(self, form: ufl.Form, space: fem.FunctionSpace, cells: NDArray) -> fem.Form:
         """The form on ``space``, and over ``cells`` alone.

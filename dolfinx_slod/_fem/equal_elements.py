@@ -9,30 +9,32 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.algorithms.analysis import has_type
 
-from dolfinx_slod._kernels.elements import mix_rows, mix_shapes
+from dolfinx_slod._kernels.elements import mix_rows, mix_shapes, number_hashes
 from dolfinx_slod._kernels.hashing import scramble
 
 
-def element_kinds(
+def element_names(
     form: ufl.Form,
     mesh: Mesh,
     cells: NDArray,
     domains: Mapping[tuple[str, object], NDArray] | None,
     marks: Sequence[NDArray],
 ) -> tuple[NDArray, NDArray]:
-    """Group cells of equal shape, coefficients, domains of integration and further ``marks``.
+    """Two hashes for each cell, which cells with equal matrices share.
 
     Returns:
-        The place in ``cells`` of one cell of each kind, ascending; and the kind of each cell.
+        That of its shape and its domains of integration; and that of its coefficients and further
+        ``marks`` as well.
     """
     places = np.arange(len(cells))
     if domains is None or not _is_the_same_everywhere(form, mesh) or len(cells) == 0:
-        return places, places
+        return scramble(places), scramble(places)
     hashes = np.zeros(len(mesh.geometry.dofmaps[0]), dtype=np.uint64)
     for number, entities in enumerate(domains.values(), 1):
         np.add.at(hashes, entities[:, 0], scramble(64 * number + entities[:, 1:].sum(axis=1)))
     hashes = hashes[cells]
     mix_shapes(hashes, mesh.geometry.x, mesh.geometry.dofmaps[0][cells])
+    shapes = hashes.copy()
     for function in form.coefficients():
         dofmap = function.function_space.dofmap
         mix_rows(
@@ -42,9 +44,13 @@ def element_kinds(
         mix_rows(
             hashes, mark.reshape(len(cells), -1).view(np.uint64), places[:, None].astype(np.int32)
         )
-    _, first, kinds = np.unique(hashes, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return first[order], np.argsort(order)[kinds]
+    return shapes, hashes
+
+
+def distinct(names: NDArray) -> tuple[NDArray, NDArray]:
+    """The first place of each distinct 64-bit hash, ascending; and which of them each entry has."""
+    kinds = number_hashes(names)
+    return np.flatnonzero(np.diff(np.maximum.accumulate(kinds), prepend=-1)), kinds
 
 
 def _is_the_same_everywhere(form: ufl.Form, mesh: Mesh) -> bool:

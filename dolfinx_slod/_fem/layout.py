@@ -2,27 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from itertools import pairwise
-
-from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.body import Body
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, box_coordinates, coarse_cell_owners
-from dolfinx_slod._fem.comm import Route, any_rank
+from dolfinx_slod._fem.comm import Route, owners_of
 from dolfinx_slod._fem.elements import ElementMatrices
-from dolfinx_slod._fem.geometry import BoundingBox, cell_points
 from dolfinx_slod._fem.node_order import Runs, order_nodes, run_bounds
-from dolfinx_slod._fem.periodic import Periodicity
-from dolfinx_slod._fem.vectors import node_coordinates, noise, rigid_motions
 from dolfinx_slod._method.cell import Cell
 
 
-class Layout:
-    """The coarse cells that this rank owns.
+class Layout(Body):
+    """A body with coarse cells, of which this rank owns some.
 
     A coarse cell's fine cells and nodes may lie on several ranks. A *slot* is one node of one
     owned coarse cell; the slots of a cell are consecutive, in the order of :attr:`Cell.nodes`.
@@ -34,36 +30,19 @@ class Layout:
         periodic: The letters of the periodic axes.
 
     Attributes:
-        unheld: ``free``, as it was given.
-        free: Which owned dofs have none on any of their copies.
-        periodic: Those copies.
         cells: The owned coarse cells, by ascending index.
         slots: The slots of each.
-        midpoints: Of the owned fine cells.
-        cell_hashes: A hash of each of those midpoints.
-        node_coordinates: Of the owned and ghost nodes.
     """
 
     def __init__(
         self, V: fem.FunctionSpace, coarse: CoarseMesh, free: NDArray, periodic: str = ""
     ) -> None:
-        self.V, self.coarse, self.unheld = V, coarse, free
-        self.periodic = Periodicity(V, periodic)
-        self.free = self.periodic.average(1.0 - free) == 0 if periodic else free
-        self.comm = V.mesh.comm
-        self.box = BoundingBox.of(V.mesh)
-        self.midpoints = cell_points(V.mesh).mean(axis=0)
-        self.cell_hashes = self.box.hashes(self.midpoints)
-        self.node_coordinates = node_coordinates(V)
+        super().__init__(V, free, periodic)
+        self.coarse = coarse
         self._owners = coarse_cell_owners(coarse)
         self.cells: dict[int, Cell] = {}
         self.slots: dict[int, slice] = {}
         self._create_cells()
-
-    @property
-    def fine_cells(self) -> NDArray:
-        """All fine cells that this rank owns."""
-        return np.arange(len(self.cell_hashes), dtype=np.int32)
 
     def by_cell(self, fine_cells: NDArray, array: NDArray) -> Mapping[int, NDArray]:
         """Send rows for the fine cells of whole coarse cells to their owners, by coarse cell."""
@@ -97,6 +76,11 @@ class Layout:
         """The number of slots on this rank."""
         return len(self._slot_order)
 
+    @cached_property
+    def nodes_per_edge(self) -> float:
+        """The mean number of nodes along a coarse cell, less one. Collective."""
+        return (self.comm.allreduce(self.num_slots) / self.coarse.num_cells) ** (1 / self.dim) - 1
+
     def coarse_cells_of(self, fine_cells: NDArray) -> set[int]:
         """The owned coarse cells that hold one of any rank's ``fine_cells``."""
         route = Route(self.comm, self._owners[fine_cells])
@@ -125,47 +109,6 @@ class Layout:
         for index, own in self.by_cell(self.fine_cells, elements).items():
             sums[self.slots[index]] = self.cells[index].assemble_vectors(own)
         return sums
-
-    def rigid_offset(self, values: NDArray) -> NDArray:
-        """A translation, on the owned dofs: each component of ``values`` at its first support."""
-        bs = self.V.dofmap.index_map_bs
-        firsts = []
-        for k in range(bs):
-            nodes = np.flatnonzero(~self.free[k::bs])
-            keys, there = self.box.sort_keys(self.node_coordinates[nodes]), values[k::bs][nodes]
-            mine = (keys.min(), there[keys.argmin()]) if len(nodes) else (np.inf, 0.0)
-            firsts.append(self.comm.allreduce(mine, op=MPI.MIN)[1])
-        return np.tile(firsts, len(values) // bs)
-
-    def rigid_motions(self, x: NDArray | None = None) -> NDArray:
-        """About the centre of the body, at the points ``x`` or the owned nodes: [dof, motion]."""
-        x = self.node_coordinates[: self.V.dofmap.index_map.size_local] if x is None else x
-        centred = (x - (self.box.low + self.box.high) / 2) / self.box.size.max()
-        return rigid_motions(centred, self.V.dofmap.index_map_bs)
-
-    def periodic_motions(self) -> NDArray:
-        """Columns that pick the rigid motions which repeat: all but rotations across a side."""
-        if not self.periodic:
-            return np.eye(self.rigid_motions(self.midpoints[:0]).shape[1])
-        repeats = list(map(self.periodic.repeats, self.rigid_motions().T))
-        return np.eye(len(repeats))[:, repeats]
-
-    def on_all_copies(self, prescribed: NDArray) -> NDArray:
-        """Dirichlet values, passed on across periodic sides."""
-        if not self.periodic:
-            return prescribed
-        shared = self.periodic.shared_values(prescribed, ~self.unheld)
-        size = self.comm.allreduce(np.abs(prescribed).max(initial=0.0), op=MPI.MAX)
-        if any_rank(self.comm, (np.abs(shared - prescribed)[~self.unheld] > 1e-6 * size).any()):
-            raise SLODError(
-                "The Dirichlet values differ between opposite periodic sides. Make them repeat, "
-                "and put a mean strain or gradient into the load."
-            )
-        return shared
-
-    def noise(self, seed: int = 0) -> NDArray:
-        """Numbers in [-1, 1) on the owned dofs, the same on any number of ranks."""
-        return noise(self.V, self.box, self.node_coordinates, seed)
 
     def to_slots(self, owned: NDArray) -> NDArray:
         """Values on the owned dofs, as an array [slot, component]."""
@@ -240,8 +183,7 @@ class Layout:
     def _connect_to_nodes(self, nodes: NDArray) -> NDArray:
         """Set up the route from each pair to the owner of its node, and return those owners."""
         index_map = self.V.dofmap.index_map
-        ends = np.cumsum(self.comm.allgather(index_map.size_local))
-        owners = np.searchsorted(ends, nodes, side="right")
+        owners = owners_of(self.comm, index_map.size_local, nodes)
         self._to_nodes = Route(self.comm, owners)
         self._asked = self._to_nodes.forward(nodes) - index_map.local_range[0]
         return owners

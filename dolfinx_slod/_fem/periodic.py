@@ -14,8 +14,6 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import any_rank
@@ -55,6 +53,7 @@ class Periodicity:
         axes: Their letters.
         masters: The global number of the master of each owned and ghost node.
         copies: The number of copies of each owned dof, itself included.
+        precision: The share of a field's size by which the mesh lets its copies differ.
         is_master: Marks the owned dofs that stand for their group.
     """
 
@@ -67,7 +66,7 @@ class Periodicity:
             return
         numbers, masters, mismatch = match_nodes(V, ["xyz".index(name) for name in axes])
         # The twist of a bar differs between copies by up to twice their mismatch.
-        self._precision = max(10 * ROUNDING, 4 * mismatch)
+        self.precision = max(10 * ROUNDING, 4 * mismatch)
         self.masters, listed = own.copy(), np.isin(own, numbers)
         self.masters[listed] = masters[numbers.searchsorted(own[listed])]
         self.is_master = np.repeat(self.masters == own, bs)[:size]
@@ -77,6 +76,7 @@ class Periodicity:
         self._vector = PETSc.Vec().createMPI((size, PETSc.DECIDE), comm=comm)
         self._their_masters = Selection(self._vector, self._targets[self._others])
         self.copies = self.unfold(self.fold(np.ones(size)))
+        self._on_sides = np.flatnonzero(self.is_master & (self.copies > 1))
 
     def __bool__(self) -> bool:
         return bool(self.axes)
@@ -98,7 +98,14 @@ class Periodicity:
 
     def average(self, values: NDArray) -> NDArray:
         """The mean of each group, on all its copies: the nearest periodic vector."""
-        return self.unfold(self.fold(values)) / self.copies if self else values
+        if not self:
+            return values
+        result, sides = values.astype(float), self._on_sides
+        self._their_masters.write(result[self._others], self._vector)
+        result[sides] = (result[sides] + self._vector.array_r[sides]) / self.copies[sides]
+        self._vector.array[sides] = result[sides]
+        result[self._others] = self._their_masters.read(self._vector)
+        return result
 
     def repeats(self, field: NDArray) -> bool:
         """Whether a field is periodic, to the precision of the mesh."""
@@ -107,7 +114,7 @@ class Periodicity:
         comm = self._V.mesh.comm
         size = max(comm.allgather(np.abs(field).max(initial=0.0)))
         jumps = np.abs(self.unfold(field) - field)
-        return not any_rank(comm, (jumps > self._precision * size).any())
+        return not any_rank(comm, (jumps > self.precision * size).any())
 
     def shared_values(self, values: NDArray, held: NDArray) -> NDArray:
         """Dirichlet values on all copies, of which only those marked in ``held`` have them."""
@@ -127,10 +134,3 @@ class Periodicity:
         values.eliminate_zeros()
         numbers = index_map.local_range[0] * bs + np.arange(size)
         return summed_matrix(lasting_comm(self._V.mesh.comm), numbers, values, (size, size))
-
-
-def equal_points(x: NDArray) -> NDArray:
-    """A label for each point of the unit box, which those at the same place share."""
-    x = np.column_stack([x, np.zeros(len(x))])  # The side of an interval has no coordinates.
-    first, second = KDTree(x).query_pairs(3 * ROUNDING, output_type="ndarray").T
-    return connected_components(csr_array((np.ones(len(first)), (first, second)), (len(x),) * 2))[1]

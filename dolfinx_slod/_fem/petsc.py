@@ -47,11 +47,14 @@ def multiply(A: PETSc.Mat, x: NDArray) -> NDArray:
     if x.ndim == 2:
         with destroying(dense_matrix(A.comm, x)) as X, destroying(A.matMult(X)) as product:
             return product.getDenseArray(readonly=True).copy()
-    right, left = A.createVecs()
+    x, image = np.require(x, float, ["C", "W"]), np.empty(A.getLocalSize()[0])
+    right, left = (
+        PETSc.Vec().createWithArray(array, size, comm=A.comm)
+        for array, size in zip((x, image), A.sizes[::-1], strict=True)
+    )
     with destroying(right), destroying(left):
-        right.array_w[:] = x
         A.mult(right, left)
-        return left.array_r.copy()
+    return image
 
 
 def set_near_nullspace(A: PETSc.Mat, fields: Sequence[NDArray]) -> None:

@@ -2,36 +2,48 @@
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
-from dolfinx.mesh import Mesh, compute_midpoints, exterior_facet_indices
+from dolfinx import la
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_slod._fem.geometry import BoundingBox, cell_points, num_owned_cells
-from dolfinx_slod._fem.periodic import equal_points
-from dolfinx_slod._fem.sides import sample_box, side_facets
+from dolfinx_slod._fem.comm import Route
+from dolfinx_slod._fem.geometry import BoundingBox, num_owned_cells
+from dolfinx_slod._fem.pairing import facing_labels
+from dolfinx_slod._fem.sides import side_facets
 from dolfinx_slod._fem.vectors import global_numbers
+from dolfinx_slod._kernels.elements import cell_boxes
+from dolfinx_slod._kernels.graphs import join_by_facets, sum_over_vertices
+from dolfinx_slod._kernels.hashing import scramble
 
 
-def facets_of(mesh: Mesh, cells: NDArray) -> NDArray:
-    """A row of facets for each cell."""
+def local_pieces(mesh: Mesh, cells: NDArray) -> tuple[NDArray, NDArray]:
+    """The pieces that some cells of this rank make.
+
+    A facet is known by its vertices, so that dolfinx need not create the facets, which takes long
+    and fails on prisms.
+
+    Returns:
+        The piece of each cell; and rows of a facet's name and its piece, for the facets that may
+        have their second cell on another rank.
+    """
     topology = mesh.topology
-    topology.create_connectivity(topology.dim, topology.dim - 1)
-    links = topology.connectivity(topology.dim, topology.dim - 1)
-    width = 2 * topology.dim if topology.cell_name() in _BOXES else topology.dim + 1
-    return links.array[links.offsets[cells][:, None] + np.arange(width)]
-
-
-_BOXES = ("quadrilateral", "hexahedron")
-
-
-def local_pieces(mesh: Mesh, cells: NDArray) -> tuple[int, NDArray]:
-    """The number of pieces that some cells of this rank make, and the piece of each."""
-    facets = facets_of(mesh, cells)
-    some_cell = np.empty(facets.max(initial=0) + 1, dtype=np.int32)
-    some_cell[facets] = np.arange(len(cells), dtype=np.int32)[:, None]
-    return _joined(len(cells), np.arange(facets.size) // facets.shape[1], some_cell[facets].ravel())
+    index_map, reference = topology.index_map(0), basix.topology(mesh.basix_cell())
+    corners = np.arange(len(reference[0]))
+    members = np.array([np.isin(corners, facet) for facet in reference[-2]])
+    vertices = topology.connectivity(topology.dim, 0).array.reshape(-1, len(corners))[cells]
+    names = sum_over_vertices(scramble(global_numbers(index_map)), vertices, members)
+    labels, alone = join_by_facets(names)
+    if mesh.comm.size == 1:
+        return labels, np.zeros((0, 2), dtype=np.int64)
+    ghosted = la.vector(index_map)
+    ghosted.array[index_map.size_local :] = 1.0
+    ghosted.scatter_reverse(la.InsertMode.add)
+    alone &= sum_over_vertices((ghosted.array == 0).astype(np.uint64), vertices, members) == 0
+    return labels, np.column_stack([names[alone].view(np.int64), labels[alone.nonzero()[0]]])
 
 
 class Pieces:
@@ -48,29 +60,24 @@ class Pieces:
     def __init__(self, mesh: Mesh, among: NDArray | None = None) -> None:
         self._mesh, comm, dim = mesh, mesh.comm, mesh.topology.dim
         cells = np.arange(num_owned_cells(mesh)) if among is None else np.flatnonzero(among)
-        count, local = local_pieces(mesh, cells)
-        counts = comm.allgather(count)
+        local, seams = local_pieces(mesh, cells)
+        counts = comm.allgather(int(local.max(initial=-1)) + 1)
         local = local + sum(counts[: comm.rank])
+        seams[:, 1] += sum(counts[: comm.rank])
+        names, parts = Route(comm, seams[:, 0] % comm.size).forward(seams).T
+        _, first, inverse = np.unique(names, return_index=True, return_inverse=True)
+        links = np.unique(np.column_stack([parts, parts[first][inverse]]), axis=0)
+        self.count, merged = _joined(sum(counts), *np.concatenate(comm.allgather(links)).T)
 
-        facets = facets_of(mesh, cells)
-        mesh.topology.create_connectivity(dim - 1, dim)
-        alone = np.bincount(facets.ravel(), minlength=1)[facets] == 1
-        alone &= ~np.isin(facets, exterior_facet_indices(mesh.topology))
-        seams = global_numbers(mesh.topology.index_map(dim - 1))[facets[alone]]
-        seams, parts = (
-            np.concatenate(comm.allgather(x)) for x in (seams, local[alone.nonzero()[0]])
-        )
-        _, first, inverse = np.unique(seams, return_index=True, return_inverse=True)
-        self.count, merged = _joined(sum(counts), parts, parts[first][inverse])
-
-        points, labels = cell_points(mesh)[:, cells], merged[local]
-        keys = BoundingBox.of(mesh).sort_keys(points.mean(axis=0))
-        columns = np.column_stack([keys, points.min(axis=0), -points.max(axis=0)])
-        least = np.full((self.count, 1 + 2 * dim), np.inf)
-        np.minimum.at(least, labels, columns)
+        labels, x = merged[local], np.ascontiguousarray(mesh.geometry.x[:, :dim])
+        centres, low, high = cell_boxes(x, mesh.geometry.dofmaps[0][cells])
+        least = np.full((1 + 2 * dim, self.count), np.inf)
+        keys = BoundingBox.of(mesh).sort_keys(centres).astype(float)
+        for row, values in zip(least, (keys, *low.T, *-high.T), strict=True):
+            np.minimum.at(row, labels, values)
         comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
-        order = least[:, 0].argsort()
-        self.extents = least[order, 1:].reshape(-1, 2, dim) * [[1], [-1]]
+        order = least[0].argsort()
+        self.extents = least.T[order, 1:].reshape(-1, 2, dim) * [[1], [-1]]
         self.labels = np.full(num_owned_cells(mesh), -1)
         self.labels[cells] = order.argsort()[labels]
 
@@ -101,7 +108,7 @@ class Pieces:
         dim = self._mesh.topology.dim
         links: dict[int, list[tuple[int, NDArray]]] = {k: [] for k in range(self.count)}
         for axis, step in enumerate(np.eye(dim, dtype=int)):
-            for low, high in self._facing(axis):
+            for low, high in facing_labels(self._mesh, axis, self.labels):
                 links[high].append((low, step))
                 links[low].append((high, -step))
         # Walk from cell to cell of the lattice. To meet a piece again in another is to wrap.
@@ -116,25 +123,6 @@ class Pieces:
                     wraps |= places[other] != places[piece] + step
             result[group] = wraps
         return result
-
-    def _facing(self, axis: int) -> set[tuple[int, int]]:
-        """The pairs of pieces, at the low and the high end of an axis, with facets that meet."""
-        mesh, dim = self._mesh, self._mesh.topology.dim
-        box, cells, ends = (
-            BoundingBox(*sample_box(mesh)),
-            mesh.topology.connectivity(dim - 1, dim),
-            [],
-        )
-        for end in (0, 1):
-            facets = side_facets(mesh, axis, end)
-            x = box.fractions(compute_midpoints(mesh, dim - 1, facets)[:, :dim])
-            x[:, axis] = self.labels[cells.array[cells.offsets[facets]]]
-            ends.append(np.concatenate(mesh.comm.allgather(x)))
-        both = np.concatenate(ends)
-        places = equal_points(np.delete(both, axis, axis=1))
-        _, low, high = np.intersect1d(places[: len(ends[0])], places[len(ends[0]) :], False, True)
-        pairs = np.column_stack([ends[0][low, axis], ends[1][high, axis]]).astype(int)
-        return {(first, second) for first, second in pairs.tolist()}
 
 
 def _joined(count: int, first: NDArray, second: NDArray) -> tuple[int, NDArray]:

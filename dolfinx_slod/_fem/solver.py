@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError, SLODError, TooLargeError
-from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.petsc import combination, dense_matrix, destroying
+from dolfinx_slod._fem.petsc import combination, dense_matrix, destroying, multiply
+from dolfinx_slod._kernels.hashing import generic_vectors
 
 _prefixes = count()
 
@@ -50,6 +50,21 @@ class SolverOptions:
     def direct(self) -> bool:
         """Whether the matrix is factorised."""
         return self.complete()["pc_type"] in ("cholesky", "lu")
+
+    @property
+    def multigrid(self) -> bool:
+        """Whether the preconditioner is a cycle of algebraic multigrid."""
+        return self.complete()["pc_type"] in ("gamg", "hypre", "ml")
+
+    @property
+    def ksp_rtol(self) -> float:
+        """The relative tolerance that the user has given PETSc; 1 if there is none."""
+        given = {key.lstrip("-"): value for key, value in (self.options or {}).items()}
+        stored = PETSc.Options(self.prefix).getReal("ksp_rtol", 1.0) if self.prefix else 1.0
+        try:
+            return float(given.get("ksp_rtol", stored))
+        except (TypeError, ValueError):
+            raise SLODError("ksp_rtol in petsc_options must be a number, such as 1e-8.") from None
 
     def names_a_method(self) -> bool:
         """Whether the user has chosen a solver or a preconditioner."""
@@ -114,7 +129,7 @@ class CheckedSolver:
     ) -> None:
         self._A, self._name, self._norm = A, name, A.norm(PETSc.NormType.INFINITY)
         self._comm = A.comm.tompi4py()
-        self._residual = A.createVecLeft()
+        (self._x, self._b), self._direct, self._cycled = A.createVecs(), options.direct, False
         A.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         if not definite:
             A.setOption(PETSc.Mat.Option.SPD, False)
@@ -140,34 +155,55 @@ class CheckedSolver:
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve A x = b."""
-        self.ksp.solve(b, x)
-        reason = self.ksp.getConvergedReason()
-        self._A.mult(x, self._residual)
-        self._residual.axpy(-1.0, b)
-        residual, scale = self._residual.norm(), self._norm * x.norm() + b.norm()
-        if reason < 0 or not residual <= _BACKWARD_ERROR * scale < np.inf:
-            self._fail(f"the residual is {residual:.1e} for a right-hand side of {b.norm():.1e}")
+        x.array_w[:] = self.solve_array(b.array_r)
 
     def solve_array(self, b: NDArray) -> NDArray:
-        """Solve for this rank's entries of a vector, or for all columns of a block at once."""
+        """Solve for this rank's entries of a vector, or for each column of a block."""
         if b.ndim == 1:
-            x, rhs = self._A.createVecs()
-            with destroying(x), destroying(rhs):
-                rhs.array_w[:] = b
-                self.solve(rhs, x)
-                return x.array_r.copy()
+            self._b.array_w[:] = b
+            self.ksp.solve(self._b, self._x)
+            x = self._x.array_r.copy()
+        elif self._direct:
+            with destroying(dense_matrix(self._A.comm, b)) as B, destroying(B.duplicate()) as X:
+                self.ksp.matSolve(B, X)
+                x = X.getDenseArray(readonly=True).copy()
+        else:
+            # After a block of iterative solves, PETSc keeps only the verdict on the last.
+            columns = [CheckedSolver.solve_array(self, column) for column in b.T]
+            return np.reshape(columns, b.shape[::-1]).T
+        self._check(b, x)
+        return x
 
-        with destroying(dense_matrix(self._A.comm, b)) as B, destroying(B.duplicate()) as X:
-            self.ksp.matSolve(B, X)
-            block = X.getDenseArray(readonly=True).copy()
-        if any_rank(self._comm, self.ksp.getConvergedReason() < 0 or not np.isfinite(block).all()):
-            self._fail("a block of loads has no finite solution")
-        return block
+    def cycle(self, b: NDArray) -> NDArray:
+        """Apply the preconditioner alone. That is no solve: it is for a CG that checks itself."""
+        self._b.array_w[:] = b
+        self.ksp.getPC().apply(self._b, self._x)
+        self._cycled = True
+        return self._x.array_r.copy()
+
+    def report_cycles(self, steps: int) -> None:
+        """Tell the KSP that such a CG has converged in its place, as dolfinx's users ask it."""
+        if self._cycled:
+            self.ksp.setIterationNumber(steps)
+            self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
 
     def destroy(self) -> None:
         """Free the factorisation now."""
         self.ksp.destroy()
-        self._residual.destroy()
+        self._x.destroy()
+        self._b.destroy()
+
+    def _check(self, b: NDArray, x: NDArray) -> None:
+        if b.ndim == 2:
+            # One product tests all columns, as they have equal shares in this mixture.
+            sizes = np.sqrt(self._comm.allreduce(np.einsum("ij,ij->j", b, b)))
+            weights = generic_vectors(len(sizes), 1)[:, 0] / np.where(sizes > 0, sizes, np.inf)
+            b, x = b @ weights, x @ weights
+        squares = [v @ v for v in (multiply(self._A, x) - b, x, b)]
+        residual, size, load = np.sqrt(self._comm.allreduce(np.array(squares)))
+        allowed = _BACKWARD_ERROR * (self._norm * size + load)
+        if self.ksp.getConvergedReason() < 0 or not residual <= allowed < np.inf:
+            self._fail(f"the residual is {residual:.1e} for a right-hand side of {load:.1e}")
 
     def _status(self) -> int:
         return self.ksp.getPC().getFactorMatrix().getMumpsInfog(1) if self._mumps else 0

@@ -1,7 +1,6 @@
 """Fine vectors: loads, Dirichlet data and nodal values."""
 
 from collections.abc import Sequence
-from itertools import combinations
 from typing import Any
 
 from petsc4py import PETSc
@@ -181,17 +180,6 @@ def cells_around(V: fem.FunctionSpace) -> NDArray:
     nodes = V.dofmap.list[: num_owned_cells(V.mesh)].ravel()
     uses.array[:] = np.bincount(nodes, minlength=len(uses.array) // bs).repeat(bs)
     return summed_over_ranks(uses)
-
-
-def rigid_motions(x: NDArray, bs: int) -> NDArray:
-    """The constants at the points ``x``, then the rotations of a displacement: [dof, motion]."""
-    dim = x.shape[1]
-    planes = list(combinations(range(dim), 2)) if bs == dim else []
-    motions = np.zeros((len(x), bs, bs + len(planes)))
-    motions[:, :, :bs] = np.eye(bs)
-    for k, (i, j) in enumerate(planes, bs):
-        motions[:, i, k], motions[:, j, k] = -x[:, j], x[:, i]
-    return motions.reshape(len(x) * bs, bs + len(planes))
 
 
 def node_coordinates(V: fem.FunctionSpace) -> NDArray:

@@ -35,9 +35,12 @@ class ConjugateGradients:
         gain: The squared energy of the error that has been removed so far.
     """
 
-    def __init__(self, fine: System, precondition: Operator, b: NDArray, u: NDArray) -> None:
+    def __init__(
+        self, fine: System, precondition: Operator, b: NDArray, u: NDArray | None = None
+    ) -> None:
         self._fine, self._precondition = fine, precondition
-        self.u, self.residual = u.copy(), fine.effective(b - fine.apply(u))
+        self.u = np.zeros_like(b) if u is None else u.copy()
+        self.residual = fine.effective(b if u is None else b - fine.apply(u))
         self._direction = precondition(self.residual)
         self.rho, self.gain = self._product(self._direction), 0.0
         self._alphas: list[float] = []
@@ -56,13 +59,17 @@ class ConjugateGradients:
             raise _breakdown()
         alpha = self.rho / curvature
         self.u += alpha * self._direction
-        self.residual = self._fine.effective(self.residual - alpha * image)
+        image *= -alpha
+        image += self.residual
+        self.residual = self._fine.effective(image)
         self.gain += alpha * self.rho
         z = self._precondition(self.residual)
         rho = self._product(z)
         self._alphas.append(alpha)
         self._betas.append(rho / self.rho)
-        self._direction, self.rho = z + rho / self.rho * self._direction, rho
+        self._direction = self._direction * (rho / self.rho)
+        self._direction += z
+        self.rho = rho
 
     def ritz_values(self) -> NDArray:
         """The eigenvalues of the preconditioned operator as CG has seen them, ascending; or 1."""

@@ -7,45 +7,52 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._fine.cg import ConjugateGradients, Operator
-from dolfinx_slod._fine.operator import FineOperator
+from dolfinx_slod._fine.operator import MatrixOperator
+from dolfinx_slod._kernels.products import chebyshev_step
 
 # Lanczos finds the largest eigenvalue from below, in this many steps, to within this factor.
 _LANCZOS_STEPS, _MARGIN = 12, 1.1
 
 
 class ChebyshevJacobi:
-    """As many steps as it takes to reach across a coarse cell.
+    """A smoother of a given degree, which is the number of nodes that it reaches across.
 
     Attributes:
         gain: What the cycle makes of a slow mode's residual, over the diagonal.
     """
 
-    def __init__(self, operator: FineOperator) -> None:
-        self._A, self._degree = operator, max(round(operator.nodes_per_edge), 3)
+    def __init__(self, operator: MatrixOperator, degree: int) -> None:
+        self._A, self._degree = operator, degree
         inverse, load = operator.free / operator.diagonal, operator.rough_load()
-        cg = ConjugateGradients(operator, lambda r: inverse * r, load, np.zeros_like(load))
+        cg = ConjugateGradients(operator, lambda r: inverse * r, load)
         start = cg.rho
         while cg.steps < _LANCZOS_STEPS and cg.rho > 1e-20 * start:
             cg.step()
         largest = _MARGIN * cg.ritz_values()[-1]
         self._inverse = inverse / largest
-        self.gain = 4 / 3 * self._degree * (self._degree + 1) / largest
+        self.gain = 4 / 3 * degree * (degree + 1) / largest
 
     def apply(self, residual: NDArray) -> NDArray:
         """An approximate solution, which is good but for the slow modes."""
         if residual.ndim == 2:
-            return np.array([self.apply(row) for row in residual])
-        step = 4 / 3 * self._inverse * residual
-        total, residual = step.copy(), residual.copy()
-        for k in range(1, self._degree):
-            residual -= self._A.apply(step)
-            step *= (2 * k - 1) / (2 * k + 3)
-            step += (8 * k + 4) / (2 * k + 3) * self._inverse * residual
-            total += step
-        return total
+            return np.array([self.apply(row) for row in residual]).reshape(residual.shape)
+        return self._smooth(residual, np.zeros(len(residual)), np.zeros(len(residual)))
 
     def cycle(self, correct: Operator, residual: NDArray) -> NDArray:
-        """One coarse correction between two smoothings, which are the cheaper part."""
+        """One coarse correction between two smoothings, for a residual or for each row."""
         z = self.apply(residual)
-        z += correct((residual - self._A.apply(z)) * self._A.free)
-        return z + self.apply(residual - self._A.apply(z))
+        left = self._A.apply(z)
+        np.subtract(residual, left, out=left)
+        left[..., self._A.held_dofs] = 0.0
+        z += correct(left)
+        for row, load in zip(np.atleast_2d(z), np.atleast_2d(residual), strict=True):
+            self._smooth(load, row, self._A.apply(row))
+        return z
+
+    def _smooth(self, load: NDArray, z: NDArray, image: NDArray) -> NDArray:
+        """Improve z in place, given its product with the matrix."""
+        step, load = np.zeros(len(z)), np.ascontiguousarray(load)
+        for k in range(self._degree):
+            weights = (2 * k - 1) / (2 * k + 3), (8 * k + 4) / (2 * k + 3)
+            chebyshev_step(z, step, load, self._A.apply(z) if k else image, self._inverse, *weights)
+        return z

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError
+from dolfinx_slod._fem.motions import NO_ENERGY
 from dolfinx_slod._fine.cg import ConjugateGradients, Operator
 from dolfinx_slod._fine.known import KnownFields
 from dolfinx_slod._fine.operator import MatrixOperator
@@ -21,6 +22,10 @@ _MARGIN = 0.5
 # A rough load puts about the smoother's gain of (r, z) in each mode. None hides under 1 % of it.
 _NOTHING_HIDDEN = 1e-2
 _RESTARTS = 2
+# So many steps show the rate of a preconditioner.
+_TRIAL_STEPS = 12
+# No error under this can be told from round-off, so none is aimed at.
+_LEAST_AIM = 1e-14
 # An error under this multiple of the noise in the energy norm changes only the last digits.
 _LAST_DIGITS = 3e-7
 
@@ -43,19 +48,20 @@ class Estimate:
 class CheckedCG(ABC):
     """CG on the fine system, which knows its error from the slowest mode of its preconditioner.
 
-    Args:
-        fine: The operator.
-        correct: Maps a load to a first solution.
-
     Attributes:
+        fine: The operator.
         calibration_steps: The CG steps spent, once, on finding that mode.
     """
 
     #: What to do if it converges too slowly.
     remedy = BETTER_SPACE
 
-    def __init__(self, fine: MatrixOperator, correct: Operator) -> None:
-        self.fine, self.correct, self.calibration_steps = fine, correct, 0
+    fine: MatrixOperator
+    calibration_steps = 0
+
+    @abstractmethod
+    def correct(self, load: NDArray) -> NDArray:
+        """Map a load, or each row of several, to a first solution."""
 
     @property
     @abstractmethod
@@ -108,24 +114,31 @@ class CheckedCG(ABC):
         max_steps: int,
         known: Sequence[NDArray] = (),
         floor: float = 0.0,
+        aim: float = 1.0,
     ) -> tuple[NDArray, Estimate]:
         """Improve ``u`` until its error is under ``rtol`` times what ``known`` leaves of it.
 
-        Its energy norm counts as no less than ``floor``.
+        Its energy norm counts as no less than ``floor``. A smaller ``aim`` takes the place of
+        ``rtol``, for as far as the steps and round-off allow.
         """
         # What cancels of a load goes first, or its round-off would pass for a residual.
         b, steps, span = self.fine.effective(b), 0, KnownFields(self.fine, known)
+        aim = max(min(aim, rtol), _LEAST_AIM) if aim < rtol else rtol
         for _ in range(1 + _RESTARTS):
             cg = ConjugateGradients(self.fine, self.precondition, b, u)
+            measured, gain = np.inf, 0.0
             while True:
-                bound, (norm, noise) = self._bound(cg), self.fine.energy_norm(cg.u)
-                new = norm = max(norm, noise, floor)
-                if span and bound <= rtol * norm:
-                    new = min(norm, max(self.fine.energy_norm(span.remainder(cg.u))))
-                if bound <= min(
-                    max(rtol * (new - bound), _LAST_DIGITS * noise), rtol * (norm - bound)
-                ):
-                    break
+                bound = self._bound(cg)
+                # The norm costs a product, and has grown by no more than the root of the gain.
+                if steps == max_steps or bound <= aim * (measured + np.sqrt(cg.gain - gain)):
+                    norm, noise = self.fine.energy_norm(cg.u)
+                    new = measured = norm = max(norm, noise, floor)
+                    tolerance, gain = rtol if steps == max_steps else aim, cg.gain
+                    if span and bound <= tolerance * norm:
+                        new = min(norm, max(self.fine.energy_norm(span.remainder(cg.u))))
+                    allowed = max(tolerance * (new - bound), _LAST_DIGITS * noise)
+                    if bound <= min(allowed, tolerance * (norm - bound)):
+                        break
                 if steps == max_steps:
                     raise ConvergenceError(
                         f"rtol={rtol:g} was not reached in {max_steps} CG steps; the error may "
@@ -137,29 +150,44 @@ class CheckedCG(ABC):
             if cg.steps:
                 # The recurrence goes on falling after the true residual has met round-off.
                 drift = self.fine.effective(b - self.fine.apply(u)) - cg.residual
-                bound += np.sqrt(abs(self.fine.dot(drift, self.precondition(drift))))
-            if bound <= rtol * norm:
-                return u, Estimate(_ratio(bound, norm), norm, steps)
+                bound += self._size_of_drift(drift, bound)
+            if bound <= aim * norm:
+                break
+        if bound <= rtol * norm:
+            return u, Estimate(_ratio(bound, norm), norm, steps)
         raise ConvergenceError(
             f"rtol={rtol:g} cannot be reached: round-off holds the error at about "
             f"{_ratio(bound, norm):.0e}. Use a larger rtol."
         )
+
+    def _size_of_drift(self, drift: NDArray, bound: float) -> float:
+        """Its energy norm, which costs a cycle unless even the softest mode would not feel it."""
+        most = np.sqrt(self.fine.dot(drift, drift / self.fine.diagonal) / NO_ENERGY)
+        if most < 0.01 * bound:
+            return float(most)
+        return float(np.sqrt(abs(self.fine.dot(drift, self.precondition(drift)))))
 
     def _bound(self, cg: ConjugateGradients) -> float:
         if cg.rho == 0:
             return 0.0
         return cg.error_bound(_MARGIN * min(self.slowest, cg.ritz_values()[0]))
 
-    def _find_slowest_mode(self, precondition: Operator, gain: float, max_steps: int) -> float:
+    def _find_slowest_mode(
+        self, precondition: Operator, gain: float, max_steps: int, impatient: bool = False
+    ) -> float:
         """The smallest eigenvalue with this preconditioner, whose smoother has this gain.
 
         A mode that it misses leaves almost no trace in the residual of a smooth load, so CG can
-        seem to have converged long before it has. A rough load shows every mode.
+        seem to have converged long before it has. A rough load shows every mode. If ``impatient``,
+        this gives up as soon as the rate so far would take more than ``max_steps``.
         """
-        load = self.fine.rough_load()
-        cg = ConjugateGradients(self.fine, precondition, load, np.zeros_like(load))
+        cg = ConjugateGradients(self.fine, precondition, self.fine.rough_load())
+        distances = []
         while cg.rho > _NOTHING_HIDDEN * gain:
-            if cg.steps == max_steps:
+            distances.append(np.log(cg.rho / (_NOTHING_HIDDEN * gain)))
+            rate = (distances[0] - min(distances)) / max(cg.steps, 1)
+            hopeless = cg.steps >= _TRIAL_STEPS and min(distances) > rate * (max_steps - cg.steps)
+            if cg.steps == max_steps or (impatient and hopeless):
                 raise ConvergenceError(
                     f"The preconditioner misses so much that {max_steps} CG steps cannot estimate "
                     f"the error. {self.remedy}"

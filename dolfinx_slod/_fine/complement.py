@@ -54,7 +54,7 @@ class Complement:
         """
         residual, before = self._left_over(load), 0.0
         try:
-            cg = ConjugateGradients(self.stiffness, self._deflated, residual, np.zeros_like(load))
+            cg = ConjugateGradients(self.stiffness, self._deflated, residual)
             while cg.rho and cg.gain - before >= 2 * _STALLED * cg.gain:
                 before = cg.gain
                 cg.step()

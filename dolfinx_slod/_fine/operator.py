@@ -1,59 +1,55 @@
-"""The assembled fine matrix. Building a coarse space needs it only to measure errors."""
+"""The fine operator. Building a coarse space needs it only to measure errors."""
 
 from collections.abc import Callable
-from copy import copy
 from functools import cached_property
-from typing import Self
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import la
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
+from dolfinx_slod._fem.body import Body
+from dolfinx_slod._fem.element_sums import ElementProduct, summed_diagonal, summed_elements
 from dolfinx_slod._fem.elements import ElementMatrices
-from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._fem.open_motions import OpenMotions
-from dolfinx_slod._fem.periodic import Periodicity
-from dolfinx_slod._fem.petsc import combination, destroying, lasting_comm, require_indexable
-from dolfinx_slod._fem.vectors import global_numbers, summed_over_ranks
+from dolfinx_slod._fem.null_space import OpenMotions
+from dolfinx_slod._fem.petsc import (
+    destroying,
+    lasting_comm,
+    multiply,
+)
+from dolfinx_slod._fem.vectors import with_ghosts
 
 # The energy of a rigid motion comes out as round-off of up to this size, relative to its terms.
 _ENERGY_NOISE = 1e-15
-_CHUNK = 256
+# About so many cells tell how incompressible the material is.
+_VOTERS = 64
 
 
 class MatrixOperator:
-    """A matrix with no conditions applied, acting on owned dofs.
+    """A symmetric matrix with no conditions applied, acting on owned dofs.
 
     Attributes:
-        matrix: The PETSc matrix.
+        body: The body.
         free: Which owned dofs have no Dirichlet condition.
+        held_dofs: The others, by their numbers.
         periodic: The copies of dofs. Forces come out averaged over them.
         null: The motions without energy, within the free dofs.
-        diagonal: Of the matrix.
+        diagonal: The diagonal of the matrix.
         shifted: Whether a mass has been added, to hold a body that is free or nearly so.
     """
 
     shifted = False
 
-    def __init__(
-        self, A: PETSc.Mat, free: NDArray, periodic: Periodicity, noise: Callable[[int], NDArray]
-    ) -> None:
-        self.matrix, self.free, self.periodic, self._noise = A, free, periodic, noise
-        self.comm = lasting_comm(A.comm.tompi4py())
-        self.null = OpenMotions.none(self.comm, len(free))
-        self._input, self._output = A.createVecs()
-        self.diagonal = periodic.average(A.getDiagonal().array_r.copy())
+    def __init__(self, body: Body, matrix: PETSc.Mat) -> None:
+        self.matrix = matrix
+        self._set_up(body, matrix.getDiagonal().array_r.copy(), None)
 
-    def plus(self, factor: float, other: "MatrixOperator") -> Self:
-        """This operator plus a multiple of another, which leaves no motion without energy."""
-        total = copy(self)
-        total.matrix = combination(1.0, self.matrix, factor, other.matrix)
-        total.diagonal = self.diagonal + factor * other.diagonal
-        total.null, total.shifted = OpenMotions.none(self.comm, len(self.free)), True
-        return total
+    def _set_up(self, body: Body, diagonal: NDArray, null: OpenMotions | None) -> None:
+        self.body, self.free, self.periodic = body, body.free, body.periodic
+        self.comm, self.held_dofs = lasting_comm(body.comm), np.flatnonzero(~body.free)
+        self.null = (null or OpenMotions.none(self.comm, len(body.free))).within(body.free)
+        self.diagonal = body.periodic.average(diagonal)
 
     def small_shift(self, mass: "MatrixOperator") -> float:
         """A multiple of a mass that makes a free body definite, and is under most eigenvalues."""
@@ -65,7 +61,7 @@ class MatrixOperator:
 
     def folded(self) -> PETSc.Mat:
         """A new AIJ matrix, which is on the masters alone if there are periodic sides."""
-        A = self.matrix.convert("aij", PETSc.Mat())
+        A = self._as_aij()
         if not self.periodic:
             return A
         with destroying(A), destroying(self.periodic.matrix()) as unfolding:
@@ -78,15 +74,17 @@ class MatrixOperator:
     def held(self) -> PETSc.Mat:
         """Like :meth:`folded`, with only a diagonal for the dofs that are no unknowns."""
         A, unknowns = self.folded(), self.free & self.periodic.is_master
-        self._input.array_w[:] = unknowns
-        A.diagonalScale(self._input, self._input)
-        self._input.array_w[:] = self.diagonal * ~unknowns
-        if self.periodic:
-            with destroying(PETSc.Mat().createAIJ(A.sizes, A.block_size, 1, comm=A.comm)) as rest:
-                rest.setDiagonal(self._input)
-                A.axpy(1.0, rest)
-        else:
-            A.setDiagonal(self._input, addv=True)
+        with destroying(A.createVecLeft()) as vector:
+            vector.array_w[:] = unknowns
+            A.diagonalScale(vector, vector)
+            vector.array_w[:] = self.diagonal * ~unknowns
+            if self.periodic:
+                rest = PETSc.Mat().createAIJ(A.sizes, A.block_size, 1, comm=A.comm)
+                with destroying(rest):
+                    rest.setDiagonal(vector)
+                    A.axpy(1.0, rest)
+            else:
+                A.setDiagonal(vector, addv=True)
         A.setOption(PETSc.Mat.Option.SPD, True)
         return A
 
@@ -105,13 +103,13 @@ class MatrixOperator:
         """A u, on all dofs; or that for each row of ``u``."""
         if u.ndim == 2:
             return np.array([self.apply(row) for row in u]).reshape(u.shape)
-        self._input.array_w[:] = u
-        self.matrix.mult(self._input, self._output)
-        return self.periodic.average(self._output.array_r.copy())
+        return self.periodic.average(self.multiply(u))
 
     def effective(self, load: NDArray) -> NDArray:
         """What strains the body of a load: not what supports, opposite sides or inertia take."""
-        return self.null.balanced(self.periodic.average(load) * self.free)
+        load = self.periodic.average(load).copy()
+        load[..., self.held_dofs] = 0.0
+        return self.null.balanced(load)
 
     def dot(self, u: NDArray, v: NDArray) -> float:
         """The inner product over all ranks."""
@@ -127,51 +125,69 @@ class MatrixOperator:
 
     def rough_load(self, seed: int = 0) -> NDArray:
         """A load with an equal part of every mode, and the same on any number of ranks."""
-        return self.effective(np.sqrt(3 * self.diagonal) * self._noise(seed))
+        return self.effective(np.sqrt(3 * self.diagonal) * self.body.noise(seed))
+
+    def multiply(self, u: NDArray) -> NDArray:
+        """A u, for a field that need not be periodic."""
+        return multiply(self.matrix, u)
+
+    def _as_aij(self) -> PETSc.Mat:
+        return self.matrix.convert("aij", PETSc.Mat())
 
 
 class FineOperator(MatrixOperator):
-    """The sum of the element matrices that a space was built from."""
+    """The sum of the element matrices of all owned cells. If few differ, it is not assembled."""
 
     def __init__(
-        self, layout: Layout, elements: ElementMatrices, null: OpenMotions | None = None
+        self, body: Body, elements: ElementMatrices, null: OpenMotions | None = None
     ) -> None:
-        super().__init__(_assemble(layout, elements), layout.free, layout.periodic, layout.noise)
-        self.layout, self.null = layout, (null or self.null).within(layout.free)
+        self.elements, self._parts = elements, (body.V.dofmap.index_map, body.cell_nodes, elements)
+        self._set_up(body, summed_diagonal(*self._parts), null)
 
     @cached_property
-    def nodes_per_edge(self) -> float:
-        """Of a coarse cell, less one. Collective."""
-        nodes = self.comm.allreduce(self.layout.num_slots) / self.layout.coarse.num_cells
-        return nodes ** (1 / self.layout.V.mesh.geometry.dim) - 1
+    def matrix(self) -> PETSc.Mat:  # type: ignore[override]
+        """The assembled matrix, with a block for each pair of nodes."""
+        return summed_elements(*self._parts, "baij")
 
+    def plus(self, factor: float, other: "FineOperator") -> "FineOperator":
+        """This operator plus a multiple of another, which leaves no motion without energy."""
+        total = FineOperator(self.body, self.elements.plus(factor, other.elements))
+        total.shifted = True
+        return total
 
-def _assemble(layout: Layout, elements: ElementMatrices) -> PETSc.Mat:
-    """The sum of the element matrices of all owned cells, with a block for each pair of nodes."""
-    comm, index_map, bs = layout.comm, layout.V.dofmap.index_map, layout.V.dofmap.index_map_bs
-    nodes, owned = layout.V.dofmap.list[elements.cells], index_map.size_local
-    numbers = global_numbers(index_map)
-    starts = np.arange(len(nodes) + 1) * nodes.shape[1]
-    incidence = csr_array(
-        (np.ones(nodes.size, bool), nodes.ravel(), starts), (len(nodes), len(numbers))
-    )
-    graph = csr_array(incidence.T @ incidence)
-    inner, outer = graph @ (np.arange(len(numbers)) < owned).astype(np.int32), la.vector(index_map)
-    # What other ranks add to a row may fall on either side, so both get room for it.
-    outer.array[owned:] = np.diff(graph.indptr)[owned:]
-    added = summed_over_ranks(outer).astype(np.int64)
-    counts = inner[:owned] + added, np.diff(graph.indptr)[:owned] - inner[:owned] + added
-    require_indexable(comm, max(np.sum(counts) * bs * bs, index_map.size_global * bs))
-    limits = owned, index_map.size_global - owned
-    room = [
-        np.minimum(n, most).astype(PETSc.IntType) for n, most in zip(counts, limits, strict=True)
-    ]
-    sizes = ((owned * bs, index_map.size_global * bs),) * 2
-    A = PETSc.Mat().createBAIJ(sizes, bs, nnz=room if owned else (0, 0), comm=lasting_comm(comm))
-    for start in range(0, len(nodes), _CHUNK):
-        chunk = slice(start, start + _CHUNK)
-        rows = numbers[nodes[chunk]].astype(PETSc.IntType)
-        blocks = elements[chunk].transpose(0, 1, 3, 2, 4).reshape(len(rows), -1)
-        A.setValuesBlockedRCV(rows, rows, blocks, addv=True)
-    A.assemble()
-    return A
+    def hardness(self) -> tuple[float, float]:
+        """What slows multigrid down: the contrast, and how much stiffer a dilation is than a shear.
+
+        The contrast is the largest ratio of the stiffness of two cells that share a node.
+        """
+        body, elements = self.body, self.elements
+        sizes = np.einsum("eiikk->ei", elements.table)
+        own = sizes.max(axis=1, initial=0.0)[elements.kinds] * elements.scales
+        at_nodes = with_ghosts(body.V, self.diagonal).reshape(-1, body.bs).sum(axis=1)
+        ratios = at_nodes[body.cell_nodes[:, 0]] / own / body.cell_nodes.shape[1]
+        contrast = self.comm.allreduce(ratios.max(initial=1.0), op=MPI.MAX)
+        if body.bs != body.dim or body.dim == 1:
+            return contrast, 1.0
+        cells = body.voters(_VOTERS)
+        x = body.node_coordinates[body.cell_nodes[cells]]
+        x -= x.mean(axis=1, keepdims=True)
+        fields = x, x * ([1, -1, 0][: body.dim])
+        bulk, shear = (np.einsum("eik,eijkl,ejl->e", u, elements[cells], u) for u in fields)
+        ratios = np.concatenate(self.comm.allgather(bulk / np.maximum(shear, 1e-16 * bulk)))
+        return contrast, float(np.quantile(ratios, 0.8)) if len(ratios) else 1.0
+
+    def destroy(self) -> None:
+        """Free the assembled matrix now, if there is one."""
+        if "matrix" in vars(self):
+            vars(self).pop("matrix").destroy()
+
+    @cached_property
+    def _product(self) -> ElementProduct:
+        return ElementProduct(*self._parts)
+
+    def multiply(self, u: NDArray) -> NDArray:
+        """A u, for a field that need not be periodic."""
+        return self._product(u) if self._product.pays else multiply(self.matrix, u)
+
+    def _as_aij(self) -> PETSc.Mat:
+        return super()._as_aij() if "matrix" in vars(self) else summed_elements(*self._parts, "aij")

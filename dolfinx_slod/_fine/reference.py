@@ -1,8 +1,7 @@
-"""The fine solution with no coarse space, from dolfinx's own matrix."""
+"""The fine solution, to which those of a coarse space are compared."""
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property, partial
 
 from petsc4py import PETSc
 
@@ -13,34 +12,36 @@ from dolfinx.fem.petsc import assemble_matrix
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError, SLODError
-from dolfinx_slod._fem.checks import check_between, space_of
+from dolfinx_slod._fem.affine import rigid_weights
+from dolfinx_slod._fem.body import Body
+from dolfinx_slod._fem.checks import check_between, check_cellwise, check_space, space_of
 from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.geometry import BoundingBox
-from dolfinx_slod._fem.periodic import Periodicity
+from dolfinx_slod._fem.element_checks import checked_matrices
 from dolfinx_slod._fem.petsc import destroying, multiply
-from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
+from dolfinx_slod._fem.solver import CheckedSolver
 from dolfinx_slod._fem.vectors import (
     Load,
     LoadSum,
     dirichlet_data,
     free_dofs,
-    node_coordinates,
-    noise,
     right_hand_side,
-    rigid_motions,
     set_owned,
 )
-from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate
+from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.lobpcg import refine_modes
-from dolfinx_slod._fine.operator import MatrixOperator
-from dolfinx_slod._fine.plain import Factorised, Multigrid
-from dolfinx_slod._fine.reactions import reactions
+from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
+from dolfinx_slod._fine.solver import FineSolver
+from dolfinx_slod._fine.system import FineSystem
+from dolfinx_slod._kernels.runtime import single_threaded
 
 # From so many unknowns on, by dimension, multigrid is far sooner than a factorisation.
-_LARGE = {2: 3_000_000, 3: 50_000}
-_MAX_STEPS = 1000
+_LARGE = {2: 1_000_000, 3: 50_000}
+#: The CG steps after which a fine solve gives up.
+MAX_STEPS = 1000
 #: The relative error, in the energy norm, of a solution that counts as exact.
 EXACT = 1e-8
+#: Such a solution takes the steps of so many usual ones.
+EXACT_SOLVES = 4
 
 
 def fine_solution(
@@ -52,8 +53,8 @@ def fine_solution(
 ) -> fem.Function:
     """Solve on the fine mesh, and check the result.
 
-    A small problem is factorised. A large one is solved by CG with algebraic multigrid, or
-    factorised after all if that fails.
+    For a small problem, dolfinx's own matrix is factorised. A large one is solved by CG with
+    multigrid, as :class:`LinearProblem` does, or factorised after all if that fails.
 
     Args:
         a: A symmetric positive definite bilinear form.
@@ -64,101 +65,45 @@ def fine_solution(
     V, bcs, form = space_of(a), list(bcs or []), Compiler().compile(a)
     check_between("rtol", rtol, 0, 1)
     load = LoadSum(L, V, Compiler()).assemble(checked=False)
-    if is_large(V):
-        with suppress(ConvergenceError):
-            plain = PlainSolver(a, bcs)
-            return set_owned(fem.Function(V), plain.solve(load, rtol, may_factorise=False)[0])
+    if V.dofmap.index_map.size_global * V.dofmap.bs > _LARGE.get(V.mesh.topology.dim, np.inf):
+        with suppress(SLODError), single_threaded():
+            check_space(V)
+            cg = _solver_of_any_form(a, form, Body(V, free_dofs(V, bcs)))
+            u = cg.solve(load, dirichlet_data(V, bcs), rtol, MAX_STEPS)[0]
+            return set_owned(fem.Function(V), u)
     with destroying(assemble_matrix(form, bcs=bcs)) as A:
         A.assemble()
         return set_owned(fem.Function(V), solve_directly(A, right_hand_side(form, V, bcs, load)))
 
 
-def is_large(V: fem.FunctionSpace) -> bool:
-    """Whether multigrid suits the space better than a factorisation."""
-    element, dim = V.ufl_element(), V.mesh.topology.dim
-    if element.is_mixed or element.family_name != "P" or element.discontinuous:
-        return False
-    return V.dofmap.index_map.size_global * V.dofmap.index_map_bs > _LARGE.get(dim, np.inf)
+def _solver_of_any_form(a: ufl.Form, compiled: fem.Form, body: Body) -> FineSolver:
+    """A form that is no sum of sound element matrices, as with dS terms, is left to dolfinx."""
+    with suppress(SLODError):
+        check_cellwise(a, "a")
+        return FineSystem(a, body, solves=EXACT_SOLVES).cg
+    A = assemble_matrix(compiled, kind="baij")
+    A.assemble()
+    return FineSolver(MatrixOperator(body, A), None, rigid_weights(body.dim, body.bs))
 
 
-def expected_seconds(V: fem.FunctionSpace, solves: int) -> float:
-    """Roughly, the time of a :class:`PlainSolver` for so many loads."""
-    unknowns = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
-    if is_large(V):
-        return (4.5e-5 + 7e-6 * solves) * unknowns / V.mesh.comm.size
-    factor = 2e-9 * unknowns**2 if V.mesh.topology.dim == 3 else 6e-9 * unknowns**1.5
-    return (1e-5 * unknowns + factor) / V.mesh.comm.size
+def fine_modes(
+    a: ufl.Form, mass: ufl.Form, body: Body, k: int, rtol: float
+) -> tuple[NDArray, NDArray, str]:
+    """The k lowest eigenvalues, whose roots are within ``rtol``, the modes as rows, and the route.
 
-
-class PlainSolver:
-    """A factorisation or multigrid, whichever suits the size, for any number of loads.
-
-    Args:
-        a: A form on a Lagrange space, with no motion that ``bcs`` leave loose.
-        bcs: The Dirichlet conditions.
-        periodic: The letters of the periodic axes.
+    The body, or pieces of it, may be free, as a little of the mass is added to the stiffness.
     """
-
-    def __init__(self, a: ufl.Form, bcs: Sequence[fem.DirichletBC], periodic: str = "") -> None:
-        self._V = V = space_of(a)
-        self._bcs = bcs
-        self._box, self._x = BoundingBox.of(V.mesh), node_coordinates(V)
-        self._periodic = Periodicity(V, periodic)
-        self._free = self._periodic.average(1.0 - free_dofs(V, bcs)) == 0
-        self.fine = self.assemble(a)
-
-    @cached_property
-    def cg(self) -> CheckedCG:
-        """For :attr:`fine`."""
-        if not is_large(self._V):
-            return Factorised(self.fine, SolverOptions())
-        nodes, box = self._x[: self._V.dofmap.index_map.size_local], self._box
-        motions = rigid_motions((nodes - box.low) / box.size.max(), self._V.dofmap.index_map_bs)
-        return Multigrid(self.fine, motions.T)
-
-    def assemble(self, form: ufl.Form) -> MatrixOperator:
-        """A bilinear form, as dolfinx assembles it."""
-        A = assemble_matrix(Compiler().compile(form), kind="baij")
-        A.assemble()
-        return MatrixOperator(
-            A, self._free, self._periodic, partial(noise, self._V, self._box, self._x)
-        )
-
-    def solve(
-        self, load: NDArray, rtol: float, *, may_factorise: bool = True
-    ) -> tuple[NDArray, Estimate]:
-        """The solution for an assembled load and the present Dirichlet values, and its error."""
-        lifting = dirichlet_data(self._V, self._bcs)
-        # The energy of a solution may be nothing, as when a loose part of the body moves along.
-        floor = 1e-6 * self.fine.energy_norm(lifting)[0]
-        try:
-            start = self.cg.start(load, lifting, ())
-            return self.cg.refine(load, start, rtol, _MAX_STEPS, (), floor)
-        except ConvergenceError:
-            if not (may_factorise and isinstance(vars(self).get("cg"), Multigrid)):
-                raise
-        self.cg = Factorised(self.fine, SolverOptions())
-        return self.solve(load, rtol)
-
-    def reactions(self, load: NDArray, u: NDArray) -> NDArray:
-        """As :meth:`LinearProblem.reactions`, for a solution of :meth:`solve`."""
-        return reactions(self.cg, self._V, self._bcs, load, u)
-
-    def modes(self, mass: ufl.Form, k: int, rtol: float) -> tuple[NDArray, NDArray]:
-        """The k lowest eigenvalues, whose roots are within ``rtol``, and the modes as rows.
-
-        The body may be free, as this shifts :attr:`fine` by a little of the mass.
-        """
-        M, comm = self.assemble(mass), self.fine.comm
-        shift = self.fine.small_shift(M)
-        self.fine = fine = self.fine.plus(shift, M)
-        if k > (unknowns := comm.allreduce(int(np.sum(fine.free)))):
-            raise SLODError(f"A mesh with {unknowns} unknowns has no {k} modes. Ask for fewer.")
-        seeds = range(1, 1 + min(k + max(6, k // 2), unknowns))
-        start = self.cg.precondition(np.array([fine.rough_load(seed) for seed in seeds]))
-        start += [fine.rough_load(seed) / fine.diagonal for seed in seeds]
-        values, shapes = refine_modes(self.cg, M, start, shift, np.full(k, rtol), _MAX_STEPS)
-        return np.maximum(values[:k] - shift, 0.0), shapes[:k]
+    if k > (unknowns := body.comm.allreduce(int(np.sum(body.free)))):
+        raise SLODError(f"A mesh with {unknowns} unknowns has no {k} modes. Ask for fewer.")
+    K, M = (FineOperator(body, checked_matrices(f, body, Compiler())) for f in (a, mass))
+    fine = K.plus(shift := K.small_shift(M), M)
+    cg = FineSolver(fine, HalfMesh.of(body), rigid_weights(body.dim, body.bs), solves=10 * k)
+    seeds = range(1, 1 + min(k + max(6, k // 2), unknowns))
+    loads = np.array([fine.rough_load(seed) for seed in seeds])
+    with single_threaded():
+        start = cg.precondition(loads) + loads / fine.diagonal
+        values, shapes = refine_modes(cg, M, start, shift, np.full(k, rtol), MAX_STEPS)
+    return np.maximum(values[:k] - shift, 0.0), shapes[:k], cg.cycle.route
 
 
 def solve_directly(A: PETSc.Mat, rhs: NDArray) -> NDArray:

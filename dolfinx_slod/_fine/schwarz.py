@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._fem.comm import collective
+from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.petsc import Selection
 from dolfinx_slod._fine.cg import Operator
 from dolfinx_slod._fine.operator import FineOperator
@@ -35,8 +36,8 @@ class Schwarz:
         gain: What the cycle makes of a slow mode's residual, over the diagonal, at least.
     """
 
-    def __init__(self, operator: FineOperator) -> None:
-        self._A, layout = operator, operator.layout
+    def __init__(self, operator: FineOperator, layout: Layout) -> None:
+        self._A = operator
         A = operator.folded() if operator.periodic else operator.matrix
         overlap = _OVERLAP[layout.V.mesh.topology.dim]
         seeds = [cell.dofs.astype(PETSc.IntType) for cell in layout.cells.values()]

@@ -20,8 +20,11 @@ class TwoLevel(CheckedCG):
     """CG with a smoother and a coarse correction, which maps a load to its Galerkin solution."""
 
     def __init__(self, level: FineLevel, correct: Operator) -> None:
-        super().__init__(level.operator, correct)
-        self._level = level
+        self.fine, self._level, self._correct = level.operator, level, correct
+
+    def correct(self, load: NDArray) -> NDArray:
+        """The Galerkin solution."""
+        return self._correct(load)
 
     @property
     def smoother(self) -> Smoother:
@@ -45,7 +48,7 @@ class TwoLevel(CheckedCG):
             cycle = partial(smoother.cycle, self.correct)
             return smoother, self._find_slowest_mode(cycle, smoother.gain, max_steps)
 
-        if self._level.operator.nodes_per_edge <= _JACOBI_NODES:
+        if self._level.layout.nodes_per_edge <= _JACOBI_NODES:
             with suppress(ConvergenceError):
                 return calibrated(self._level.jacobi, _JACOBI_STEPS)
         return calibrated(self._level.schwarz, _MOST_STEPS)

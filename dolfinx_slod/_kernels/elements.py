@@ -1,6 +1,7 @@
 """Compiled loops that check element matrices, and find the equal ones."""
 
 import numpy as np
+from numba import njit
 from numpy.typing import NDArray
 
 from dolfinx_slod._kernels.compiling import kernel
@@ -50,20 +51,91 @@ def classify_elements(elements: NDArray, tolerance: float) -> NDArray:
 
 @kernel
 def add_products(
-    elements: NDArray, kinds: NDArray, nodes: NDArray, x: NDArray, total: NDArray, gross: NDArray
+    table: NDArray,
+    kinds: NDArray,
+    scales: NDArray,
+    nodes: NDArray,
+    x: NDArray,
+    total: NDArray,
+    gross: NDArray,
 ) -> None:
     """Add each element's product with x to ``total``, and the sizes of its entries to ``gross``."""
-    _, width, _, bs, _ = elements.shape
+    _, width, _, bs, _ = table.shape
     for e, kind in enumerate(kinds):
         for i in range(width):
             for k in range(bs):
                 product = size = 0.0
                 for j in range(width):
                     for l in range(bs):
-                        product += elements[kind, i, j, k, l] * x[nodes[e, j], l]
-                        size += abs(elements[kind, i, j, k, l])
-                total[nodes[e, i], k] += product
-                gross[nodes[e, i], k] += size
+                        product += table[kind, i, j, k, l] * x[nodes[e, j], l]
+                        size += abs(table[kind, i, j, k, l])
+                total[nodes[e, i], k] += scales[e] * product
+                gross[nodes[e, i], k] += abs(scales[e]) * size
+
+
+@kernel
+def add_affine_energies(
+    table: NDArray,
+    kinds: NDArray,
+    scales: NDArray,
+    pieces: NDArray,
+    nodes: NDArray,
+    x: NDArray,
+    frames: NDArray,
+    sums: NDArray,
+) -> None:
+    """Add to ``sums[0, piece]`` each element's energy matrix for the affine fields of its piece.
+
+    ``sums[1, piece]`` gets the same for the mean of the diagonal entries at each node.
+    """
+    _, width, _, bs, _ = table.shape
+    terms = 1 + x.shape[1]
+    rows = table.reshape(len(table), width, width * bs * bs)
+    values, half = np.ones((terms, width)), np.empty((terms, width * bs * bs))
+    energy, lost = np.empty((terms * bs, terms * bs)), np.zeros_like(sums[0])
+    for e, kind in enumerate(kinds):
+        frame, diagonal, energy[:] = frames[pieces[e]], sums[1, pieces[e]], 0.0
+        for p in range(1, terms):
+            for i in range(width):
+                values[p, i] = (x[nodes[e, i], p - 1] - frame[p - 1]) / frame[-1]
+        np.dot(values, rows[kind], half)
+        for j in range(width):
+            mean = 0.0
+            for k in range(bs):
+                mean += table[kind, j, j, k, k] / bs
+            for p in range(terms):
+                for q in range(terms):
+                    factor = scales[e] * values[q, j]
+                    for k in range(bs):
+                        diagonal[p * bs + k, q * bs + k] += mean * factor * values[p, j]
+                        for l in range(bs):
+                            entry = half[p, (j * bs + k) * bs + l]
+                            energy[p * bs + k, q * bs + l] += factor * entry
+        _add_exactly(sums[0, pieces[e]].ravel(), lost[pieces[e]].ravel(), energy.ravel())
+
+
+@njit(fastmath=False)
+def _add_exactly(total: NDArray, lost: NDArray, terms: NDArray) -> None:
+    """Kahan's sum: a rotation's energy is a difference of entries, to their last digit."""
+    for k in range(len(total)):
+        term = terms[k] - lost[k]
+        larger = total[k] + term
+        total[k], lost[k] = larger, (larger - total[k]) - term
+
+
+@kernel
+def cell_boxes(x: NDArray, nodes: NDArray) -> NDArray:
+    """The mean, the least and the largest coordinates of each cell's nodes: [3, cell, axis]."""
+    boxes = np.empty((3, len(nodes), x.shape[1]))
+    for e in range(len(nodes)):
+        for axis in range(x.shape[1]):
+            total, low, high = 0.0, np.inf, -np.inf
+            for node in nodes[e]:
+                value = x[node, axis]
+                total, low, high = total + value, min(low, value), max(high, value)
+            boxes[0, e, axis], boxes[1, e, axis] = total / nodes.shape[1], low
+            boxes[2, e, axis] = high
+    return boxes
 
 
 @kernel
@@ -92,6 +164,26 @@ def mix_shapes(hashes: NDArray, x: NDArray, nodes: NDArray) -> None:
             for node in nodes[e]:
                 steps = np.int64(np.floor((x[node, axis] - origin) / step + 0.318))
                 hashes[e] = _mixed(hashes[e], np.uint64(steps))
+
+
+@kernel
+def number_hashes(hashes: NDArray) -> NDArray:
+    """Number the distinct hashes in the order in which they first appear."""
+    size, count = 2, 0
+    while size < 2 * len(hashes):
+        size *= 2
+    # Holds one more than the place of each hash. Pages that no hash falls on cost nothing.
+    table, numbers = np.zeros(size, dtype=np.int32), np.empty(len(hashes), dtype=np.int64)
+    for e, value in enumerate(hashes):
+        slot = np.int64(value & np.uint64(size - 1))
+        while table[slot] and hashes[table[slot] - 1] != value:
+            slot = (slot + 1) & (size - 1)
+        if table[slot]:
+            numbers[e] = numbers[table[slot] - 1]
+        else:
+            table[slot], numbers[e] = e + 1, count
+            count += 1
+    return numbers
 
 
 @kernel

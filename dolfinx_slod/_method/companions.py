@@ -14,9 +14,8 @@ from dolfinx_slod._kernels.hashing import generic_vectors
 from dolfinx_slod._kernels.sparse import SparseMatrix
 from dolfinx_slod._method.cell import Cell
 
-#: A motion is cheap if its eigenvalue is under this, over the squared nodes per edge. A space that
-#: only preconditions leaves more of them to the smoother.
-CHEAP, VERY_CHEAP = 0.5, 0.1
+# A motion is cheap if its eigenvalue is under this, over the squared nodes per edge.
+_CHEAP = 0.5
 # What is left of a unit vector must exceed these to become a companion.
 _KEEP_POLYNOMIAL, _KEEP_MOTION, _KEEP_LOAD = 1e-8, 0.3, 1e-6
 _NO_FORCE = 1e-8
@@ -36,16 +35,14 @@ def paper_companions(cell: Cell, moments: NDArray) -> NDArray:
 
 
 def enriched_companions(
-    cell: Cell, matrix: SparseMatrix, polynomials: NDArray, loads: NDArray, R: NDArray, cheap: float
+    cell: Cell, matrix: SparseMatrix, polynomials: NDArray, loads: NDArray, R: NDArray
 ) -> NDArray:
     """Load vectors, orthonormal in the weight 1/w, that span what the cell must respond to."""
     if cell.num_dofs == 0:
         return np.zeros((0, 0))
     root = np.sqrt(matrix.diagonal)[:, None]
     basis = _extend(polynomials[:, :0], polynomials / root, _KEEP_POLYNOMIAL)
-    basis = np.hstack(
-        [basis, _new_directions(basis, _cheap_motions(cell, matrix, root[:, 0], cheap))]
-    )
+    basis = np.hstack([basis, _new_directions(basis, _cheap_motions(cell, matrix, root[:, 0]))])
     basis = _extend(basis, loads / root, _KEEP_LOAD)
     # Away from supports, springs and mass terms, the forces of a rigid motion are round-off.
     forces, sizes = matrix.times(R) / root, np.linalg.norm(root * R, axis=0)
@@ -81,15 +78,15 @@ def _new_directions(basis: NDArray, motions: NDArray) -> NDArray:
     return np.where(sign @ rest < 0, -rest, rest)
 
 
-def _cheap_motions(cell: Cell, matrix: SparseMatrix, root: NDArray, cheap: float) -> NDArray:
+def _cheap_motions(cell: Cell, matrix: SparseMatrix, root: NDArray) -> NDArray:
     """The eigenvectors of the scaled matrix under the threshold, by subspace iteration."""
     size, dim = len(matrix), cell.coordinates.shape[1]
-    threshold = cheap / max(len(cell.nodes) ** (1 / dim) - 1, 1) ** 2
+    threshold = _CHEAP / max(len(cell.nodes) ** (1 / dim) - 1, 1) ** 2
     order = cell.node_keys[cell.free.nonzero()[0]].argsort(kind="stable")
     rows, columns = matrix.rows, matrix.indices
     entries = matrix.data / (root[rows] * root[columns])
 
-    shift, count, solve = 0.2 * threshold, (6 if cheap < CHEAP else 12) * max(dim - 1, 1), None
+    shift, count, solve = 0.2 * threshold, 12 * max(dim - 1, 1), None
     while 4 * count < size:
         if solve is None:
             shifted = entries + shift * (rows == columns)

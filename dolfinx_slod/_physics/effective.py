@@ -1,7 +1,6 @@
 """Apparent material tensors of a sample, from its energy under uniform mean gradients."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,19 +10,18 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError, SLODWarning
+from dolfinx_slod._fem.body import Body
 from dolfinx_slod._fem.checks import check_space, space_of
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh
 from dolfinx_slod._fem.pieces import Pieces
 from dolfinx_slod._fem.sides import sample_box
+from dolfinx_slod._fem.vectors import num_owned_dofs
 from dolfinx_slod._physics.fields import Field
 from dolfinx_slod._physics.forms import diffusion_form, elasticity_form
 from dolfinx_slod._physics.materials import Material
 from dolfinx_slod._physics.pores import BOUNDARIES, carrying_load
 from dolfinx_slod._physics.sample_conditions import conditions, gradients
-from dolfinx_slod._physics.sample_solver import CaseSolver, energy_products
-
-# An entry under this share of the uniform field's energy counts as zero.
-_NOTHING = 1e-10
+from dolfinx_slod._physics.sample_solver import CaseSolver
 
 
 @dataclass(frozen=True)
@@ -36,10 +34,10 @@ class EffectiveTensor:
             to ``sqrt(C[i, i] C[j, j])``.
         solutions: The field of each load case, in the order of the rows. Its relative error in
             the energy norm is at most about the square root of ``error_estimate``.
-        dim: The dimension of the coarse space that served all cases; that of the fine space, if a
-            factorisation stood in for it, as in :class:`LinearProblem`. Mixed conditions take
-            several spaces, and this is the largest.
+        dim: The dimension of the coarse space that served all cases; that of the fine space, if
+            there was none. Mixed conditions take several spaces, and this is the largest.
         boundary: The conditions on the sides.
+        route: The preconditioner, as :attr:`LinearProblem.route` names it.
     """
 
     tensor: NDArray[np.float64]
@@ -47,12 +45,13 @@ class EffectiveTensor:
     solutions: list[fem.Function]
     dim: int
     boundary: str = "kinematic"
+    route: str = "coarse_space"
 
 
 def effective_stiffness(
     V: fem.FunctionSpace,
     material: Material,
-    coarse: CoarseMesh,
+    coarse: CoarseMesh | None = None,
     *,
     boundary: str = "kinematic",
     rtol: float | None = 1e-3,
@@ -67,13 +66,14 @@ def effective_stiffness(
     Args:
         V: The displacement space.
         material: The material of the sample.
-        coarse: The coarse mesh.
+        coarse: The cells of a coarse space. Without them the cases are solved by multigrid, which
+            is sooner.
         boundary: ``"kinematic"`` sets ``u = ε x`` on all sides. That gives an upper bound, and on
             porous samples a poor one. ``"periodic"`` makes ``u − ε x`` repeat. ``"mixed"`` gives
             the periodic tensor of the sample mirrored in each axis, which is orthotropic.
         rtol: The relative error allowed in the tensor. ``None`` takes the Galerkin solutions.
-        **space_options: Passed on to :func:`create_coarse_space`. Or ``method="fine"``, to solve
-            as :func:`fine_solution` does, with no space.
+        **space_options: Passed on to :func:`create_coarse_space`. Or ``method="fine"``, to build
+            no space even though ``coarse`` is given.
 
     Returns:
         The tensor in Voigt order, (xx, yy, xy) or (xx, yy, zz, yz, xz, xy), which acts on
@@ -85,7 +85,7 @@ def effective_stiffness(
 def effective_conductivity(
     V: fem.FunctionSpace,
     k: Field,
-    coarse: CoarseMesh,
+    coarse: CoarseMesh | None = None,
     *,
     boundary: str = "kinematic",
     rtol: float | None = 1e-3,
@@ -103,7 +103,11 @@ def effective_conductivity(
 
 
 def _apparent_tensor(
-    a: ufl.Form, coarse: CoarseMesh, boundary: str, rtol: float | None, options: dict[str, Any]
+    a: ufl.Form,
+    coarse: CoarseMesh | None,
+    boundary: str,
+    rtol: float | None,
+    options: dict[str, Any],
 ) -> EffectiveTensor:
     V = space_of(a)
     check_space(V)
@@ -113,26 +117,26 @@ def _apparent_tensor(
         raise SLODError(f"boundary must be one of {BOUNDARIES}, not {boundary!r}.")
     if taken := sorted({"bcs", "loads", "dirichlet_values", "free", "periodic"} & options.keys()):
         raise SLODError(f"The load cases set their own boundary values: leave out {taken[0]}.")
-    box, pieces, fields = sample_box(V.mesh), Pieces(V.mesh), []
-    for gradient in gradients(V):
-        fields.append(fem.Function(V))
-        fields[-1].interpolate(_affine(gradient, box.mean(axis=0)))
-    uniform = energy_products(a, fields).diagonal()
+    axes = "xyz"[: V.mesh.geometry.dim] if boundary == "periodic" else ""
+    sample = Body(V, np.ones(num_owned_dofs(V), dtype=bool), axes)
+    box, pieces = sample_box(V.mesh), sample.pieces
+    fields = [fem.Function(V) for _ in gradients(V)]
+    for field, gradient in zip(fields, gradients(V), strict=True):
+        field.x.array[:] = ((sample.node_coordinates - box.mean(axis=0)) @ gradient.T).ravel()
 
     # Halved, because a field's error may be up to twice its estimate.
     field_rtol = None if rtol is None else np.sqrt(rtol) / 2
     energies, errors, dim = np.zeros((len(fields),) * 2), np.zeros(len(fields)), 0
-    for group in conditions(V, boundary, pieces, may_float=options.get("method") != "fine"):
+    for group in conditions(sample, boundary):
         cases = [fields[i] for i in group.cases]
         solver = CaseSolver(a, cases, group, coarse, field_rtol, options)
-        for i in group.cases:
-            errors[i] = solver.solve(fields[i], _NOTHING * uniform[i])
-        energies[np.ix_(group.cases, group.cases)] = energy_products(a, cases)
-        dim = max(dim, solver.dim)
+        errors[group.cases] = [solver.solve(field) for field in cases]
+        energies[np.ix_(group.cases, group.cases)] = solver.energy_products(cases)
+        dim, route = max(dim, solver.dim), solver.route
         del solver
     _warn_of_gaps(pieces, boundary)
     tensor = energies / np.prod(box[1] - box[0])
-    return EffectiveTensor(tensor, float(errors.max()) ** 2, fields, dim, boundary)
+    return EffectiveTensor(tensor, float(errors.max()) ** 2, fields, dim, boundary, route)
 
 
 def _warn_of_gaps(pieces: Pieces, boundary: str) -> None:
@@ -145,7 +149,3 @@ def _warn_of_gaps(pieces: Pieces, boundary: str) -> None:
             SLODWarning,
             stacklevel=4,
         )
-
-
-def _affine(gradient: NDArray, centre: NDArray) -> Callable[[NDArray], NDArray]:
-    return lambda x: gradient @ (x[: len(centre)] - centre[:, None])

@@ -7,9 +7,8 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.periodic import Periodicity
-from dolfinx_slod._fem.pieces import Pieces
-from dolfinx_slod._fem.pins import find_pins
+from dolfinx_slod._fem.body import Body
+from dolfinx_slod._fem.motions import find_pins
 from dolfinx_slod._fem.sides import Side
 from dolfinx_slod._fem.vectors import num_local_dofs, num_owned_dofs
 from dolfinx_slod._physics.materials import _VOIGT
@@ -21,13 +20,11 @@ class Conditions:
 
     Attributes:
         cases: Their rows in the tensor.
-        held: Marks the owned dofs that follow the uniform gradient.
-        periodic: The letters of the periodic axes.
+        body: The sample, with the dofs held that follow the uniform gradient.
     """
 
     cases: list[int]
-    held: NDArray
-    periodic: str
+    body: Body
 
 
 def gradients(V: fem.FunctionSpace) -> list[NDArray]:
@@ -39,26 +36,22 @@ def gradients(V: fem.FunctionSpace) -> list[NDArray]:
     return [(pair + pair.T) / 2 for pair in pairs]
 
 
-def conditions(
-    V: fem.FunctionSpace, boundary: str, pieces: Pieces, *, may_float: bool
-) -> Iterator[Conditions]:
+def conditions(sample: Body, boundary: str) -> Iterator[Conditions]:
     """The groups of load cases. Pieces that their conditions leave loose are pinned.
 
-    With ``may_float``, the translation of a whole periodic cell is left to the solver.
+    The translation of a whole periodic cell is left to the solver.
     """
-    dim, bs = V.mesh.geometry.dim, V.dofmap.index_map_bs
+    V, dim, bs = sample.V, sample.dim, sample.bs
     ends = ([Side(V.mesh, axis, end).checked().facets() for end in (0, 1)] for axis in range(dim))
     nodes = [fem.locate_dofs_topological(V, dim - 1, np.union1d(*facets)) for facets in ends]
-    periodic = Periodicity(V, "xyz"[:dim] if boundary == "periodic" else "")
     for cases, components in _held_components(dim, bs, boundary):
         held = np.zeros(num_local_dofs(V), dtype=bool)
         for on_sides, marks in zip(nodes, components, strict=True):
             held.reshape(-1, bs)[on_sides] |= marks
-        held = held[: num_owned_dofs(V)]
-        pins = find_pins(V, ~held, pieces, periodic)
-        if not (may_float and periodic and V.mesh.comm.allreduce(pins.sum()) == bs):
-            held |= pins
-        yield Conditions(cases, held, periodic.axes)
+        body = sample.holding(held[: num_owned_dofs(V)])
+        pins = find_pins(body)
+        floats = body.periodic and V.mesh.comm.allreduce(pins.sum()) == bs
+        yield Conditions(cases, body if floats else body.holding(pins))
 
 
 def _held_components(dim: int, bs: int, boundary: str) -> Iterator[tuple[list[int], NDArray]]:

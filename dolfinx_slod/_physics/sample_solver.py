@@ -7,20 +7,28 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.checks import space_of
-from dolfinx_slod._fem.coarse_mesh import CoarseMesh
+from dolfinx_slod._fem.coarse_mesh import CoarseMesh, default_coarse_mesh
 from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.vectors import LoadSum, apply_action, num_owned_dofs, set_owned, supports_on
-from dolfinx_slod._fine.reference import EXACT, PlainSolver
+from dolfinx_slod._fem.vectors import apply_action, set_owned, supports_on
+from dolfinx_slod._fine.reference import EXACT, MAX_STEPS
+from dolfinx_slod._fine.system import FineSystem
+from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._physics.sample_conditions import Conditions
 from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._space.create import create_coarse_space
+
+# An entry under this share of the uniform field's energy counts as zero.
+_NOTHING = 1e-10
 
 
 class CaseSolver:
     """Solves load cases that share their conditions, given as their affine fields.
 
     With periodic sides the unknown is the fluctuation, and the affine field makes the load.
+
+    Attributes:
+        dim: The dimension of the coarse space; that of the fine space, if there is none.
+        route: As :attr:`LinearProblem.route`.
     """
 
     def __init__(
@@ -28,58 +36,84 @@ class CaseSolver:
         a: ufl.Form,
         cases: list[fem.Function],
         group: Conditions,
-        coarse: CoarseMesh,
+        coarse: CoarseMesh | None,
         rtol: float | None,
         options: dict[str, Any],
     ) -> None:
-        self._a, self._V, self._rtol, self._periodic = a, space_of(a), rtol, bool(group.periodic)
-        self._affine, V = cases[0].copy(), self._V
-        self._load = [-ufl.action(a, self._affine)] if group.periodic else []
-        self._bcs = supports_on(fem.Function(V) if group.periodic else self._affine, group.held)
-        self.dim = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
-        self._plain: PlainSolver | None = None
-        if options.get("method") == "fine":
-            self._plain = PlainSolver(a, self._bcs, group.periodic)
+        self._a, self._body, self._rtol, V = a, group.body, rtol, group.body.V
+        axes, nodes = group.body.periodic.axes, V.dofmap.index_map.size_global
+        self.dim, self.route = nodes * V.dofmap.index_map_bs, "coarse_space"
+        self._fine: FineSystem | None = None
+        if options.get("method") == "fine" or (coarse is None and rtol is not None and not options):
+            digits = -np.log10(rtol or EXACT)
+            with single_threaded():
+                self._fine = FineSystem(a, group.body, solves=len(cases) * digits / 3)
             return
-        common: dict[str, Any] = {"bcs": self._bcs, "periodic": group.periodic}
+        coarse, self._affine = coarse or default_coarse_mesh(V.mesh, nodes), cases[0].copy()
+        self._load = [-ufl.action(a, self._affine)] if axes else []
+        self._bcs = supports_on(fem.Function(V) if axes else self._affine, ~group.body.unheld)
+        common: dict[str, Any] = {"bcs": self._bcs, "periodic": axes}
         space: dict[str, Any] = {"coarse_mesh": coarse}
         if rtol is None or options:
             data: dict[str, Any] = {"dirichlet_values": cases[1:]}
-            if group.periodic:
+            if axes:
                 data = {"loads": [ufl.action(a, field.copy()) for field in cases]}
             chosen = options if rtol is None else _cheapest(options, rtol) | options
             space = {"coarse_space": create_coarse_space(a, coarse, **chosen, **common, **data)}
         self._problem = LinearProblem(a, self._load, rtol=rtol, **common, **space)
 
-    def solve(self, field: fem.Function, least_energy: float) -> float:
+    def solve(self, field: fem.Function) -> float:
         """Turn an affine field into the solution, and return its relative error."""
-        self._affine.x.array[:] = field.x.array
-        rtol = self._rtol
+        affine, rtol = self._owned(field).copy(), self._rtol
+        least = _NOTHING * self._energies([affine])[0, 0]
         while True:
-            u, error = self._solution(rtol)
-            field.x.array[:] = u.x.array + self._periodic * self._affine.x.array
-            if not self._periodic:
+            u, error = self._solution(affine, rtol)
+            if not self._body.periodic:
+                set_owned(field, u)
                 return error
+            set_owned(field, affine + u)
             # In a porous cell, the fluctuation can have far more energy than the whole field.
-            own, whole = energy_products(self._a, [u, field]).diagonal()
-            ratio = float(np.sqrt(abs(own) / max(whole, least_energy)))
+            own, whole = self._energies([u, affine + u]).diagonal()
+            ratio = float(np.sqrt(abs(own) / max(whole, least)))
             if rtol is None or self._rtol is None or error * ratio <= self._rtol:
                 return error * ratio
             rtol = min(rtol, self._rtol / ratio) / 2
 
-    def _solution(self, rtol: float | None) -> tuple[fem.Function, float]:
-        if self._plain is not None:
-            load = LoadSum(self._load, self._V, Compiler()).assemble()
-            values, estimate = self._plain.solve(load, rtol or EXACT)
-            return set_owned(fem.Function(self._V), values), estimate.error
+    def energy_products(self, fields: list[fem.Function]) -> NDArray[np.float64]:
+        """The matrix of all ``a(u_i, u_j)``."""
+        return self._energies([self._owned(field) for field in fields])
+
+    def _owned(self, field: fem.Function) -> NDArray:
+        return field.x.array[: len(self._body.free)]
+
+    def _energies(self, fields: list[NDArray]) -> NDArray:
+        rows = [[v @ forces for v in fields] for forces in map(self._forces, fields)]
+        products = self._body.comm.allreduce(np.array(rows))
+        return (products + products.T) / 2
+
+    def _forces(self, u: NDArray) -> NDArray:
+        if self._fine is None:
+            return apply_action(self._a, u, Compiler())
+        return self._fine.fine.multiply(u)
+
+    def _solution(self, affine: NDArray, rtol: float | None) -> tuple[NDArray, float]:
+        if self._fine is not None:
+            load, prescribed = np.zeros(len(affine)), affine
+            if self._body.periodic:
+                load, prescribed = -self._forces(affine), load
+            with single_threaded():
+                u, estimate = self._fine.cg.solve(load, prescribed, rtol or EXACT, MAX_STEPS)
+            self.route = self._fine.route
+            return self._fine.null.centred(u), estimate.error
+        set_owned(self._affine, affine)
         problem = self._problem
         if rtol != self._rtol:
             keywords: dict[str, Any] = {"bcs": self._bcs, "coarse_space": problem.coarse_space}
             problem = LinearProblem(self._a, self._load, u=problem.u, rtol=rtol, **keywords)
-        problem.solve()
-        if not problem.factorised:
-            self.dim = problem.coarse_space.dim
-        return problem.u, problem.error_estimate
+        elif rtol is not None and not self._body.periodic:
+            set_owned(problem.u, affine)  # It is the solution for a uniform sample.
+        u, self.dim = self._owned(problem.solve()), problem.coarse_space.dim
+        return u, problem.error_estimate
 
 
 def _cheapest(space_options: dict[str, Any], rtol: float) -> dict[str, Any]:
@@ -87,13 +121,3 @@ def _cheapest(space_options: dict[str, Any], rtol: float) -> dict[str, Any]:
     if space_options.get("method", "enriched") == "enriched" and "tolerance" not in space_options:
         return {"oversampling": 1, "tolerance": rtol}
     return {"tolerance": rtol}
-
-
-def energy_products(a: ufl.Form, fields: list[fem.Function]) -> NDArray[np.float64]:
-    """The matrix of all ``a(u_i, u_j)``."""
-    V = fields[0].function_space
-    owned = np.array([field.x.array[: num_owned_dofs(V)] for field in fields])
-    products = V.mesh.comm.allreduce(
-        np.array([owned @ apply_action(a, u, Compiler()) for u in owned])
-    )
-    return (products + products.T) / 2

@@ -11,8 +11,6 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.pieces import facets_of
-
 # Small meshes are subdivided into about this many polygons, so that smooth fields look smooth.
 _SMOOTH = 20_000
 
@@ -95,8 +93,9 @@ def _lattice(
 
 def _surface(mesh: Mesh, fields: Sequence[Any], among: NDArray | None) -> list[NDArray]:
     cell, cells = mesh.basix_cell(), owned_cells(mesh)[slice(None) if among is None else among]
-    facets = facets_of(mesh, cells)
+    mesh.topology.create_connectivity(3, 2)
     mesh.topology.create_connectivity(2, 3)
+    facets = mesh.topology.connectivity(3, 2).array.reshape(-1, len(basix.topology(cell)[2]))[cells]
     if among is None:
         outer = np.isin(facets, exterior_facet_indices(mesh.topology))
     else:

@@ -39,7 +39,7 @@ class GivenSpace:
         if not same_space(a.arguments()[0].ufl_function_space(), W.function_space):
             raise SLODError("The coarse space is on another mesh or space than a. Use one space.")
         self._levels = levels = Levels(W, options)
-        self.space, self.sign, self._free, self._options = W, 1.0, levels.unheld, options
+        self.space, self.sign, self._free, self._options = W, 1.0, levels.body.unheld, options
         self._forms = None if a is W.a else (compiled, levels.compiler.compile(W.a))
         self.levels(bcs)
 

@@ -1,9 +1,9 @@
-"""The linear problem: dolfinx's, solved in a coarse space and with its error known."""
+"""The linear problem: dolfinx's, with its error known, by multigrid or in a coarse space."""
 
 import warnings
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 from petsc4py import PETSc
@@ -15,6 +15,7 @@ from dolfinx.mesh import EntityMap
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError, SLODWarning
+from dolfinx_slod._fem.balance import Balance, size_of_terms
 from dolfinx_slod._fem.checks import (
     check_bcs,
     check_between,
@@ -38,26 +39,30 @@ from dolfinx_slod._fem.vectors import (
 )
 from dolfinx_slod._fine.checked_cg import BETTER_SPACE
 from dolfinx_slod._fine.reactions import reactions
+from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._solvers.assembled import Assembled
 from dolfinx_slod._solvers.given_space import GivenSpace
-from dolfinx_slod._solvers.own_space import OwnSpace
+from dolfinx_slod._solvers.own_space import NoSpace, OwnSpace
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.create import check_problem
 from dolfinx_slod._space.levels import Levels
-from dolfinx_slod._space.one_job import ROUGH, FineFactor
 from dolfinx_slod._space.options import Options, is_whole
 
+# A space that needs more CG steps than this, for three digits, does not suit the problem.
 _MANY_ITERATIONS = 25
+# PETSc's tolerance is on a residual, so an error this many times larger still counts as meeting it.
+_LEEWAY = 100
 # With fewer, the velocities of a Newmark loop are not among what rtol holds for.
 _PAST_SOLUTIONS = 3
 
 
 class LinearProblem:
-    """Find u with a(u, v) = L(v) for all v, from a coarse space.
+    """Find u with a(u, v) = L(v) for all v, to a known error.
 
-    The Galerkin solution in the coarse space is improved by CG on the fine system until its
-    error, in the energy norm, is under ``rtol`` times what is new in the solution. Not new are
+    Without a coarse space or a coarse mesh, this is multigrid, and no SLOD space is built. With
+    one, the Galerkin solution in the space is the start. Either way, CG runs until the error,
+    in the energy norm, is under ``rtol`` times what is new in the solution. Not new are
     constants and rigid motions, the last three solutions, and the functions of the same space in
     ``a``, ``L`` and ``u``. So neither an offset nor an earlier time step hides a change.
 
@@ -70,15 +75,14 @@ class LinearProblem:
             balance, and the solution has no mean rigid motion.
         periodic: The axes along which the box repeats, as in ``"xy"`` or ``(0, 1)``. A translation
             that nothing holds is treated as with ``free``. A ``coarse_space`` brings both along.
-        coarse_space: A space built for ``a``. By default one is built when it is first needed,
-            and kept up to date.
-        coarse_mesh: The coarse cells of that default space.
-        rtol: The tolerance, or None for the Galerkin solution as it is.
+        coarse_space: A space built for ``a``.
+        coarse_mesh: The coarse cells of a space that the problem builds, and keeps up to date.
+        rtol: The tolerance; or None for the Galerkin solution in a space, built if need be.
         max_iterations: The CG steps after which :class:`ConvergenceError` is raised.
-        P: As in dolfinx. It only fills ``P_mat``, as the coarse space is the preconditioner.
+        P: As in dolfinx. It only fills ``P_mat``, as the problem has its own preconditioner.
         kind: The PETSc type of ``A`` and ``P_mat``.
-        petsc_options: For the coarse solve, which by default is a Cholesky factorisation.
-        petsc_options_prefix: The options prefix of the coarse solve.
+        petsc_options: For :attr:`solver`. A ``ksp_rtol`` under ``rtol`` takes its place.
+        petsc_options_prefix: The options prefix of that solver.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
         jit_options: As for :func:`dolfinx.fem.form`.
         entity_maps: As for :func:`dolfinx.fem.form`.
@@ -89,11 +93,12 @@ class LinearProblem:
         a: The compiled bilinear form.
         L: The compiled linear form; for other loads, a list of the forms and vectors.
         preconditioner: ``P``, compiled.
-        factorised: Whether, in the last solve, a factorisation of the fine matrix stood in for a
-            default space that would have had over a fifth of the fine unknowns.
+        route: The preconditioner of the last solve: ``"half_mesh"``, ``"degree_1"``, ``"gamg"``,
+            ``"factorisation"``, ``"petsc"`` for another that the options name, or
+            ``"coarse_space"``. It is empty before the first solve.
         iterations: The CG steps that went into the last solution.
-        estimation_steps: Further CG steps, which served only to know its error. A space spends
-            some on its first estimate, and a Galerkin solution some when its error is asked for.
+        estimation_steps: Further CG steps, which served only to know its error. Some are spent
+            on the first estimate, and on a Galerkin solution when its error is asked for.
     """
 
     def __init__(
@@ -125,7 +130,9 @@ class LinearProblem:
             _check_arguments(L, rtol, max_iterations)
             self._solver_options.check()
             axes = parse_axes(periodic, V.mesh.geometry.dim)
-            options = replace(Options() if rtol is None else ROUGH, free=free, periodic=axes)
+            # A few CG steps cost less than any larger patch.
+            options = Options(oversampling="auto" if rtol is None else 1, free=free, periodic=axes)
+            self._aim = self._solver_options.ksp_rtol
             if coarse_mesh is not None:
                 check_coarse_mesh(coarse_mesh, V.mesh)
                 if coarse_space is not None:
@@ -146,12 +153,15 @@ class LinearProblem:
         self.preconditioner = None if P is None else compiler.compile(P)
         forms = {"A": self.a, "P": self.preconditioner}
         self._assembled = Assembled(V, {k: f for k, f in forms.items() if f is not None}, kind)
-        self.factorised, self.iterations, self.estimation_steps = False, 0, 0
+        self.route, self.iterations, self.estimation_steps = "", 0, 0
 
         self._ufl, self._rtol, self._max_iterations = a, rtol, max_iterations
-        self._source: OwnSpace | GivenSpace = OwnSpace(
-            a, loads, coarse_mesh, options, compiler, self._solver_options
-        )
+        self._compiler, self._balance = compiler, Balance()
+        self._source: NoSpace | OwnSpace | GivenSpace
+        if coarse_mesh is None and rtol is not None:
+            self._source = NoSpace(a, loads, options, compiler, self._solver_options)
+        else:
+            self._source = OwnSpace(a, loads, coarse_mesh, options, compiler, self._solver_options)
         self._axes = None if periodic is None else axes
         if coarse_space is not None:
             self.coarse_space = coarse_space
@@ -161,7 +171,7 @@ class LinearProblem:
         self._functions = [f for f in used if is_function_in(f, V)]
         self._past: deque[NDArray] = deque(maxlen=_PAST_SOLUTIONS)
         # The levels of the last solve, and its load and Dirichlet values.
-        self._last: tuple[Levels | FineFactor, NDArray] | None = None
+        self._last: tuple[Levels | FineSystem, NDArray] | None = None
         self._error: float | None = None
 
     def solve(self) -> fem.Function:
@@ -174,25 +184,26 @@ class LinearProblem:
         """
         bcs, load, prescribed = self._data()
         levels = self._source.levels(bcs, load, prescribed)
-        levels.require_balance(load[:, None])
-        data = np.array([self._source.sign * load, levels.on_all_copies(prescribed)])
+        terms = partial(size_of_terms, levels.body, self._load.loads, self._compiler)
+        self._balance.require(levels.body, levels.null, load[:, None], terms)
+        data = np.array([self._source.sign * load, levels.body.on_all_copies(prescribed)])
         repeated = self._last and self._last[0] is levels and np.array_equal(self._last[1], data)
         if self._rtol is None or any_rank(self._comm, not repeated):
             with single_threaded():
                 self._past.append(self._solution(levels, *data))
-            self._last, self.factorised = (levels, data), isinstance(levels, FineFactor)
+            self._last, self.route = (levels, data), levels.route
         else:
             self.iterations = self.estimation_steps = 0
         set_owned(self.u, self._past[-1])
         self._assembled.fill(bcs, load, self._past[-1])
-        if self.iterations > _MANY_ITERATIONS:
-            warnings.warn(
-                f"The solve took {self.iterations} CG iterations, so the coarse space does not "
-                f"suit this problem. {BETTER_SPACE}",
-                SLODWarning,
-                stacklevel=2,
-            )
+        if self.iterations and self._rtol is not None:
+            self._warn_of_shortfalls(self._rtol)
         return self.u
+
+    @property
+    def factorised(self) -> bool:
+        """Whether the last solve used a factorisation of the fine matrix."""
+        return self.route == "factorisation"
 
     def reactions(self) -> NDArray[np.float64]:
         """The force of each of ``bcs`` on the body, in the last solution; or the inflow there.
@@ -206,7 +217,7 @@ class LinearProblem:
         levels, b = self._solved()
         with single_threaded():
             u = levels.split_offset(self._past[-1])[1]
-            forces = self._source.sign * reactions(levels.two_level, self._V, self.bcs, b, u)
+            forces = self._source.sign * reactions(levels.cg, self._V, self.bcs, b, u)
         return forces.reshape(len(forces), *self._V.value_shape)
 
     @property
@@ -221,18 +232,22 @@ class LinearProblem:
             with single_threaded():
                 u, spent = (
                     levels.split_offset(self._past[-1])[1],
-                    levels.two_level.calibration_steps,
+                    levels.cg.calibration_steps,
                 )
-                estimate = levels.two_level.estimate(b, u, self._max_iterations)
+                estimate = levels.cg.estimate(b, u, self._max_iterations)
             self._error = estimate.error
-            self.estimation_steps = estimate.steps + levels.two_level.calibration_steps - spent
+            self.estimation_steps = estimate.steps + levels.cg.calibration_steps - spent
         return self._error
 
     @property
     def coarse_space(self) -> CoarseSpace:
-        """The coarse space. If it has yet to be built, asking for it is collective."""
+        """The coarse space. If there is none yet, one is built: that is collective, and dear."""
         source = self._source
-        return source.space or cast(OwnSpace, source).build_space(*self._data())
+        if isinstance(source, NoSpace):
+            source = source.spare
+        if source.space is None:
+            source.levels(*self._data())
+        return cast(CoarseSpace, source.space)
 
     @coarse_space.setter
     def coarse_space(self, W: CoarseSpace) -> None:
@@ -246,7 +261,7 @@ class LinearProblem:
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The solver of the coarse system, or of the fine one if that is ``factorised``."""
+        """PETSc's solver for the level under the fine one; if there is none, for the fine one."""
         if self._last is not None and self._is_current(self._last[0]):
             return self._last[0].solver.ksp
         return self._source.levels(*self._data()).solver.ksp
@@ -277,7 +292,7 @@ class LinearProblem:
             bcs = check_bcs(self.bcs, self._V)
         return bcs, self._load.assemble(), dirichlet_data(self._V, bcs)
 
-    def _solved(self) -> tuple[Levels | FineFactor, NDArray]:
+    def _solved(self) -> tuple[Levels | FineSystem, NDArray]:
         """The levels and the load of the last solve, if they still hold."""
         if self._last is None or not self._is_current(self._last[0]):
             raise SLODError("There is no solution for the present space. Call solve() first.")
@@ -290,10 +305,10 @@ class LinearProblem:
             self._assembled.fill(*self._data()[:2], np.zeros(num_owned_dofs(self._V)))
         return self._assembled.get(name)
 
-    def _is_current(self, levels: Levels | FineFactor) -> bool:
-        return isinstance(levels, FineFactor) or levels.revision == self.coarse_space.revision
+    def _is_current(self, levels: Levels | FineSystem) -> bool:
+        return isinstance(levels, FineSystem) or levels.revision == self.coarse_space.revision
 
-    def _solution(self, levels: Levels | FineFactor, b: NDArray, prescribed: NDArray) -> NDArray:
+    def _solution(self, levels: Levels | FineSystem, b: NDArray, prescribed: NDArray) -> NDArray:
         offset, u = levels.split_offset(prescribed)
         u *= ~levels.free
         if self._rtol is None:
@@ -303,14 +318,33 @@ class LinearProblem:
             u += levels.galerkin(b)
             self._error, self.iterations, self.estimation_steps = None, 0, 0
         else:
-            two_level, known = levels.two_level, self._known_fields(levels)
-            spent, u = two_level.calibration_steps, two_level.start(b, u, known)
-            u, estimate = two_level.refine(b, u, self._rtol, self._max_iterations, known)
+            cg, known = levels.cg, self._known_fields(levels)
+            spent, u = cg.calibration_steps, cg.start(b, u, known)
+            u, estimate = cg.refine(b, u, self._rtol, self._max_iterations, known, aim=self._aim)
             self._error, self.iterations = estimate.error, estimate.steps
-            self.estimation_steps = two_level.calibration_steps - spent
+            self.estimation_steps = cg.calibration_steps - spent
+            if isinstance(levels, FineSystem):
+                levels.solver.report_cycles(estimate.steps + 1)
         return levels.null.centred(np.where(levels.free, u + offset, prescribed))
 
-    def _known_fields(self, levels: Levels | FineFactor) -> list[NDArray]:
+    def _warn_of_shortfalls(self, rtol: float) -> None:
+        message, digits = "", -np.log10(min(self._aim, rtol) or 1e-14)
+        if self.error_estimate > _LEEWAY * self._aim:
+            message = (
+                f"ksp_rtol={self._aim:g} was not reached: the error may be "
+                f"{self.error_estimate:.0e}. That is within rtol={rtol:g}, which decides."
+            )
+        elif self.route == "coarse_space" and self.iterations > _MANY_ITERATIONS * (
+            digits / 3 if self._aim < rtol else 1
+        ):
+            message = (
+                f"The solve took {self.iterations} CG iterations, so the coarse space does not "
+                f"suit this problem. {BETTER_SPACE}"
+            )
+        if message:
+            warnings.warn(message, SLODWarning, stacklevel=3)
+
+    def _known_fields(self, levels: Levels | FineSystem) -> list[NDArray]:
         arrays = (f.x.array[: len(levels.free)] for f in (*self._functions, self.u))
         fields = map(levels.periodic.average, arrays)
         sound = [

@@ -7,6 +7,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError, SLODWarning
+from dolfinx_slod._fem.balance import Balance
 from dolfinx_slod._fine.complement import Complement, mixtures
 from dolfinx_slod._solvers.checks import check_revision, check_tolerance, has_dirichlet_values
 from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
@@ -41,7 +42,7 @@ class LoadCases:
         self._loads = Functionals(W, loads)
         if not len(self._loads):
             raise SLODError("There are no loads. Give at least one.")
-        self._levels.require_balance(self._loads.fine)
+        Balance().require(self._levels.body, self._levels.null, self._loads.fine)
         self.error_estimate: float | None = None
 
     def __len__(self) -> int:

@@ -29,7 +29,7 @@ class Mass:
     def destroy(self) -> None:
         """Free both matrices."""
         self.coarse.destroy()
-        self.fine.matrix.destroy()
+        self.fine.destroy()
 
 
 def rayleigh_coefficients(damping: tuple[float, float]) -> tuple[float, float]:

@@ -1,7 +1,6 @@
-"""The space of a problem that was given none: built when first needed, and kept up to date."""
+"""What a problem that was given no space solves with: built when needed, and kept up to date."""
 
-from collections.abc import Sequence
-from typing import cast
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import ufl
@@ -9,14 +8,18 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import NegativeFormError, StaleSpaceError
+from dolfinx_slod._fem.body import Body
+from dolfinx_slod._fem.checks import space_of
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, default_coarse_mesh
 from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.solver import SolverOptions
-from dolfinx_slod._fem.vectors import Load
+from dolfinx_slod._fem.vectors import Load, free_dofs
+from dolfinx_slod._fine.system import FineSystem
+from dolfinx_slod._kernels.runtime import building
 from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.create import build_space
 from dolfinx_slod._space.levels import Levels
-from dolfinx_slod._space.one_job import FineFactor, build_for_one_job
 from dolfinx_slod._space.options import Options
 
 
@@ -36,44 +39,35 @@ class OwnSpace:
         compiler: Compiler,
         solver_options: SolverOptions,
     ) -> None:
-        self._a, self._V, self._coarse = a, a.arguments()[0].ufl_function_space(), coarse
+        self._a, self._V, self._coarse = a, space_of(a), coarse
         # A space can follow a form. Anything else stands in it as the assembled sum.
         self._form = loads[0] if len(loads) == 1 and isinstance(loads[0], ufl.Form) else None
-        self._options, self._galerkin = options, not options.rough
-        self._compiler, self._solver_options = compiler, solver_options
+        self._options, self._compiler, self._solver_options = options, compiler, solver_options
         self.sign = 1.0
         self.space: CoarseSpace | None = None
-        self._levels: Levels | FineFactor | None = None
+        self._levels: Levels | None = None
         self._bcs: list[fem.DirichletBC] = []
         self._data = np.zeros(0)
 
-    def levels(
-        self, bcs: Sequence[fem.DirichletBC], b: NDArray, prescribed: NDArray
-    ) -> Levels | FineFactor:
+    def levels(self, bcs: Sequence[fem.DirichletBC], b: NDArray, prescribed: NDArray) -> Levels:
         """For these supports, this assembled load and these Dirichlet values."""
-        data = np.array([b, prescribed] if self._galerkin else [])
+        data = np.array([b, prescribed] if self._options.adaptive else [])
         reloaded = any_rank(self._V.mesh.comm, not np.array_equal(data, self._data))
         levels = self._updated(reloaded) if self._bcs == list(bcs) else None
         if levels is None:
-            built = self._build(bcs, b, not self._galerkin and self._solver_options.direct)
-            self.space = built if isinstance(built, CoarseSpace) else None
-            levels = Levels(built) if isinstance(built, CoarseSpace) else built
+            V, load = self._V, b if self._form is None else self._form
+            coarse = self._coarse or default_coarse_mesh(V.mesh, V.dofmap.index_map.size_global)
+            settings = self._options, self._compiler, self._solver_options
+            self.space, self.sign = _of_either_sign(
+                lambda a: build_space(a, coarse, bcs, [load], [], *settings), self._a
+            )
+            levels = Levels(self.space)
         self._levels, self._bcs, self._data = levels, list(bcs), data
         return levels
 
-    def build_space(
-        self, bcs: Sequence[fem.DirichletBC], b: NDArray, prescribed: NDArray
-    ) -> CoarseSpace:
-        """The space, even where a factorisation does the work."""
-        self.levels(bcs, b, prescribed)
-        self.space = self.space or cast(CoarseSpace, self._build(bcs, b, False))
-        return self.space
-
-    def _updated(self, reloaded: bool) -> Levels | FineFactor | None:
+    def _updated(self, reloaded: bool) -> Levels | None:
         """The last levels, brought up to date; None if that cannot be done."""
         levels, W = self._levels, self.space
-        if isinstance(levels, FineFactor):
-            return None if levels.is_stale() else levels
         if levels is None or W is None or (reloaded and self._form is None):
             return None
         try:
@@ -83,23 +77,51 @@ class OwnSpace:
             return None
         return levels if levels.revision == W.revision else Levels(W)
 
-    def _build(
-        self, bcs: Sequence[fem.DirichletBC], b: NDArray, may_factorise: bool
-    ) -> CoarseSpace | FineFactor:
-        V, options = self._V, self._options
-        coarse = self._coarse or default_coarse_mesh(V.mesh, V.dofmap.index_map.size_global)
-        load, settings = (
-            b if self._form is None else self._form,
-            (self._compiler, self._solver_options),
-        )
 
-        def build(a: ufl.Form, load: Load) -> CoarseSpace | FineFactor:
-            return build_for_one_job(
-                a, coarse, bcs, load, options, *settings, may_factorise=may_factorise
+class NoSpace:
+    """The fine system alone. After a change of the coefficients, only their part is made again.
+
+    Attributes:
+        sign: Negative if the form is negative definite. The system is of ``sign * a``.
+        spare: Builds a space if the user asks for one. No solve uses it.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        loads: Sequence[Load],
+        options: Options,
+        compiler: Compiler,
+        solver_options: SolverOptions,
+    ) -> None:
+        self._a, self._V, self._options = a, space_of(a), options
+        self._compiler, self._solver_options, self.sign = compiler, solver_options, 1.0
+        self._system: FineSystem | None = None
+        self.spare = OwnSpace(a, loads, None, options, compiler, solver_options)
+
+    def levels(self, bcs: Sequence[fem.DirichletBC], b: NDArray, prescribed: NDArray) -> FineSystem:
+        """The system for these supports."""
+        if self.spare.space is not None:
+            # Whoever has asked for the space may still hold it.
+            self.spare.levels(bcs, b, prescribed)
+        before, free = self._system, free_dofs(self._V, bcs)
+        if before and (
+            before.mesh_moved() or any_rank(before.comm, (free != before.body.unheld).any())
+        ):
+            before = None
+        if before and not before.is_stale():
+            return before
+        with building():
+            body = before.body if before else Body(self._V, free, self._options.periodic)
+            settings = self._compiler, self._options.free, self._solver_options
+            self._system, self.sign = _of_either_sign(
+                lambda a: FineSystem(a, body, *settings, before=before), self._a
             )
+        return self._system
 
-        try:
-            built, self.sign = build(self._a, load), 1.0
-        except NegativeFormError:
-            built, self.sign = build(-self._a, -load), -1.0
-        return built
+
+def _of_either_sign[T](build: Callable[[ufl.Form], T], a: ufl.Form) -> tuple[T, float]:
+    try:
+        return build(a), 1.0
+    except NegativeFormError:
+        return build(-a), -1.0

@@ -91,14 +91,16 @@ def _cases(construction: Construction) -> list[tuple[NDArray, NDArray]]:
     # Of a load that only accelerates a free body, round-off is left.
     pairs = [(construction.null.within(layout.free).balanced(b), b) for b in forces]
     forces = [b for b, whole in pairs if layout.comm.allreduce(b @ b - 1e-20 * whole @ whole) > 0]
-    values = [construction.split_offset(v)[1] * ~layout.free for v in values]
+    values = [construction.body_motions.split_offset(v)[1] * ~layout.free for v in values]
     cases = [(b, zero) for b in forces] + [(zero, u) for u in filter(nonzero, values)]
     if nonzero(values[0]):
         cases += [(b, values[0]) for b in forces]
     if not cases:
         directions = np.eye(layout.V.dofmap.index_map_bs)
         weights = construction.integrals.copy()
-        if construction.null or (construction.options.repairs and len(construction.offsets())):
+        if construction.null or (
+            construction.options.repairs and construction.body_motions.grounded
+        ):
             # On springs or none, a constant load may cause nothing but a rigid motion.
             for index, cell in layout.cells.items():
                 place = layout.box.fractions(cell.coordinates.mean(axis=0)).mean()
@@ -113,7 +115,7 @@ def _measure(
     """The largest error of any case, and each own patch's share of the squared errors."""
     basis, fine = system.basis, system.fine.operator
     # A space that holds the rigid motions owes its tolerance to the rest of a solution.
-    offsets = system.construction.offsets()[: system.construction.num_motions]
+    offsets = system.construction.body_motions.offsets()[: system.construction.num_motions]
     largest, shares = 0.0, np.zeros(len(basis.patches))
     for b, lifting in cases:
         try:

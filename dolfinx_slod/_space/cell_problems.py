@@ -3,12 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.vectors import rigid_motions
+from dolfinx_slod._fem.affine import affine_fields
 from dolfinx_slod._method.cell import Cell
 from dolfinx_slod._method.cell_problem import CellProblem
 from dolfinx_slod._method.companions import (
-    CHEAP,
-    VERY_CHEAP,
     enriched_companions,
     paper_companions,
     polynomial_loads,
@@ -22,7 +20,6 @@ def create_problem(
     moments: NDArray,
     loads: tuple[NDArray, NDArray] | None,
     motions: NDArray,
-    rough: bool,
     catalogue: Catalogue,
     companions: NDArray | None = None,
 ) -> CellProblem:
@@ -33,8 +30,7 @@ def create_problem(
         elements: Its element matrices.
         moments: The integral of each node's shape function against each monomial.
         loads: The forces and the Dirichlet values on its nodes; None for the paper's companions.
-        motions: The rigid motions that the space must hold, as columns of weights on all of them.
-        rough: Whether the space serves only to precondition.
+        motions: The affine weights of the motions that the space must hold.
         catalogue: The known problems.
         companions: Those of a saved space, which then are not computed again.
     """
@@ -55,10 +51,9 @@ def create_problem(
         return known
     if companions is None and loads is not None:
         x = cell.coordinates - cell.coordinates.mean(axis=0)
-        R = rigid_motions(x / np.abs(x).max(), cell.free.shape[1])[cell.free.ravel()] @ motions
+        R = affine_fields(x / np.abs(x).max(), motions)[cell.free.ravel()]
         given = sources[:, polynomials.shape[1] :]
-        cheap = VERY_CHEAP if rough else CHEAP
-        companions = enriched_companions(cell, matrix, polynomials, given, R, cheap)
+        companions = enriched_companions(cell, matrix, polynomials, given, R)
     problem = CellProblem(
         matrix, cell.sizes, sources, sources if companions is None else companions
     )

@@ -200,7 +200,6 @@ class Construction(Assembly):
         return partial(
             solve_condensed,
             cache_bytes=model.cache_bytes if options.cache_bytes is None else options.cache_bytes,
-            rim_rows=layout.V.dofmap.index_map_bs if model.sums_rim else None,
         )
 
 

@@ -10,15 +10,15 @@ import numpy as np
 from dolfinx_slod._errors import TooLargeError
 from dolfinx_slod._fem.halo import CoarseGraph
 from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.memory import available_memory
 from dolfinx_slod._kernels.factors import LARGEST_BAND
 from dolfinx_slod._method.patches import PatchCells
-from dolfinx_slod._space.memory import available_memory
 from dolfinx_slod._space.options import Options
 
 # Flop/s of one core: in large matrix products, in banded solves and SVDs, and in MUMPS.
 _DENSE, _SLOW, _SPARSE = 2.5e10, 6e9, 3e10
 # Seconds for each nonzero of the coarse matrix: in MUMPS's analysis, which one rank does; and in
-# CG with multigrid, for the dozen rough solves of one job.
+# CG with multigrid, for a few solves.
 _ANALYSIS, _MULTIGRID = 1e-7, 1e-6
 _SAMPLES = 12
 _GIB = 2.0**30
@@ -116,11 +116,6 @@ class CostModel:
         )
 
     @property
-    def sums_rim(self) -> bool:
-        """Whether tractions are summed over each interface. In 2D that costs more than it saves."""
-        return self.options.rough and self.dim == 3
-
-    @property
     def cache_bytes(self) -> float:
         """The default budget for shared blocks: out of what the basis leaves."""
         return min(_GIB, (self.available - self._stored_bytes()) / 3)
@@ -164,7 +159,7 @@ class CostModel:
             cut = side / (2 * self.dim)
             # When patches cover most of the body, few of them differ.
             distinct = max(1 - (self.patch / self.all_cells) ** 4, 1 / self.all_cells)
-            rows = cut + (rim if self.sums_rim else side)
+            rows = cut + side
             each += 4e-5 * self.patch + distinct * cut * rows * (cut + companions) / _DENSE
             entries, factorising = self._cell_factor()
             each += factorising + 4 * entries * (self.skeleton + self.functions) / _SLOW
@@ -196,7 +191,7 @@ class CostModel:
         # A space that is kept has many more solves ahead of it, and they must be exact.
         iterative = _MULTIGRID * nonzeros / self.ranks
         fits = 12 * entries / self.ranks < self.available - self._stored_bytes()
-        if fits and direct <= max(iterative * (1 if self.options.rough else 30), 1.0):
+        if fits and direct <= max(30 * iterative, 1.0):
             return direct, 12 * entries, True
         return iterative, 12 * nonzeros, False
 
@@ -254,10 +249,7 @@ class CostModel:
         return self.skeleton * patch ** (1 - 1 / self.dim)
 
     def _rim(self, patch: float) -> float:
-        if patch >= self.all_cells:
-            return 0.0
-        summed = 26 * self.components * patch ** (2 / 3)
-        return min(self._side(patch), summed if self.sums_rim else np.inf)
+        return 0.0 if patch >= self.all_cells else self._side(patch)
 
     def _stored_bytes(self) -> float:
         basis = 8 * self.to_solve * self.functions * self.patch * self.unknowns / self.all_cells

@@ -96,13 +96,10 @@ def create_coarse_space(
     given = check_loads(loads, V, "An entry of loads", compiler)
     if options.adaptive:
         SolverOptions().check()
-    construction = prepare(a, coarse, supports, given, values, options, compiler)
-    with building():
-        construction.assemble_cells()
-        return CoarseSpace(build_system(construction, SolverOptions()))
+    return build_space(a, coarse, supports, given, values, options, compiler, SolverOptions())
 
 
-def prepare(
+def build_space(
     a: ufl.Form,
     coarse: CoarseMesh,
     bcs: Sequence[fem.DirichletBC],
@@ -110,8 +107,9 @@ def prepare(
     dirichlet_values: Sequence[NDArray],
     options: Options,
     compiler: Compiler,
-) -> Construction:
-    """Lay out the coarse cells and share out the loads, for arguments that have been checked."""
+    solver_options: SolverOptions,
+) -> CoarseSpace:
+    """Build a space from arguments that have been checked."""
     V = a.arguments()[0].ufl_function_space()
     # Frees what earlier spaces have left, before this one asks how much memory there is.
     lasting_comm(V.mesh.comm)
@@ -124,7 +122,9 @@ def prepare(
             loads = []
         cell_loads = CellLoads.create(layout, loads, dirichlet_values, compiler)
         cell_loads = cell_loads.refreshed(layout, bcs, compiler)
-        return Construction(a, bcs, layout, cell_loads, options, compiler)
+        construction = Construction(a, bcs, layout, cell_loads, options, compiler)
+        construction.assemble_cells()
+        return CoarseSpace(build_system(construction, solver_options))
 
 
 def load_coarse_space(

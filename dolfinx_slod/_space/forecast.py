@@ -58,8 +58,7 @@ def estimate_cost(
     """Forecast the size, time and memory of :func:`create_coarse_space`, to a factor of a few.
 
     With ``oversampling="auto"``, patches are assumed to grow as they mostly do for ``tolerance``.
-    For a :class:`LinearProblem` that is given no space, ask with ``oversampling=1``. In 3D it
-    builds a rougher space, in about half the time.
+    For a :class:`LinearProblem` that is given a coarse mesh, ask with ``oversampling=1``.
     """
     options = Options(method, oversampling, degree, tolerance=tolerance)
     check_space(V)

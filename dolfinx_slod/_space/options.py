@@ -11,10 +11,9 @@ from dolfinx_slod._fem.checks import check_between
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of :func:`create_coarse_space`, checked; and two choices of our own.
+    """The keywords of :func:`create_coarse_space`, checked; and one choice of our own.
 
     Attributes:
-        rough: Whether the space serves only to precondition CG, and so may cut corners.
         repair: False for an enriched space of format 1, which does not hold the rigid motions.
     """
 
@@ -27,7 +26,6 @@ class Options:
     cache_bytes: float | None = None
     free: bool = False
     periodic: str = ""
-    rough: bool = False
     repair: bool = True
 
     def __post_init__(self) -> None:

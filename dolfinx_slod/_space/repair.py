@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from dolfinx_slod._errors import ConvergenceError
+from dolfinx_slod._fem.affine import rigid_weights
 from dolfinx_slod._fem.petsc import destroying, summed_matrix
 from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
 from dolfinx_slod._kernels.basis import add_moments
@@ -41,7 +42,7 @@ def ideal_coefficients(built: Construction, basis: Basis) -> NDArray:
     layout, count = built.layout, built.num_motions
     loads = [np.zeros((0, count))]
     for index, cell in layout.cells.items():
-        R = layout.rigid_motions(cell.coordinates)[cell.free.ravel()] @ built.motions
+        R = layout.affine(built.motions, cell.coordinates)[cell.free.ravel()]
         loads.append(relaxed_loads(built.problems[index], R) if len(R) else loads[0])
     columns = [basis.spread_evenly(column) for column in np.concatenate(loads).T]
     with destroying(_relaxed_matrix(built, basis)) as E:
@@ -57,7 +58,7 @@ def fitted_coefficients(built: Construction, basis: Basis, gram: PETSc.Mat) -> N
     weights = np.zeros((layout.num_slots, layout.V.dofmap.index_map_bs))
     for index, cell in layout.cells.items():
         weights[layout.slots[index]][cell.free] = built.problems[index].matrix.diagonal
-    weighted = (layout.rigid_motions() @ built.motions).T * layout.from_slots(weights)
+    weighted = layout.affine(built.motions).T * layout.from_slots(weights)
     columns = [basis.restrict(R) for R in weighted]
     if basis.dim > _LARGE:
         with suppress(ConvergenceError):
@@ -65,13 +66,14 @@ def fitted_coefficients(built: Construction, basis: Basis, gram: PETSc.Mat) -> N
     return _solve(basis, CheckedSolver(gram), columns)
 
 
-def rough_coefficients(built: Construction, basis: Basis, kept: NDArray) -> list[NDArray]:
+def nearby_coefficients(built: Construction, basis: Basis, kept: NDArray) -> list[NDArray]:
     """For a basis with no repair, coarse vectors near the rigid motions: their cell averages."""
     layout, averages = built.layout, []
+    rigid = rigid_weights(layout.dim, layout.bs)
     for index, cell in layout.cells.items():
-        R = layout.rigid_motions(cell.coordinates)[cell.free.ravel()]
+        R = layout.affine(rigid, cell.coordinates)[cell.free.ravel()]
         averages.append(built.problems[index].companions.T @ R)
-    motions = np.concatenate([layout.rigid_motions(layout.midpoints[:0]), *averages])[kept]
+    motions = np.concatenate([rigid[:0], *averages])[kept]
     # A function's own average is one over the root of its energy, which its own load gives.
     sizes, numbers = np.zeros(len(motions)), np.flatnonzero(kept)
     starts = np.cumsum([0, *map(len, averages)])
@@ -103,7 +105,7 @@ def repair(built: Construction, basis: Basis, t: NDArray) -> None:
     for values, own, runs, _ in basis.blocks():
         add_moments(values, own, runs, fields)
     made, normal = fields[: bs * count].reshape(bs, count, size), fields[bs * count :]
-    motions = (layout.rigid_motions() @ built.motions).T
+    motions = [layout.periodic.average(m) for m in layout.affine(built.motions).T]
     for k in range(count):
         made[:, k] = basis.in_region(motions[k] * layout.free - basis.summed(made[:, k]))
     for rows in normal.reshape(len(normal) // bs, bs, size):

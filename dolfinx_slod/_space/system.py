@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.open_motions import OpenMotions, create_solver
+from dolfinx_slod._fem.null_space import OpenMotions, create_solver
 from dolfinx_slod._fem.petsc import destroying, set_near_nullspace
 from dolfinx_slod._fem.solver import MULTIGRID, CheckedSolver, SolverOptions
 from dolfinx_slod._fine.two_level import TwoLevel
@@ -91,8 +91,7 @@ class CoarseSystem:
         """The solver of the stiffness matrix: a factorisation, if that fits and pays."""
         options = self.solver_options.over(_WIDE_STENCIL)
         if not options.names_a_method() and not self.cost.coarse_solver()[2]:
-            rtol = {"ksp_rtol": 1e-4} if self.construction.options.rough else {}
-            options = options.over(MULTIGRID | rtol)
+            options = options.over(MULTIGRID)
         return create_solver(self.stiffness, self.null, options)
 
     @cached_property
@@ -101,7 +100,7 @@ class CoarseSystem:
         basis, built = self.basis, self.construction
         if not built.null:
             return OpenMotions.none(basis.comm, basis.sizes[1])
-        t = basis.t @ built.motions.T @ built.open_weights
+        t = basis.t @ np.linalg.lstsq(built.motions, built.body_motions.open)[0]
         motions = np.array([basis.spread_evenly(column / basis.scales) for column in t.T])
         return OpenMotions(
             basis.comm, motions, np.array([*map(basis.restrict, built.null.momenta)])
@@ -223,12 +222,12 @@ class CoarseSystem:
                 )
 
     def _tell_near_nullspace(self) -> None:
-        """The rigid motions' coefficients: exact with the repair, and rough without."""
+        """The rigid motions' coefficients: exact with the repair, and near them without."""
         basis = self.basis
         if self.construction.options.repairs:
             motions = [basis.spread_evenly(t / basis.scales) for t in basis.t.T]
         else:
-            motions = repair.rough_coefficients(self.construction, basis, self.kept)
+            motions = repair.nearby_coefficients(self.construction, basis, self.kept)
         set_near_nullspace(self.stiffness, motions)
 
 

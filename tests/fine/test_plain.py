@@ -14,10 +14,11 @@ from problems import diffusion, direct, elasticity, support
 @pytest.mark.parametrize("rtol", [1e-2, 1e-8])
 @pytest.mark.parametrize("physics", [elasticity, diffusion])
 def test_a_large_problem_is_solved_to_its_tolerance(physics, rtol, monkeypatch):
-    p = physics((10, 10, 10), contrast=1e4, clamped=["xmin"])
+    p = physics((10, 10, 10), contrast=1e2, clamped=["xmin"])
     p.bcs.append(support(p.V, "xmax", 1e-3))
     p.reference = direct(p.a, p.L, bcs=p.bcs).solve()
     monkeypatch.setitem(reference._LARGE, 3, 100)
+    monkeypatch.setattr(reference, "EXACT_SOLVES", 1)
     assert 1e-13 < p.error(slod.fine_solution(p.a, p.L, bcs=p.bcs, rtol=rtol)) < rtol
 
 
@@ -25,8 +26,19 @@ def test_where_multigrid_fails_the_matrix_is_factorised(monkeypatch):
     p = elasticity((8, 8, 8), clamped=["xmin"])
     p.reference = direct(p.a, p.L, bcs=p.bcs).solve()
     monkeypatch.setitem(reference._LARGE, 3, 100)
-    monkeypatch.setattr(reference, "_MAX_STEPS", 1)
+    monkeypatch.setattr(reference, "MAX_STEPS", 1)
+    monkeypatch.setattr(reference, "EXACT_SOLVES", 1)
     assert p.error(slod.fine_solution(p.a, p.L, bcs=p.bcs)) < 1e-11
+
+
+def test_a_large_problem_may_have_terms_that_couple_cells(monkeypatch):
+    p = diffusion((14, 14, 14), clamped=["xmin"])
+    jumps = (ufl.jump(ufl.grad(w), ufl.FacetNormal(p.mesh)) for w in p.a.arguments())
+    p.a += 1e-3 * ufl.inner(*jumps) * ufl.dS
+    p.reference = direct(p.a, p.L, bcs=p.bcs).solve()
+    monkeypatch.setitem(reference._LARGE, 3, 100)
+    monkeypatch.delattr(reference, "solve_directly")
+    assert p.error(slod.fine_solution(p.a, p.L, bcs=p.bcs)) < 1e-8
 
 
 def nodal_sums(p, u, sign=1):

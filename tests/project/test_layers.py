@@ -57,7 +57,7 @@ def test_clients_take_only_public_names_from_the_method_the_space_and_the_solver
 
 def test_solvers_see_a_space_only_through_its_interface():
     taken = {module[2] for _, module, _ in imports("_solvers") if module[1:2] == ["_space"]}
-    assert taken == {"coarse_space", "create", "levels", "one_job", "options"}
+    assert taken == {"coarse_space", "create", "levels", "options"}
     inner = {"_system", "_live", "_built", "construction"}
     reaching = [
         (path.name, node.attr)

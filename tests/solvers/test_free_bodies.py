@@ -206,3 +206,80 @@ def test_a_pushed_body_flies(contrast):
     shaken = slod.harmonic_response(W, mass, p.L, omega)
     np.testing.assert_allclose(shaken.evaluate(p.L)[:, 0], -2 / 4 / omega**2, 1e-5)
     assert shaken.error_estimate < 1e-3, "the space holds the answer, so only round-off is left"
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("rtol", [1e-3, None])
+def test_a_block_stands_on_a_slippery_floor(rtol):
+    p = elasticity((8, 6, 5), size=(2, 1, 0.7), image=np.ones((1, 1, 1)), nu=0.0, clamped=[])
+    p.force.value = (0, 0, -1)
+    options = {"bcs": [support(p.V, "zmin", 0.0, 2)], "free": True, "rtol": rtol}
+    z = p.V.tabulate_dof_coordinates()[:, 2]
+    exact = np.outer(z * (z / 2 - 0.7), (0, 0, 1)).ravel()
+    assert off(slod.LinearProblem(p.a, p.L, **options).solve().x.array, exact) < 1e-2
+    p.force.value = (0.1, 0, -1)
+    with pytest.raises(slod.SLODError, match="not in balance"):
+        slod.LinearProblem(p.a, p.L, **options).solve()
+
+
+@pytest.mark.parametrize("reused", [True, False])
+def test_a_newton_loop_on_an_insulated_plate(reused):
+    V = diffusion((16, 16), clamped=[]).V
+    T, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    source = 10 * ufl.cos(np.pi * x[0]) * ufl.cos(np.pi * x[1])
+    flux = (1 + ufl.inner(ufl.grad(T), ufl.grad(T))) * ufl.grad(T)
+    F = (ufl.inner(flux, ufl.grad(v)) - source * v) * ufl.dx
+    problem = None
+    for _ in range(12):
+        if not (reused and problem):
+            problem = slod.LinearProblem(ufl.derivative(F, T), -F, free=True)
+        T.x.array[:] += problem.solve().x.array
+    residual = fem.assemble_vector(fem.form(F))
+    residual.scatter_reverse(la.InsertMode.add)
+    assert problems.largest(residual.array[: V.dofmap.index_map.size_local]) < 1e-12
+
+
+def test_a_source_that_interpolation_has_put_out_of_balance():
+    p = diffusion((32, 32), image=np.ones((1, 1)), clamped=[], simplex=True)
+    source = fem.Function(p.V)
+    source.interpolate(lambda x: np.cos(np.pi * x[0]) * np.cos(np.pi * x[1]))
+    problem = slod.LinearProblem(p.a, source * ufl.TestFunction(p.V) * ufl.dx, free=True)
+    with pytest.warns(slod.SLODWarning, match=r"not in balance.*e-0[34] of its size"):
+        u = problem.solve()
+    assert off(u.x.array, source.x.array / (2 * np.pi**2)) < 2e-2
+    source.x.array[:] = 0.1
+    with pytest.raises(slod.SLODError, match="not in balance"):
+        problem.solve()
+
+
+def section(V, springs):
+    """Three displacements on a 2D mesh."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    e, d = (ufl.sym(ufl.as_matrix([[*ufl.grad(w[i]), 0] for i in range(3)])) for w in (u, v))
+    energy = 2 * ufl.inner(e, d) + ufl.tr(e) * ufl.tr(d)
+    return (problems.blotches(V.mesh, 10, 1) * energy + springs * ufl.inner(u, v)) * ufl.dx
+
+
+def plate(V, springs):
+    """Reissner and Mindlin's, which tilts without energy."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    turns = [ufl.as_vector([w[1], w[2]]) for w in (u, v)]
+    shears = [ufl.grad(w[0]) - turn for w, turn in zip((u, v), turns, strict=True)]
+    bending = ufl.inner(*(ufl.sym(ufl.grad(turn)) for turn in turns))
+    return (0.01 * bending + ufl.inner(*shears) + springs * ufl.inner(u, v)) * ufl.dx
+
+
+@pytest.mark.parametrize("with_space", [False, True])
+@pytest.mark.parametrize(("form", "count"), [(section, 4), (plate, 3)])
+def test_the_form_says_which_motions_cost_nothing(form, count, with_space):
+    mesh = problems.box_mesh((24, 24))
+    V, springs = fem.functionspace(mesh, ("Lagrange", 1, (3,))), fem.Constant(mesh, 0.0)
+    a, exact = form(V, springs), fem.Function(V)
+    exact.interpolate(lambda x: [np.sin(3 * x[0]) - 9 * x[1], x[0] * x[1] + 9 * x[0], x[1] ** 2])
+    options = {"coarse_mesh": slod.create_coarse_mesh(mesh, (4, 4))} if with_space else {}
+    problem = slod.LinearProblem(a, ufl.action(a, exact), free=True, rtol=1e-6, **options)
+    assert slod.error_norms(problem.solve(), exact, a).relative_energy < 2e-6
+    assert len(problem._last[0].null) == count
+    springs.value = 1e-7
+    problem = slod.LinearProblem(a, ufl.action(a, exact), **options)
+    assert off(problem.solve().x.array, exact.x.array) < 1e-2

@@ -166,3 +166,13 @@ def test_two_unresolved_outputs_cannot_cancel_in_the_check(plate, W, sensors, mo
     with pytest.warns(slod.SLODWarning, match="loads=outputs"):
         table = cases.evaluate(outputs, tolerance=1e-3)
     assert column_error(table, Gathered(plate).table(moving, outputs)) < 3 * cases.error_estimate
+
+
+def test_an_unconverged_load_is_noticed_though_the_last_one_is_zero():
+    p = problems.diffusion((24, 24), clamped=["xmin"])
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 3}
+    with pytest.warns(slod.SLODWarning):
+        W = slod.LinearProblem(p.a, p.L, bcs=p.bcs, rtol=None, petsc_options=options).coarse_space
+    cases = slod.LoadCases(W, [p.L, np.zeros(len(fem.Function(p.V).x.array))])
+    with pytest.raises(slod.ConvergenceError, match="petsc_options"):
+        cases.evaluate([p.L] * 3, tolerance=None)

@@ -125,7 +125,7 @@ class Load:
 
 @dataclass(frozen=True)
 class Solver:
-    method: str = key(v.choice("enriched", "slod", "lod", "fine"), "enriched")
+    method: str = key(v.choice("auto", "enriched", "slod", "lod", "fine"), "auto")
     coarse_cells: Any = key(v.word_or("auto", v.one_or_list(v.integer(1), 2, 3)), "auto")
     oversampling: Any = key(v.word_or("auto", v.integer(1, 1000)), "auto")
     tolerance: Any = key(v.word_or("none", v.between(0, 1)), 1e-3)

@@ -13,11 +13,13 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.affine import rigid_weights
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, from_labels
 from dolfinx_slod._fem.comm import Route, any_rank, collective
 from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.geometry import BoundingBox, cell_points
 from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.motions import repeating
 from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fem.vectors import free_dofs
 from dolfinx_slod._method.choice import Choice
@@ -129,7 +131,9 @@ def load_system(
         description["element"] == describe_space(V), f"another element, {description['element']}"
     )
     assert coarse is not None
-    options = Options(**{"repair": False, **description["options"]})
+    # Format 2 may say whether corners were cut in the build, which no longer matters.
+    stored = {key: value for key, value in description["options"].items() if key != "rough"}
+    options = Options(**{"repair": False, **stored})
     layout = Layout(V, coarse, free_dofs(V, bcs), options.periodic)
     records = dict(zip(layout.cells, np.array(file.records[list(layout.cells)]), strict=True))
     same = (r["supports"] == supports_checksum(layout.cells[t]) for t, r in records.items())
@@ -143,14 +147,16 @@ def load_system(
     gaps = (fingerprint(built.problems[t].matrix) - r["material"] for t, r in records.items())
     require(all(np.abs(gap).max() <= _SAME_MATERIAL for gap in gaps), "another material or form")
     layers = {t: record["layers"].item() for t, record in records.items()}
-    patches, repeating = built.patches(layers), layout.periodic_motions()
+    patches = built.patches(layers)
+    rigid = repeating(layout, rigid_weights(layout.dim, layout.bs))
     require(all(len(p.cells) == records[p.centre]["patch_cells"] for p in patches), "another mesh")
     with collective(comm):
         region, bs, saved = Region(built.cells, patches), V.dofmap.index_map_bs, None
         built.solved = {p.name: file.functions(records[p.centre], p, region, bs) for p in patches}
         if file.version > 1:
             if options.repairs:
-                built.motions = repeating[:, : description["num_motions"]]
+                count = description["num_motions"]
+                built.motions = (built.motions if count <= built.num_motions else rigid)[:, :count]
             rows = [file.matrix(record["t"]) for record in records.values()]
             repairs = np.concatenate([np.zeros((0, 1 + built.num_motions)), *rows])
             saved = repairs[:, 0] > 0, repairs[repairs[:, 0] > 0, 1:]

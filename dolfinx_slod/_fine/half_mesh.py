@@ -1,0 +1,232 @@
+"""The mesh under the fine one: a cell for each 2 × 2 × 2 cells of a lattice, or else degree 1.
+
+Either way each fine cell lies in one *parent*, so the Galerkin matrix is a sum over the fine cells,
+and needs neither the fine matrix nor a sparse triple product.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import basix
+import numpy as np
+from dolfinx import la
+from dolfinx.common import IndexMap
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from dolfinx_slod._fem.body import Body
+from dolfinx_slod._fem.comm import Route, any_rank, count_before, owners_of
+from dolfinx_slod._fem.element_sums import summed_elements
+from dolfinx_slod._fem.elements import ElementMatrices
+from dolfinx_slod._fem.equal_elements import distinct
+from dolfinx_slod._fem.lattice import Lattice, find_lattice
+from dolfinx_slod._fem.vectors import summed_over_ranks, with_ghosts
+from dolfinx_slod._kernels.elements import mix_rows
+from dolfinx_slod._kernels.graphs import join_by_corners
+from dolfinx_slod._kernels.hashing import scramble
+from dolfinx_slod._kernels.products import restricted_matrices
+
+# Places within a parent are rounded to this, so that those of equal cells are equal.
+_STEP = 2.0**-30
+
+
+@dataclass(frozen=True)
+class HalfMesh:
+    """The nodes of the level under the fine one, and the interpolation from them.
+
+    Attributes:
+        name: "half_mesh" or "degree_1".
+        body: The fine body.
+        index_map: The owned and ghost nodes of this level.
+        coordinates: Those of the owned nodes.
+        corners: The nodes of the parent of each owned and ghost fine cell.
+        shapes: The parent's shape functions at a fine cell's nodes: [place, node, corner].
+        places: Which of those each fine cell has.
+    """
+
+    name: str
+    body: Body
+    index_map: IndexMap
+    coordinates: NDArray
+    corners: NDArray
+    shapes: NDArray
+    places: NDArray
+
+    @classmethod
+    def of(cls, body: Body) -> "HalfMesh | None":
+        """None for degree 1 on a mesh that is no lattice. Collective."""
+        if body.V.ufl_element().degree > 1:
+            return _degree_1(body)
+        lattice = find_lattice(body)
+        return None if lattice is None else _halved(body, lattice)
+
+    @cached_property
+    def interpolation(self) -> csr_array:
+        """The weight of each node of this level at each owned fine node."""
+        nodes, owned = self.body.V.dofmap.list, self.body.V.dofmap.index_map.size_local
+        some = np.zeros(len(self.body.node_coordinates), dtype=np.int64)
+        some[nodes.ravel()] = np.arange(nodes.size)
+        cells, local = np.divmod(some[:owned], nodes.shape[1])
+        weights = self.shapes[self.places[cells], local]
+        used = weights != 0
+        starts = np.append(0, used.sum(axis=1).cumsum())
+        shape = owned, self.index_map.size_local + self.index_map.num_ghosts
+        return csr_array((weights[used], self.corners[cells][used], starts), shape)
+
+    def prolong(self, x: NDArray) -> NDArray:
+        """The fine field of a field on this level. It vanishes on the Dirichlet dofs."""
+        ghosted = self._ghosted
+        ghosted.array[: len(x)] = x
+        ghosted.scatter_forward()
+        field = (self.interpolation @ ghosted.array.reshape(-1, self.body.bs)).ravel()
+        field[self._held] = 0.0
+        return field
+
+    def restrict(self, load: NDArray) -> NDArray:
+        """The transpose of :meth:`prolong`. It overwrites the load on the Dirichlet dofs."""
+        load[self._held] = 0.0
+        self._ghosted.array[:] = (self.interpolation.T @ load.reshape(-1, self.body.bs)).ravel()
+        return summed_over_ranks(self._ghosted)
+
+    def restricted(self, elements: ElementMatrices) -> tuple[NDArray, ElementMatrices]:
+        """The share of each owned fine cell in the Galerkin matrix, and the nodes it belongs to.
+
+        It depends only on the cell's matrix, its place in its parent, and which dofs are held.
+        """
+        body, count = self.body, len(elements.cells)
+        free = with_ghosts(body.V, body.free).reshape(-1, body.bs) > 0
+        names = scramble(elements.kinds.astype(np.int64) * len(self.shapes) + self.places[:count])
+        marks = (~free @ scramble(np.arange(body.bs)))[:, None]
+        mix_rows(names, marks, body.cell_nodes)
+        first, kinds = distinct(names)
+        arrays = elements.kinds[first], self.shapes, self.places[first]
+        table = restricted_matrices(elements.table, *arrays, free[body.cell_nodes[first]])
+        # The children of a parent follow each other, and so are added in one go.
+        order = self._by_parent
+        return self.corners[order], ElementMatrices(
+            order, table, kinds[order], elements.scales[order]
+        )
+
+    def galerkin_matrix(self, elements: ElementMatrices) -> PETSc.Mat:
+        """Pᵀ A P, for the sum A of the matrices of all owned cells."""
+        return summed_elements(self.index_map, *self.restricted(elements), "aij")
+
+    @cached_property
+    def _by_parent(self) -> NDArray:
+        return self.corners[: len(self.body.fine_cells), 0].argsort(kind="stable")
+
+    @cached_property
+    def _held(self) -> NDArray:
+        return np.flatnonzero(~self.body.free)
+
+    @cached_property
+    def _ghosted(self) -> la.Vector:
+        return la.vector(self.index_map, self.body.bs)
+
+
+def _degree_1(body: Body) -> HalfMesh:
+    """Each cell is its own parent, with its vertices as the corners."""
+    element, nodes = body.V.element.basix_element, body.V.dofmap.list
+    vertices = np.ravel(element.entity_dofs[0])
+    points = np.asarray(element.points)
+    if len(element.dof_ordering):
+        points = points[np.argsort(element.dof_ordering)]
+    linear = basix.create_element(basix.ElementFamily.P, element.cell_type, 1)
+    shapes = np.asarray(linear.tabulate(0, points))[:, :, :, 0]
+    shapes[np.abs(shapes) < _STEP] = 0.0
+    used, corners = np.unique(nodes[:, vertices], return_inverse=True)
+    names, x = body.periodic.masters[used], body.node_coordinates[used]
+    index_map, local, x = _numbered(body.comm, names, body.V.dofmap.index_map.size_local, x)
+    places = np.zeros(len(nodes), dtype=np.int64)
+    return HalfMesh("degree_1", body, index_map, x, local[corners], shapes, places)
+
+
+def _halved(body: Body, lattice: Lattice) -> HalfMesh:
+    """Every second plane of the lattice is kept, and the last one.
+
+    Two parents share a corner only if a fine node that the corner moves joins them. So struts that
+    pass each other stay apart, and can move on their own.
+    """
+    nodes, dim = body.V.dofmap.list, body.dim
+    # For each node and axis: the kept plane at or under it, and how far on it lies to the next.
+    under, onwards = np.empty((2, *lattice.indices.shape))
+    kept = [np.append(planes[:-1:2], planes[-1]) for planes in lattice.planes]
+    for axis, (planes, at) in enumerate(zip(lattice.planes, lattice.indices.T, strict=True)):
+        place = np.round(np.interp(planes, kept[axis], np.arange(len(kept[axis]))) / _STEP) * _STEP
+        under[:, axis], onwards[:, axis] = np.floor(place)[at], (place % 1)[at]
+    # A node is known by the parity of its planes and its place, and a cell by its nodes.
+    words = np.column_stack([under % 2, onwards]) @ np.sqrt(np.arange(2, 2 + 2 * dim) + 0.1)
+    names = scramble(lattice.cells % 2 @ (1 << np.arange(dim)))
+    mix_rows(names, words.view(np.uint64)[:, None], nodes)
+    first, places = distinct(names)
+    t = (under + onwards)[nodes[first]] - lattice.cells[first, None] // 2
+    bits = np.array(list(product((0, 1), repeat=dim)))
+    shapes = np.where(bits, t[:, :, None], 1 - t[:, :, None]).prod(axis=3)
+    # A node calls a corner by its side along each axis on which the node is between two planes.
+    sides = (bits * (t % 1 > 0)[:, :, None]) @ (1 << np.arange(dim))[::-1]
+    slots = np.where(shapes > 0, sides, -1)
+    sets = join_by_corners(nodes, places, slots, len(under))
+    names = _same_on_all_ranks(body, sets)
+
+    some = np.zeros(len(names), dtype=np.int64)
+    some[sets[sets >= 0]] = np.flatnonzero(sets >= 0)
+    node, slot = np.divmod(some, len(bits))
+    planes = under[node].astype(np.int64) + bits[slot]
+    x = np.column_stack([kept[axis][planes[:, axis]] for axis in range(dim)])
+    index_map, local, x = _numbered(body.comm, names, len(names), x)
+    # A corner that moves no node of a cell has no weight there, and may be any other.
+    mover = shapes.argmax(axis=1)
+    slots = np.take_along_axis(slots, mover[:, None], axis=1)[:, 0]
+    other = (slots >= 0).argmax(axis=1, keepdims=True)
+    choice = np.where(slots >= 0, np.arange(len(bits)), other)
+    mover, slots = (np.take_along_axis(a, choice, axis=1) for a in (mover, slots))
+    corners = np.empty((len(nodes), len(bits)), dtype=np.int32)
+    for k in range(len(bits)):
+        at = np.take_along_axis(nodes, mover[places, k : k + 1], axis=1)[:, 0]
+        corners[:, k] = local[sets[at, slots[places, k]]]
+    return HalfMesh("half_mesh", body, index_map, x, corners, shapes, places)
+
+
+def _same_on_all_ranks(body: Body, sets: NDArray) -> NDArray:
+    """A global name for each set of entries, which those that share a node or its copy agree on."""
+    comm, index_map, count = body.comm, body.V.dofmap.index_map, int(sets.max(initial=-1)) + 1
+    names = count_before(comm, count) + np.arange(count)
+    if comm.size == 1 and not body.periodic:
+        return names
+    numbers = body.periodic.masters
+    route = Route(comm, owners := owners_of(comm, index_map.size_local, numbers))
+    arrived = route.forward(numbers) - index_map.local_range[0]
+    shared = route.back(np.bincount(arrived)[arrived] > 1)
+    node, slot = np.nonzero((sets >= 0) & shared[:, None])
+    route, own = Route(comm, owners[node]), sets[node, slot]
+    entries = route.forward(numbers[node] * sets.shape[1] + slot)
+    meetings = np.unique(entries, return_inverse=True)[1]
+    while True:
+        least = np.full(len(meetings), np.iinfo(np.int64).max)
+        np.minimum.at(least, meetings, route.forward(names[own]))
+        agreed = route.back(least[meetings])
+        if not any_rank(comm, (agreed < names[own]).any()):
+            return names
+        np.minimum.at(names, own, agreed)
+
+
+def _numbered(
+    comm: MPI.Comm, names: NDArray, span: int, x: NDArray
+) -> tuple[IndexMap, NDArray, NDArray]:
+    """Number nodes that have global names, of which each rank owns a range of length ``span``.
+
+    Returns:
+        Their index map, the local number for each name, and the owned nodes' coordinates.
+    """
+    names, first, inverse = np.unique(names, return_index=True, return_inverse=True)
+    route = Route(comm, owners := owners_of(comm, span, names))
+    _, some, places = np.unique(route.forward(names), return_index=True, return_inverse=True)
+    start, away = count_before(comm, len(some)), owners != comm.rank
+    numbers = route.back(start + places)
+    index_map = IndexMap(comm, len(some), numbers[away], owners[away].astype(np.int32), 0)
+    local = np.where(away, len(some) + away.cumsum() - 1, numbers - start).astype(np.int32)
+    return index_map, local[inverse], route.forward(x[first])[some]

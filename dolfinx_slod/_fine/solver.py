@@ -1,0 +1,142 @@
+"""The checked CG with no coarse space, which changes its preconditioner if the steps stall."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from numpy.typing import NDArray
+
+from dolfinx_slod._errors import ConvergenceError, TooLargeError
+from dolfinx_slod._fem.solver import SolverOptions
+from dolfinx_slod._fine.chebyshev import ChebyshevJacobi
+from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate
+from dolfinx_slod._fine.half_mesh import HalfMesh
+from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
+from dolfinx_slod._fine.preconditioners import Cycle, on_fine_matrix, on_half_mesh
+from dolfinx_slod._fine.routes import Route, choose_routes
+
+# A route always gets so many steps for its calibration, and never more than so many.
+_FEWEST_STEPS, _MOST_STEPS = 60, 2000
+# The degree of the smoother around the half mesh.
+_DEGREE = 3
+# A limit of fewer steps than this says nothing about the route.
+_FAIR_LIMIT = 4
+# A loss of fewer seconds than this is no reason to change the route.
+_PATIENCE = 1.0
+
+
+class FineSolver(CheckedCG):
+    """CG on the fine system, on the route that :func:`choose_routes` picks. All is collective.
+
+    Args:
+        fine: The operator.
+        half: The half mesh of its body, if there is one.
+        motions: The affine weights of the motions that strain no cell.
+        options: The user's, for PETSc's solver.
+        solves: About how many loads will be solved for.
+    """
+
+    remedy = (
+        "Check the supports, and keep the contrast under 1e9. A nearly incompressible material "
+        "needs the memory for a factorisation."
+    )
+
+    def __init__(
+        self,
+        fine: MatrixOperator,
+        half: HalfMesh | None,
+        motions: NDArray,
+        options: SolverOptions = SolverOptions(),
+        solves: float = 1,
+    ) -> None:
+        self.fine, self.calibration_steps, self._motions = fine, 0, motions
+        self._lost, self._by_hand = 0.0, options.names_a_method()
+        self._routes = choose_routes(fine, half, options, solves)
+
+    @property
+    def cycle(self) -> Cycle:
+        """The preconditioner. It is built and calibrated when it is first asked for."""
+        return self._calibration[0]
+
+    @property
+    def slowest(self) -> float:
+        """The smallest eigenvalue with that preconditioner."""
+        return self._calibration[1]
+
+    @property
+    def expected_seconds(self) -> float:
+        """Roughly, the time of the first solve on one core."""
+        return self._routes[0].seconds
+
+    def correct(self, load: NDArray) -> NDArray:
+        """One cycle."""
+        return self.cycle.apply(load)
+
+    def solve(
+        self, load: NDArray, prescribed: NDArray, rtol: float, max_steps: int
+    ) -> tuple[NDArray, Estimate]:
+        """The solution for a load and Dirichlet values, and its error relative to all of it.
+
+        On the free dofs, ``prescribed`` is a first guess.
+        """
+        # The energy of a solution may be nothing, as when a loose part of the body moves along.
+        floor = 1e-6 * self.fine.energy_norm(prescribed)[0]
+        return self.refine(load, self.start(load, prescribed, ()), rtol, max_steps, (), floor)
+
+    def refine(
+        self,
+        b: NDArray,
+        u: NDArray,
+        rtol: float,
+        max_steps: int,
+        known: Sequence[NDArray] = (),
+        floor: float = 0.0,
+        aim: float = 1.0,
+    ) -> tuple[NDArray, Estimate]:
+        """As :meth:`CheckedCG.refine`, but a route that fails gives way to the next.
+
+        So does one that has lost more time, over many solves, than a factorisation takes.
+        """
+        last = self._routes[-1]
+        if self._lost > max(last.setup, _PATIENCE) and len(self._routes) > 1:
+            self._change_to([last])
+        while True:
+            try:
+                u, estimate = super().refine(b, u, rtol, max_steps, known, floor, aim)
+                if last.half is None and last.options.direct and not self._by_hand:
+                    self._lost += (estimate.steps + 2) * self._routes[0].step - 2 * last.step
+                return u, estimate
+            except ConvergenceError:
+                if len(self._routes) == 1 or max_steps < _FAIR_LIMIT:
+                    raise
+            self._change_to(self._routes[1:])
+
+    def _change_to(self, routes: list[Route]) -> None:
+        self._routes = routes
+        vars(self).pop("_calibration", None)
+
+    @cached_property
+    def _calibration(self) -> tuple[Cycle, float]:
+        while True:
+            route, *later = self._routes
+            try:
+                cycle = self._build(route)
+                if route.half is None and route.options.direct:
+                    return cycle, 1.0
+                # A solve takes about as many steps again as the calibration.
+                worth = later[0].seconds / (1.5 * route.step) if later else _MOST_STEPS
+                limit = round(min(max(worth, _FEWEST_STEPS), _MOST_STEPS))
+                return cycle, self._find_slowest_mode(cycle.apply, cycle.gain, limit, bool(later))
+            except (ConvergenceError, TooLargeError):
+                if not later:
+                    raise
+            self._routes = later
+
+    @cached_property
+    def _smoother(self) -> ChebyshevJacobi:
+        return ChebyshevJacobi(self.fine, _DEGREE)
+
+    def _build(self, route: Route) -> Cycle:
+        if route.half is None:
+            return on_fine_matrix(self.fine, self._motions, route.options)
+        assert isinstance(self.fine, FineOperator)
+        return on_half_mesh(self.fine, route.half, self._smoother, self._motions, route.options)
