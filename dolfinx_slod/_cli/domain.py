@@ -134,7 +134,8 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
 
 
 def _from_file(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
-    data = on_root(comm, lambda: read_mesh(case.geometry, list(case.materials), folder))
+    plane = case.problem.plane if case.problem.physics == "elasticity" else None
+    data = on_root(comm, lambda: read_mesh(case.geometry, list(case.materials), folder, plane))
     empty = data and dataclasses.replace(data, points=data.points[:0], cells=data.cells[:0])
     everywhere = comm.bcast(empty)
     data = data or everywhere
@@ -147,7 +148,7 @@ def _from_file(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
     materials = cell_field(
         mesh, data.materials[mesh.topology.original_cell_index[: num_owned_cells(mesh)]]
     )
-    return Domain(mesh, materials, data.groups, data.files)
+    return Domain(mesh, materials, data.groups, data.files, warning=data.warning)
 
 
 def _check_memory(comm: MPI.Comm, cells: int, dim: int) -> None:

@@ -1,12 +1,16 @@
 """Refusals that name the key at fault."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import dolfinx_slod as slod
+
+_REMARKS = ContextVar[list[str]]("remarks")
 
 
 class CaseError(slod.SLODError):
@@ -49,12 +53,36 @@ class FileFault(Exception):
     """What a reader found wrong with its file."""
 
 
+def remark(text: str) -> None:
+    """Say what a reader found odd about its file, or did not use."""
+    if text not in _REMARKS.get():
+        _REMARKS.get().append(text)
+
+
+@contextmanager
+def remarks() -> Iterator[list[str]]:
+    """Gather the remarks of readers."""
+    token = _REMARKS.set([])
+    try:
+        yield _REMARKS.get()
+    finally:
+        _REMARKS.reset(token)
+
+
+def as_warning(path: Path, said: list[str]) -> str | None:
+    """The remarks on a file, in one line."""
+    return f"{path}: {'. Also, '.join(said)}" if said else None
+
+
 def fold(name: str) -> str:
-    """A name without the differences that do not count: case, hyphens, leading zeros."""
-    name = unicodedata.normalize("NFKC", name).strip().casefold()
-    return (
-        (name.lstrip("0") or "0") if name.isdecimal() else "_".join(name.replace("-", " ").split())
-    )
+    """A name without the differences that do not count: case, separators, leading zeros.
+
+    A hyphen that may be a sign is no separator: -1 is not 1, and x- is not x.
+    """
+    name = unicodedata.normalize("NFKC", name).strip().casefold().replace("\u2212", "-")
+    if number := re.fullmatch(r"(?:\+|(-))?0*(\d+)", name):
+        return number[2] if number[2] == "0" else (number[1] or "") + number[2]
+    return re.sub(r"(?<=[^\s-])(?:\s+(?=-\d)|[\s-]+(?=[^\s-]))", "_", name)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

@@ -6,6 +6,9 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from xml.etree import ElementTree
+
+from dolfinx_slod._cli.errors import FileFault
 
 _LARGEST_HEADER, _LARGEST_EDITED = 2**20, 2**26
 _MARKS = {
@@ -31,6 +34,17 @@ def decode(data: bytes) -> str:
     """Text with plain line ends. Bytes that are not of its encoding become U+FFFD."""
     text = data.decode(encoding_of(data), errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def parse_xml(data: bytes) -> ElementTree.Element:
+    """The root of a document."""
+    try:
+        # Left to itself, the parser honours a declared encoding.
+        return ElementTree.fromstring(
+            data.lstrip() if encoding_of(data) == "utf-8" else decode(data).lstrip()
+        )
+    except ElementTree.ParseError as error:
+        raise FileFault(f"not valid XML, so it is damaged or cut short: {error}") from error
 
 
 def split_header(path: Path, end: str) -> tuple[list[str], int, str | None]:
@@ -64,7 +78,7 @@ def plain_copy(source: str | Path, suffix: str) -> Iterator[Path]:
         # A large file comes from a program, and is not read whole here.
         large = plain and source.stat().st_size > _LARGEST_EDITED
         data = start if large else source.read_bytes()
-        if large or (plain and re.search(rb"(?im)^BINARY|<AppendedData[^>]*raw|\0", data)):
+        if large or (plain and re.search(rb"(?im)^BINARY|\0", data)):
             yield source
             return
         source = re.sub(r"^<\?xml[^>]*>", "", decode(data).lstrip()).lstrip()

@@ -35,6 +35,18 @@ _CENTRES = {
     ),
 }
 
+# Other names for the types above, by the number of nodes.
+_SYNONYMS = {
+    "pixel": {4: "quad"},
+    "voxel": {8: "hexahedron"},
+    "polygon": {3: "triangle", 4: "quad"},
+    "VTK_LAGRANGE_CURVE": {2: "line", 3: "line3"},
+    "VTK_LAGRANGE_TRIANGLE": {3: "triangle", 6: "triangle6"},
+    "VTK_LAGRANGE_QUADRILATERAL": {4: "quad", 9: "quad9"},
+    "VTK_LAGRANGE_TETRAHEDRON": {4: "tetra", 10: "tetra10"},
+    "VTK_LAGRANGE_HEXAHEDRON": {8: "hexahedron"},
+}
+
 # Dimension and number of vertices, which come first among a cell's nodes.
 _SHAPES = {
     "vertex": (0, 1),
@@ -46,6 +58,13 @@ _SHAPES = {
     "wedge": (3, 6),
     "hexahedron": (3, 8),
 }
+
+
+def plain(name: str, cells: NDArray) -> tuple[str, NDArray]:
+    """Cells under their usual name, with their nodes in its order."""
+    if name in ("pixel", "voxel"):
+        cells = cells[:, [0, 1, 3, 2, 4, 5, 7, 6][: cells.shape[1]]]
+    return _SYNONYMS.get(name, {}).get(cells.shape[1], name), cells
 
 
 def dimension(name: str) -> int:

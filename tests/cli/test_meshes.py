@@ -113,7 +113,7 @@ def test_an_abaqus_deck_in_two_files(tmp_path):
 @pytest.mark.parametrize(
     ("name", "text", "said"),
     [
-        ("a.inp", ABAQUS.replace("*End Instance", "5., 0., 0.\n*End Instance"), "INSTANCE moves"),
+        ("a.inp", ABAQUS.replace("*NODE", "*System\n5., 0., 0.\n*NODE"), "SYSTEM moves"),
         ("a.inp", ABAQUS.replace("CPS4", "CAX4"), "CAX4 are not read"),
         ("a.inp", ABAQUS.replace("14, 1., 1.,", "14, 1,0, 1,0,"), "decimals with points"),
         ("a.inp", ABAQUS.replace("15, 14", "15"), "a.inp: not a whole abaqus mesh"),

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import meshio
 import numpy as np
+from numpy.typing import NDArray
 
 from dolfinx_slod._cli import vtk_cells
 from dolfinx_slod._cli.errors import FileFault
@@ -46,22 +47,24 @@ def read_gmsh(path: Path) -> Elements:
             raise FileFault("the mesh is partitioned; export it in one piece")
         for section in ("Nodes", "Elements"):
             check_count(_count(data, section, version, binary), section.lower())
+            if data.find(b"\n$" + section.encode(), _start(data, section) or 0) >= 0:
+                raise FileFault(f"it has several ${section} sections; save it again with Gmsh")
         names = _names(_section(data, "PhysicalNames"))
         groups = _groups(_section(data, "Entities"), binary) if version == "4.1" else None
         mesh = _read_with_meshio(data, binary)
+        numbers = _numbers(_section(data, "Elements"), mesh, version, binary)
 
     blocks = []
     tags = mesh.cell_data.get("gmsh:physical" if groups is None else "gmsh:geometrical")
     for k, cells in enumerate(mesh.cells):
+        block = Block(cells.type, cells.data, None, numbers[k])
         if groups is None:
             # A tag of 0 means none.
             own = tags[k] if tags else np.zeros(len(cells.data), int)
-            blocks.append(Block(cells.type, cells.data[own != 0], own[own != 0]))
-            blocks.append(Block(cells.type, cells.data[own == 0], None))
+            blocks += block.split(own, own != 0)
         elif len(cells.data):
             own = groups.get((vtk_cells.dimension(cells.type), int(tags[k][0])), [])
-            blocks += [Block(cells.type, cells.data, np.full(len(cells.data), t)) for t in own]
-            blocks += [] if own else [Block(cells.type, cells.data, None)]
+            blocks += [block.tagged(np.full(len(cells.data), t)) for t in own] or [block]
     return Elements(mesh.points, blocks, names)
 
 
@@ -89,6 +92,34 @@ def _count(data: _Data, name: str, version: str, binary: bool) -> int:
     if version == "4.1":
         return struct.unpack_from("<2Q", head)[1] if binary else int(head.split()[1])
     return int(head.split()[0])
+
+
+def _numbers(section: bytes, mesh: meshio.Mesh, version: str, binary: bool) -> list[NDArray]:
+    """The numbers of the elements of each block, which meshio drops."""
+    sizes = [len(cells) for cells in mesh.cells]
+    if not binary:
+        found = np.array(re.findall(rb"(?m)^[ \t]*(\d+)", section)[1:], dtype=np.int64)
+        heads = int(version == "4.1")
+        if len(found) > sum(sizes) + heads * len(sizes):
+            raise FileFault("$Elements holds more than it announces; save it again with Gmsh")
+        if len(found) < sum(sizes) + heads * len(sizes):  # They do not stand one to a line.
+            return np.split(1 + np.arange(sum(sizes)), np.cumsum(sizes))
+        return [own[heads:] for own in np.split(found, np.cumsum(np.add(sizes, heads)))]
+    parts, at = [], 32 if version == "4.1" else section.index(b"\n") + 1
+    for cells in mesh.cells:
+        left = len(cells)
+        while left or version == "4.1":
+            if version == "4.1":
+                at, count, extra, kind = at + 20, left, 0, np.dtype("<i8")
+            else:
+                (count, extra), kind = struct.unpack_from("<2i", section, at + 4), np.dtype("<i4")
+                at += 12
+            width = 1 + extra + cells.data.shape[1]
+            parts.append(np.frombuffer(section, kind, count * width, at)[::width])
+            at, left = at + count * width * kind.itemsize, left - count
+            if not left:
+                break
+    return np.split(np.concatenate(parts), np.cumsum(sizes))
 
 
 def _names(section: bytes) -> dict[tuple[int, int], str]:

@@ -1,6 +1,6 @@
 """From a mesh file to cells with materials, and tagged parts of the boundary."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +9,19 @@ from scipy.spatial import KDTree
 
 from dolfinx_slod._cli import vtk_cells
 from dolfinx_slod._cli.case.schema import Geometry
-from dolfinx_slod._cli.errors import CaseError, FileFault, fold, listing, reading
+from dolfinx_slod._cli.errors import (
+    CaseError,
+    FileFault,
+    as_warning,
+    fold,
+    listing,
+    reading,
+    remark,
+    remarks,
+)
 from dolfinx_slod._cli.readers.elements import Block, Elements
+from dolfinx_slod._cli.limits import check_count
+from dolfinx_slod._cli.readers.gate import check_cells
 from dolfinx_slod._cli.readers.gmsh import read_gmsh
 from dolfinx_slod._cli.readers.other_meshes import meshio_format, read_other
 from dolfinx_slod._cli.readers.paths import locate
@@ -27,6 +38,7 @@ class Group:
     tag: int
     name: str | None
     vertices: NDArray
+    alias: str | None = None
 
     def __str__(self) -> str:
         if self.tag < 0 and self.name:
@@ -39,8 +51,9 @@ class Group:
         return self.dim == 0 and self.tag < 0 and self.name is not None
 
     def is_called(self, name: str) -> bool:
-        """Whether a name in the case is this group's number or name."""
-        return fold(name) in (fold(str(self.tag)), self.name and fold(self.name))
+        """Whether a name in the case is this group's number or name. A set has no number."""
+        number = None if self.tag < 0 and self.name else str(self.tag)
+        return fold(name) in (fold(own) for own in (number, self.name, self.alias) if own)
 
 
 @dataclass(frozen=True)
@@ -53,14 +66,27 @@ class TaggedMesh:
     materials: NDArray  # The position of each cell's material in the case.
     groups: list[Group]  # Facets, edges and points.
     files: tuple[Path, ...]
+    warning: str | None = None
 
 
-def read_mesh(geometry: Geometry, materials: list[str], folder: Path) -> TaggedMesh:
-    """The mesh of a case, checked and scaled."""
+def read_mesh(
+    geometry: Geometry, materials: list[str], folder: Path, plane: str | None = None
+) -> TaggedMesh:
+    """The mesh of a case, checked and scaled. ``plane`` is that of an elastic problem."""
+    with remarks() as said:
+        mesh = _tagged_mesh(geometry, materials, folder, plane)
+    return replace(mesh, warning=as_warning(mesh.files[0], said))
+
+
+def _tagged_mesh(
+    geometry: Geometry, materials: list[str], folder: Path, plane: str | None
+) -> TaggedMesh:
     assert geometry.mesh is not None
     files = [locate("geometry.mesh", geometry.mesh, folder)]
     elements = _read("geometry.mesh", files[0], geometry.tag_attribute)
     blocks, names = elements.blocks, elements.names
+    if plane and (other := elements.planes - {plane}):
+        remark(f'it has elements for plane {min(other)}, but problem.plane is "{plane}"')
     if geometry.facet_file is not None:
         files.append(locate("geometry.facet_file", geometry.facet_file, folder))
         more = _read("geometry.facet_file", files[1], geometry.tag_attribute)
@@ -77,13 +103,17 @@ def read_mesh(geometry: Geometry, materials: list[str], folder: Path) -> TaggedM
         )
         # Keep the order of the file.
         cells, cell_of_row = listed[np.sort(first)], np.argsort(np.argsort(first))[inverse.ravel()]
-        points = _coordinates(elements.points, cells, dim) * geometry.scale
+        check_count(len(cells), "elements")
+        _remark_on_strays(blocks, cells, len(elements.points))
+        points = _coordinates(elements.points, cells, dim)
         cell_type, points, cells = vtk_cells.completed(cell_type, points, cells)
         if cell_type not in vtk_cells.CELL_TYPES:
             raise FileFault(
                 f"cells of type {cell_type} are not read; use {listing(vtk_cells.CELL_TYPES)}"
             )
-        groups = _groups(blocks, names)
+        check_cells(cell_type, points, cells, lambda row: _cell_name(body, np.sort(first)[row]))
+        points = points * geometry.scale
+        groups = _groups(blocks, names, elements.aliases)
 
     tagged: dict[int, list[NDArray]] = {}
     ends = np.cumsum([len(block.nodes) for block in body])
@@ -118,7 +148,7 @@ def _read(key: str, path: Path, attribute: str | None) -> Elements:
             raise FileFault("an element refers to a node that is not in the file")
         if not np.isfinite(elements.points).all():
             raise FileFault("a node has a NaN or infinite coordinate")
-    return Elements(elements.points, blocks, elements.names)
+    return replace(elements, blocks=blocks)
 
 
 def _renumbered(other: Elements, points: NDArray) -> list[Block]:
@@ -129,7 +159,27 @@ def _renumbered(other: Elements, points: NDArray) -> list[Block]:
     distance, nearest = KDTree(points[:, :dim]).query(other.points[:, :dim])
     if any(distance[b.nodes].max() > 1e-7 * np.ptp(points, axis=0).max() for b in other.blocks):
         raise FileFault("its nodes are not those of geometry.mesh")
-    return [Block(block.type, nearest[block.nodes], block.tags) for block in other.blocks]
+    return [replace(block, nodes=nearest[block.nodes]) for block in other.blocks]
+
+
+def _cell_name(blocks: list[Block], row: int) -> str:
+    """What the file calls an element, from its row in all the blocks."""
+    for block in blocks:
+        if row < len(block.nodes):
+            break
+        row -= len(block.nodes)
+    return f"cell {block.numbers[row]}" + f" of {block.owner}" * bool(block.owner)
+
+
+def _remark_on_strays(blocks: list[Block], cells: NDArray, nodes: int) -> None:
+    """Shells and beams that stand out from the body are more than tags on it."""
+    used = np.zeros(nodes, bool)
+    used[cells] = True
+    for block in blocks:
+        if block.type != "vertex" and not used[block.nodes].all():
+            name = _cell_name([block], used[block.nodes].all(axis=1).argmin())
+            remark(f"{name}, a {block.type}, is not part of the body; such elements are left out")
+            return
 
 
 def _cell_type(body: list[Block], dim: int) -> str:
@@ -153,14 +203,18 @@ def _coordinates(points: NDArray, cells: NDArray, dim: int) -> NDArray:
     return points[:, :dim]
 
 
-def _groups(blocks: list[Block], names: dict[tuple[int, int], str]) -> list[Group]:
+def _groups(
+    blocks: list[Block], names: dict[tuple[int, int], str], aliases: dict[int, str]
+) -> list[Group]:
     parts: dict[tuple[int, int], list[NDArray]] = {}
     for block in blocks:
         for tag in [] if block.tags is None else np.unique(block.tags).tolist():
             vertices = vtk_cells.vertices(block.type, block.nodes[block.tags == tag])
             parts.setdefault((vtk_cells.dimension(block.type), tag), []).append(vertices)
     return [
-        Group(*key, names.get(key), np.unique(np.concatenate(parts[key]), axis=0))
+        Group(
+            *key, names.get(key), np.unique(np.concatenate(parts[key]), axis=0), aliases.get(key[1])
+        )
         for key in sorted(parts)
     ]
 

@@ -9,15 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._cli import vtk_cells
-from dolfinx_slod._cli.errors import FileFault
+from dolfinx_slod._cli.errors import FileFault, remark
 from dolfinx_slod._cli.limits import check_bytes, check_count
-from dolfinx_slod._cli.readers.decks import plain_abaqus, plain_nastran
-from dolfinx_slod._cli.readers.elements import Block, Elements, choose_tags
+from dolfinx_slod._cli.readers.abaqus import read_abaqus
+from dolfinx_slod._cli.readers.elements import Block, Elements, choose_tags, node_rows
 from dolfinx_slod._cli.readers.hdf5 import read_mesh_apart
-from dolfinx_slod._cli.text import plain_copy
+from dolfinx_slod._cli.readers.nastran import read_nastran
+from dolfinx_slod._cli.readers.paths import beside
+from dolfinx_slod._cli.readers.vtu import read_vtu
+from dolfinx_slod._cli.text import decode, plain_copy
 
 _ON_HDF5 = ("med", "cgns", "h5m", "hmf")
 _NOT_TAGS = ("gmsh:geometrical", "vtkOriginalCellIds", "vtkGhostType")
+_OWN_READERS = {"abaqus": read_abaqus, "nastran": read_nastran}
 
 
 def meshio_format(path: Path, start: str) -> str | None:
@@ -34,6 +38,10 @@ def meshio_format(path: Path, start: str) -> str | None:
 def read_other(path: Path, kind: str, attribute: str | None) -> Elements:
     """The elements, tagged by their sets, or else by a whole-numbered cell attribute."""
     check_bytes(path.stat().st_size)
+    if kind in _OWN_READERS:
+        return _OWN_READERS[kind](path)
+    if kind == "tetgen":
+        return _read_tetgen(path)
     mesh = _load(path, kind)
     check_count(len(mesh.points), "nodes")
     check_count(sum(map(len, mesh.cells)), "elements")
@@ -48,16 +56,18 @@ def read_other(path: Path, kind: str, attribute: str | None) -> Elements:
     whole = {k: v for k, v in data.items() if k not in _NOT_TAGS and all(map(_is_tags, v))}
     name = None if cell_sets and attribute is None else choose_tags(whole, attribute, path)
 
-    blocks, names = [], {}
+    # ParaView counts cells from 0. Sets take the negative tags that no cell has.
+    blocks, names, start = [], {}, int(kind not in ("vtk", "vtu"))
+    taken = -min([0, *(int(tags.min(initial=0)) for tags in (whole[name] if name else ()))])
     for k, cells in enumerate(mesh.cells):
-        tags = np.ravel(whole[name][k]).astype(np.int64) if name else np.full(len(cells), -1)
-        blocks += [Block(cells.type, cells.data[tags >= 0], tags[tags >= 0])]
-        blocks += [Block(cells.type, cells.data[tags < 0], None)]
-        for tag, (label, members) in enumerate(cell_sets.items(), 1):
+        block = Block(*vtk_cells.plain(cells.type, cells.data), None, start + np.arange(len(cells)))
+        start += len(cells)
+        blocks.append(block.tagged(np.ravel(whole[name][k]).astype(np.int64)) if name else block)
+        for tag, (label, members) in enumerate(cell_sets.items(), 1 + taken):
             own = np.asarray(members[k], dtype=int)
-            blocks.append(Block(cells.type, cells.data[own], np.full(len(own), -tag)))
-            names[vtk_cells.dimension(cells.type), -tag] = label
-    for tag, (label, nodes) in enumerate(node_sets.items(), 1 + len(cell_sets)):
+            blocks.append(block.only(own).tagged(np.full(len(own), -tag)))
+            names[vtk_cells.dimension(block.type), -tag] = label
+    for tag, (label, nodes) in enumerate(node_sets.items(), 1 + taken + len(cell_sets)):
         blocks.append(Block("vertex", np.reshape(nodes, (-1, 1)), np.full(len(nodes), -tag)))
         names[0, -tag] = label
     return Elements(np.asarray(mesh.points, dtype=float), blocks, names)
@@ -66,9 +76,10 @@ def read_other(path: Path, kind: str, attribute: str | None) -> Elements:
 def _load(path: Path, kind: str) -> meshio.Mesh:
     if kind in _ON_HDF5:
         return read_mesh_apart(path, kind)
-    rewrite = {"abaqus": plain_abaqus, "nastran": plain_nastran}.get(kind)
+    if kind == "vtu":
+        return read_vtu(path)
     said = io.StringIO()
-    with plain_copy(rewrite(path) if rewrite else path, path.suffix) as copy:
+    with plain_copy(path, path.suffix) as copy:
         try:
             with contextlib.redirect_stderr(said):
                 # meshio.read would end the program on a fault.
@@ -77,7 +88,30 @@ def _load(path: Path, kind: str) -> meshio.Mesh:
             raise FileFault(f"not a whole {kind} mesh ({str(error) or 'damaged'})") from error
     if "cannot handle" in said.getvalue():
         raise FileFault("it has cells of a kind that is not read; convert them to simple ones")
+    if said.getvalue().strip():
+        remark(f"a part of it was passed over ({' '.join(said.getvalue().split())[:200]})")
     return mesh
+
+
+def _read_tetgen(path: Path) -> Elements:
+    """The .node and .ele files of TetGen or Triangle. The last attribute is the region."""
+    tables = []
+    for suffix in (".node", ".ele"):
+        source = beside(path, path.with_suffix(suffix).name)
+        check_bytes(source.stat().st_size)
+        lines = (line.partition("#")[0].split() for line in decode(source.read_bytes()).split("\n"))
+        head, *rows = filter(None, lines)
+        if len(rows) != int(head[0]):
+            raise FileFault(f"{source.name} announces {head[0]} rows, but has {len(rows)}")
+        tables.append((int(head[1]), np.array(rows, dtype=float)))
+    (dim, nodes), (width, table) = tables
+    if width != dim + 1:
+        raise FileFault("its cells are of second order; mesh it without -o2")
+    cells = table.astype(np.int64)
+    block = Block("tetra" if dim == 3 else "triangle", cells[:, 1 : 1 + width], None, cells[:, 0])
+    tags = cells[:, -1] if table.shape[1] > 1 + width and _is_tags(table[:, -1]) else None
+    rows = node_rows(nodes[:, 0].astype(np.int64), block)
+    return Elements(nodes[:, 1 : 1 + dim], [Block(block.type, rows, tags, block.numbers)])
 
 
 def _groups(families: dict[int, list[str]]) -> dict[str, list[int]]:

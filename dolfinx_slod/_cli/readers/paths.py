@@ -4,13 +4,18 @@ import glob
 import os
 import re
 import unicodedata
+from collections.abc import Callable, Iterator
 from itertools import chain, islice, pairwise
 from pathlib import Path
 
 import numpy as np
 
 from dolfinx_slod._cli.errors import CaseError, FileFault, listing, suggest
+from dolfinx_slod._cli.limits import check_bytes
 from dolfinx_slod._cli.readers.unread import conversion
+from dolfinx_slod._cli.text import decode
+
+_DEEPEST_INCLUDE = 8
 
 # A folder is read as the first of these kinds that it has: there may be previews beside them.
 _SLICES = (".png", ".tif", ".tiff"), (".bmp", ".pgm", ".ppm", ".pbm", ".pnm"), (".jpg", ".jpeg")
@@ -78,3 +83,21 @@ def beside(header: Path, name: str) -> Path:
         if path.is_file():
             return path
     raise FileFault(f"its data file {name} is missing; keep the two in one folder")
+
+
+def included_lines(
+    path: Path, inclusion: Callable[[str], tuple[str, str] | None], depth: int = 0
+) -> Iterator[str]:
+    """The lines of a deck and of the files that it includes.
+
+    For a line that names a file, ``inclusion`` gives what is left of the line, and the name.
+    """
+    check_bytes(path.stat().st_size)
+    if depth > _DEEPEST_INCLUDE:
+        raise FileFault("its INCLUDE lines go round in a circle")
+    for line in decode(path.read_bytes()).split("\n"):
+        if found := inclusion(line):
+            yield found[0]
+            yield from included_lines(beside(path, found[1]), inclusion, depth + 1)
+        else:
+            yield line

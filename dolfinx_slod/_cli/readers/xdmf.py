@@ -14,7 +14,7 @@ from dolfinx_slod._cli.limits import check_bytes, check_count
 from dolfinx_slod._cli.readers.elements import Block, Elements, choose_tags
 from dolfinx_slod._cli.readers.hdf5 import read_dataset
 from dolfinx_slod._cli.readers.paths import beside
-from dolfinx_slod._cli.text import decode, encoding_of
+from dolfinx_slod._cli.text import parse_xml
 
 _TYPES = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
 _NOT_TAGS = ("gmsh:geometrical", "gmsh:bounding_entities")
@@ -23,14 +23,12 @@ _NOT_TAGS = ("gmsh:geometrical", "gmsh:bounding_entities")
 def read_xdmf(path: Path, attribute: str | None) -> Elements:
     """Every grid of the file, tagged by its cell attribute. All must share their points."""
     check_bytes(path.stat().st_size)
-    data = path.read_bytes()
-    try:
-        # Left to itself, the parser honours a declared encoding.
-        root = ElementTree.fromstring(
-            data.lstrip() if encoding_of(data) == "utf-8" else decode(data).lstrip()
-        )
-    except ElementTree.ParseError as error:
-        raise FileFault(f"not valid XML: {error}") from error
+    root = parse_xml(path.read_bytes())
+    for element in root.iter():
+        # Each of these changes what the numbers mean, or brings more of them.
+        unread = [f"{key}={element.get(key)}" for key in ("href", "Order") if element.get(key)]
+        if unread and element.get("href") != path.name:
+            raise FileFault(f"its {unread[0]} is not read; save it again as plain XDMF, or as .vtu")
     geometries = root.findall(".//{*}Geometry/{*}DataItem")
     grids = [grid for grid in root.findall(".//{*}Grid") if grid.find("{*}Topology") is not None]
     if not grids or len({(item.text or "").strip() for item in geometries}) != 1:
@@ -45,16 +43,20 @@ def read_xdmf(path: Path, attribute: str | None) -> Elements:
         if kind != "mixed" and kind not in _TYPES:
             raise FileFault(f"cells of type {kind or 'none'} are not read")
         check_count(int(topology.get("NumberOfElements") or _shape(topology[0])[0]), "elements")
-        nodes = _read_item(topology[0], path).astype(np.int64)
+        nodes = _read_item(topology[0], path).astype(np.int64) - int(topology.get("BaseOffset", 0))
         if kind == "mixed":
             parts = [(cells.type, cells.data) for cells in translate_mixed_cells(nodes.ravel())]
         else:
             parts = [(_TYPES[kind], nodes.reshape(len(nodes), -1) if nodes.size else nodes)]
         tags, start = _tags(grid, attribute, path), 0
-        if tags is not None and len(tags) != sum(len(cells) for _, cells in parts):
+        count = sum(len(cells) for _, cells in parts)
+        if int(topology.get("NumberOfElements") or count) != count:
+            raise FileFault(f"a grid has {count} cells, but announces another NumberOfElements")
+        if tags is not None and len(tags) != count:
             raise FileFault("a grid has not as many tags as cells")
         for name, cells in parts:
-            blocks.append(Block(name, cells, None if tags is None else tags[start:][: len(cells)]))
+            own = start + np.arange(len(cells))
+            blocks.append(Block(name, cells, None if tags is None else tags[own], own))
             start += len(cells)
     for information in root.findall(".//{*}Information"):
         if (information.text or "").strip().startswith("<main"):
@@ -83,6 +85,8 @@ def _shape(item: Element) -> list[int]:
 
 
 def _read_item(item: Element, path: Path) -> NDArray:
+    if item.get("Reference") or fold(item.get("ItemType", "Uniform")) != "uniform":
+        raise FileFault("a DataItem is a reference, a slab or a function; save it as plain XDMF")
     shape, text = _shape(item), (item.text or "").strip()
     check_bytes(8 * math.prod(shape))
     storage = fold(item.get("Format", "XML"))
