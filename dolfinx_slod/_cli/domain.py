@@ -21,7 +21,8 @@ from dolfinx_slod._cli import vtk_cells
 from dolfinx_slod._cli.case.schema import Case
 from dolfinx_slod._cli.errors import CaseError
 from dolfinx_slod._cli.generated import generate
-from dolfinx_slod._cli.readers.image import read_image
+from dolfinx_slod._cli.grey_tables import Greys, check_tables, tables_in_use
+from dolfinx_slod._cli.readers.image import Voxels, read_image
 from dolfinx_slod._cli.readers.mesh import Group, read_mesh
 from dolfinx_slod._fem.comm import collective
 from dolfinx_slod._fem.geometry import num_owned_cells
@@ -42,6 +43,7 @@ class Domain:
         dropped: The cells of solid that were left out, and their volume.
         voxel_size: That of a volume file, if it was used.
         warning: What was odd about the files.
+        greys: Those of the image, if a modulus is a table.
     """
 
     mesh: Mesh
@@ -52,6 +54,7 @@ class Domain:
     dropped: tuple[int, float] = (0, 0.0)
     voxel_size: float | tuple[float, ...] | None = None
     warning: str | None = None
+    greys: Greys | None = None
 
     @property
     def dim(self) -> int:
@@ -69,7 +72,7 @@ def create_domain(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
     if geometry.mesh is not None:
         return _from_file(comm, case, folder)
     if geometry.image is not None:
-        voxels = comm.bcast(on_root(comm, lambda: read_image(geometry, names, folder)))
+        voxels = comm.bcast(on_root(comm, lambda: _read_voxels(case, folder)))
         cells = [n * geometry.refine for n in voxels.materials.shape]
     else:
         voxels = comm.bcast(on_root(comm, lambda: generate(case)))
@@ -100,7 +103,16 @@ def create_domain(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
         pores,
         voxel_size=voxels.voxel_size,
         warning=voxels.warning,
+        greys=None if voxels.greys is None else Greys(voxels.greys, voxels.size),
     )
+
+
+def _read_voxels(case: Case, folder: Path) -> Voxels:
+    graded = bool(tables_in_use(case))
+    voxels = read_image(case.geometry, list(case.materials), folder, graded=graded)
+    said = [] if voxels.greys is None else check_tables(case, voxels.materials, voxels.greys)
+    warning = ". Also, ".join(filter(None, [voxels.warning, *said])) or None
+    return dataclasses.replace(voxels, warning=warning)
 
 
 def void_materials(case: Case) -> list[int]:

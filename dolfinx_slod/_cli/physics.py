@@ -7,8 +7,9 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_slod as slod
-from dolfinx_slod._cli.case.schema import Case, Material
+from dolfinx_slod._cli.case.schema import Case, Material, Table
 from dolfinx_slod._cli.domain import Domain
+from dolfinx_slod._cli.grey_tables import interpolate, tables_in_use
 
 
 class Elasticity:
@@ -34,6 +35,7 @@ class Elasticity:
         else:
             table = np.array([_lame(material) for material in case.materials.values()], float)
             lam, mu = (_per_cell(domain, column) for column in table.T)
+            lam, mu = _graded(domain, case, lam), _graded(domain, case, mu)
         self._nu, self.coefficient = lam.copy(), lam.copy()
         self._nu.x.array[:] = lam.x.array / (2 * (lam.x.array + mu.x.array))
         self.coefficient.x.array[:] = 2 * mu.x.array * (1 + self._nu.x.array)
@@ -84,7 +86,8 @@ class Diffusion:
     def __init__(self, domain: Domain, case: Case) -> None:
         self._domain, self._materials = domain, case.materials.values()
         self.V = fem.functionspace(domain.mesh, ("Lagrange", _degree(domain, case)))
-        self.coefficient = _per_cell(domain, [m.conductivity for m in self._materials])
+        values = [_unless_table(m.conductivity) for m in self._materials]
+        self.coefficient = _graded(domain, case, _per_cell(domain, values))
         self.a = slod.diffusion_form(self.V, self.coefficient)
 
     def mass(self) -> ufl.Form:
@@ -116,10 +119,25 @@ def _degree(domain: Domain, case: Case) -> int:
 
 
 def _lame(material: Material) -> tuple[float | None, float | None]:
-    E, nu = material.E, material.nu
+    E, nu = _unless_table(material.E), material.nu
     if E is None or nu is None:
         return material.lambda_, material.mu
     return E * nu / ((1 + nu) * (1 - 2 * nu)), E / (2 * (1 + nu))
+
+
+def _unless_table(modulus: float | Table | None) -> float | None:
+    """A table counts as 1, until :func:`_graded` multiplies by it."""
+    return 1.0 if isinstance(modulus, tuple) else modulus
+
+
+def _graded(domain: Domain, case: Case, field: fem.Function) -> fem.Function:
+    """The field, times each material's table at the grey values of its cells."""
+    if domain.greys is not None:
+        dofs, greys = field.function_space.dofmap.list[:, 0], domain.greys.in_cells(domain.mesh)
+        for k, (_, table) in tables_in_use(case).items():
+            own = domain.materials.x.array[dofs] == k
+            field.x.array[dofs[own]] *= interpolate(table, greys[own])
+    return field
 
 
 def _per_cell(domain: Domain, values: Any) -> fem.Function:

@@ -1,6 +1,8 @@
 """Volumes, and pictures other than PNG and TIFF, as their own libraries and editors save them."""
 
+import shutil
 import tracemalloc
+from pathlib import Path
 
 import nibabel
 import nrrd
@@ -9,9 +11,6 @@ import pytest
 import SimpleITK as itk
 import tifffile
 from PIL import Image
-from vtkmodules.util.numpy_support import numpy_to_vtk
-from vtkmodules.vtkCommonDataModel import vtkImageData
-from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 
 from command import EDITS
 from dolfinx_slod._cli.case.schema import Crop, Geometry
@@ -21,7 +20,9 @@ from dolfinx_slod._cli.readers.image import read_image
 
 pytestmark = pytest.mark.serial
 
-STACK = np.random.default_rng(0).integers(0, 3, (5, 6, 7), dtype=np.uint8)
+STACK = (np.arange(210).reshape(5, 6, 7) ** 3 % 211 % 3).astype("u1")
+# VTK itself wrote that stack to these files, in each of its encodings and compressors.
+BY_VTK = Path(__file__).parents[1] / "data/cases/vtk"
 EDGES = (0.1, 0.2, 0.4)
 
 
@@ -40,18 +41,8 @@ def by_pynrrd(encoding):
     return lambda path: nrrd.write(str(path), STACK.astype(">u2"), header, index_order="C")
 
 
-def by_vtk(path, in_cells=False, mode=2):
-    image, writer = vtkImageData(), vtkXMLImageDataWriter()
-    image.SetDimensions(*np.add(STACK.shape[::-1], in_cells))
-    image.SetSpacing(EDGES)
-    values = numpy_to_vtk(STACK.ravel())
-    values.SetName("phase")
-    (image.GetCellData() if in_cells else image.GetPointData()).AddArray(values)
-    writer.SetInputData(image)
-    writer.SetDataMode(mode)
-    writer.EncodeAppendedDataOff()
-    writer.SetFileName(str(path))
-    writer.Write()
+def by_vtk(path):
+    shutil.copy(BY_VTK / path.name, path)
 
 
 SAVERS = {
@@ -61,9 +52,7 @@ SAVERS = {
     "4d.nii": lambda p: nibabel.save(
         nibabel.Nifti1Image(STACK.T[..., None], np.diag([*EDGES, 1])), p
     ),
-    "points.vti": by_vtk,
-    "cells.vti": lambda path: by_vtk(path, True, 1),
-    "text.vti": lambda path: by_vtk(path, True, 0),
+    **dict.fromkeys(sorted(path.name for path in BY_VTK.iterdir()), by_vtk),
 }
 
 
@@ -72,7 +61,7 @@ def test_volumes_agree_and_bring_their_voxel_size(tmp_path, name):
     SAVERS[name](path := tmp_path / name)
     whole = read(path)
     np.testing.assert_array_equal(whole.materials, STACK.T)
-    assert whole.size == pytest.approx((0.7, 1.2, 2.0))
+    assert whole.size == pytest.approx((0.7, 1.2, 2.0)) and whole.warning is None
     part = read(path, crop=Crop(columns=(1, 6), slices=(1, 4)), subsample=2, voxel_size=1.0)
     np.testing.assert_array_equal(part.materials, STACK[1:4:2, ::2, 1:6:2].T)
     assert part.size == (6, 6, 4)
@@ -82,7 +71,8 @@ def test_volumes_agree_and_bring_their_voxel_size(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    "name", ["a.nrrd", "z.nrrd", "a.nii", "a.nii.gz", "a.mha", "points.vti", "text.vti"]
+    "name",
+    ["a.nrrd", "z.nrrd", "a.nii", "a.nii.gz", "a.mha", *(p.name for p in sorted(BY_VTK.iterdir()))],
 )
 def test_a_volume_that_is_cut_short_is_refused(tmp_path, name):
     SAVERS[name](path := tmp_path / name)
@@ -97,7 +87,7 @@ def text_pgm(path):
 
 
 @pytest.mark.parametrize("edit", EDITS)
-@pytest.mark.parametrize("name", ["a.nhdr", "a.mhd", "ascii.nrrd", "text.vti", "a.pgm"])
+@pytest.mark.parametrize("name", ["a.nhdr", "a.mhd", "ascii.nrrd", "text.vti", "text.vtk", "a.pgm"])
 def test_text_is_read_alike_however_it_was_saved(tmp_path, name, edit):
     SAVERS.get(name, text_pgm)(path := tmp_path / name)
     clean = read(path, pixel_values="stored")

@@ -7,6 +7,7 @@ from dolfinx_slod._cli.case.parse import given
 from dolfinx_slod._cli.case.schema import Case, Geometry, Material, Problem
 from dolfinx_slod._cli.case.values import wrong_length
 from dolfinx_slod._cli.errors import CaseError, fold
+from dolfinx_slod._cli.grey_tables import tables_in_use
 
 _GEOMETRY_KEYS = {
     "inclusions": {"microstructure", "cells", "size", "radius", "fraction", "seed", "periodic"},
@@ -27,7 +28,7 @@ _BOUNDARY_KEYS = {
 
 def check_case(case: Case) -> None:
     """Refuse what is missing or contradictory, before any data is read."""
-    _check_geometry(case.geometry)
+    _check_geometry(case.geometry, bool(tables_in_use(case)))
     _check_materials(case)
     _check_conditions(case)
     if case.compare.coarse_fem:
@@ -42,7 +43,7 @@ def check_case(case: Case) -> None:
         raise CaseError("output.section_at", 'needs output.section, such as "z"')
 
 
-def _check_geometry(geometry: Geometry) -> None:
+def _check_geometry(geometry: Geometry, graded: bool) -> None:
     keys = given(geometry)
     sources = [key for key in keys if key in ("microstructure", "image", "mesh")]
     if len(sources) != 1:
@@ -61,7 +62,7 @@ def _check_geometry(geometry: Geometry) -> None:
             raise CaseError("geometry.cells", "the paper's material needs two multiples of 64")
     if geometry.crop.slice is not None and geometry.crop.slices:
         raise CaseError("geometry.crop", "give slice (for 2D) or slices (for 3D), not both")
-    if geometry.bin > 1 and geometry.thresholds is None:
+    if geometry.bin > 1 and geometry.thresholds is None and not graded:
         raise CaseError("geometry.bin", "averages need geometry.thresholds, even those of labels")
     if geometry.bin > 1 and geometry.subsample > 1:
         raise CaseError("geometry.bin", "give bin or subsample, not both")
@@ -72,6 +73,9 @@ def _check_geometry(geometry: Geometry) -> None:
 
 def _check_materials(case: Case) -> None:
     problem = case.problem
+    for key, _ in tables_in_use(case).values():
+        if case.geometry.image is None:
+            raise CaseError(key, "a table of grey values needs geometry.image; give one number")
     if case.geometry.microstructure == "paper":
         if problem.physics != "elasticity":
             raise CaseError("geometry.microstructure", "the paper's material is for elasticity")

@@ -118,4 +118,4 @@ def as_document(value: Any) -> Any:
         value = {name: getattr(value, field.name) for name, field in _fields(value).items()}
     if isinstance(value, dict):
         return {name: as_document(entry) for name, entry in value.items() if entry is not None}
-    return list(value) if isinstance(value, tuple) else value
+    return list(map(as_document, value)) if isinstance(value, tuple) else value

@@ -14,6 +14,8 @@ from dolfinx_slod._cli.case import values as v
 FORMAT_VERSION = 1
 
 type Vector = tuple[float, ...]
+#: Pairs of a grey value and a modulus.
+type Table = tuple[tuple[float, float], ...]
 
 _RAW_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64")
 _STIFFNESS = v.between(0, hint="; for pores, set void = true")
@@ -97,12 +99,12 @@ class Geometry:
 @dataclass(frozen=True)
 class Material:
     void: bool | None = key(v.boolean)
-    E: float | None = key(_STIFFNESS)
+    E: float | Table | None = key(v.number_or_table(_STIFFNESS))
     nu: float | None = key(v.between(-1, 0.5, "; for rubber use 0.499 and element_degree = 2"))
     lambda_: float | None = key(v.number)
     mu: float | None = key(_STIFFNESS)
     density: float | None = key(v.positive)
-    conductivity: float | None = key(_STIFFNESS)
+    conductivity: float | Table | None = key(v.number_or_table(_STIFFNESS))
     capacity: float | None = key(v.positive)
 
 

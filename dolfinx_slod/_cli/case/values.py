@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 from dolfinx_slod._cli.errors import fold, suggest
@@ -125,6 +126,27 @@ def word_or(word: str, other: Parser) -> Parser:
             if isinstance(value, str):
                 raise ValueError(f'{error}; the only word allowed is "{word}"') from None
             raise
+
+    return parse
+
+
+def number_or_table(item: Parser) -> Parser:
+    """A number, or pairs of a grey value and a number that is not negative."""
+
+    def parse(value: Any) -> Any:
+        if not isinstance(value, list):
+            return item(value)
+        if len(value) < 2 or not all(isinstance(row, list) for row in value):
+            raise ValueError(
+                "expected a number, or a table of two or more [grey value, modulus] pairs, "
+                "as in [[300, 500], [1500, 18000]]"
+            )
+        table = list_of(list_of(number, 2))(value)
+        if any(low[0] >= high[0] for low, high in pairwise(table)):
+            raise ValueError("the grey values, which come first in each pair, must increase")
+        if min(row[1] for row in table) < 0:
+            raise ValueError("a modulus, which comes second in each pair, must not be negative")
+        return table
 
     return parse
 

@@ -66,6 +66,9 @@ def read_abaqus(path: Path) -> Elements:
             for b in scope.blocks
         ]
         start += len(table)
+        listed = np.sort(np.concatenate([[0], *(block.numbers for block in scope.blocks)]))[1:]
+        if (twice := listed[1:][np.diff(listed) == 0]).size:
+            remark(f"element {twice[0]} is given twice; both are used, and share their sets")
 
     found, names, aliases = [b for own in blocks.values() for b in own], {}, {}
     for tag, (kind, name, alias, members) in enumerate(_named_sets(scopes), 1):

@@ -10,8 +10,9 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from dolfinx_slod._cli.case.schema import Raw
-from dolfinx_slod._cli.errors import CaseError, FileFault, fold, listing, suggest
+from dolfinx_slod._cli.errors import CaseError, FileFault, remark
 from dolfinx_slod._cli.limits import check_bytes
+from dolfinx_slod._cli.readers.grid import choose_array, remark_on_surplus
 from dolfinx_slod._cli.readers.window import ChooseWindow, Window, as_slices
 
 
@@ -19,6 +20,7 @@ def read_npy(path: Path, choose: ChooseWindow) -> NDArray:
     """The array is mapped, so that only the crop is ever read."""
     with path.open("rb") as file:
         shape, _, dtype = _header(file)
+        remark_on_surplus(path, file.tell() + math.prod(shape) * dtype.itemsize)
     chosen = choose(shape, dtype.itemsize)
     return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[chosen])
 
@@ -29,13 +31,8 @@ def read_npz(path: Path, name: str | None, choose: ChooseWindow) -> NDArray:
         members = {m.removesuffix(".npy"): m for m in archive.namelist() if m.endswith(".npy")}
         if not members:
             raise FileFault("a zip archive with no NumPy array; unpack it first")
-        if name is None and len(members) > 1 and "labels" not in members:
-            raise CaseError("geometry.array", f"missing; {path} holds {listing(members)}")
-        name = name or ("labels" if "labels" in members else next(iter(members)))
-        matches = [name] if name in members else [m for m in members if fold(m) == fold(name)]
-        if len(matches) != 1:
-            raise CaseError("geometry.array", f"{path} has no {name}; {suggest(name, members)}")
-        with archive.open(members[matches[0]]) as file:
+        name = choose_array(members, name or ("labels" if "labels" in members else None), path)
+        with archive.open(members[name]) as file:
             shape, fortran, dtype = _header(file)
             return read_stream(file, shape, dtype, choose(shape, dtype.itemsize), fortran)
 
@@ -51,8 +48,9 @@ def read_stream(
     for k in range(shape[0])[as_slices(chosen)[0]]:
         file.seek(start + k * size)
         planes.append(np.frombuffer(file.read(size), dtype).reshape(shape[1:])[chosen[1:]].copy())
-    if k == shape[0] - 1:
-        file.read(1)  # An archive verifies its checksum at the end.
+    # An archive verifies its checksum at the end.
+    if k == shape[0] - 1 and len(file.read(3)) > 2:
+        remark("it has more data than its header announces; check its size and type")
     return np.array(planes)[slice(None) if isinstance(chosen[0], slice) else 0]
 
 

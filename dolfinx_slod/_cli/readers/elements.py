@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._cli.errors import CaseError, FileFault, fold, listing, suggest
+from dolfinx_slod._cli.errors import CaseError, FileFault, fold, listing, remark, suggest
 
 
 @dataclass(frozen=True)
@@ -58,13 +58,13 @@ class Elements:
 
 def node_rows(numbers: NDArray, block: Block) -> NDArray:
     """The position in ``numbers`` of each node that a block names."""
-    known, rows, counts = np.unique(numbers, return_index=True, return_counts=True)
+    known, rows, counts = np.unique(numbers[::-1], return_index=True, return_counts=True)
     if counts.max(initial=0) > 1:
-        raise FileFault(f"node {known[counts.argmax()]} is given twice; renumber the nodes")
+        remark(f"node {known[counts.argmax()]} is given twice; the last of each number is used")
     if (lost := np.argwhere(~np.isin(block.nodes, known))).size:
         number, node = block.numbers[lost[0, 0]], block.nodes[tuple(lost[0])]
         raise FileFault(f"element {number} refers to node {node}, which is not in the file")
-    return rows[np.searchsorted(known, block.nodes)]
+    return len(numbers) - 1 - rows[np.searchsorted(known, block.nodes)]
 
 
 def choose_tags(names: Collection[str], wanted: str | None, path: Path) -> str | None:

@@ -31,6 +31,12 @@ class Frame:
     orientation: int
     palette: NDArray | None = None
     lossy: bool = False
+    # The edges of a voxel that the file states, from x on.
+    spacing: tuple[float, ...] = ()
+    # What the slices are, if the file does not call them slices.
+    stacking: str | None = None
+    # ImageJ's kind of function from stored values to units, and its coefficients.
+    calibration: tuple[float, ...] = ()
 
     @property
     def shown_shape(self) -> tuple[int, ...]:
@@ -54,6 +60,12 @@ def single_frame(path: Path, start: bytes) -> Frame | None:
     return None
 
 
+def oblong(resolution: Any) -> tuple[float, ...]:
+    """The edges of a pixel that is not square. A resolution for printing says nothing else."""
+    x, y = map(float, resolution or (0, 0))
+    return (1.0, x / y) if x > 0 and y > 0 and abs(x / y - 1) > 1e-3 else ()
+
+
 def _pillow_frame(path: Path, open_image: Callable[[], Any]) -> Frame:
     with open_image() as image:
         (columns, rows), mode, arguments = image.size, image.mode, image.tile[0].args
@@ -61,6 +73,7 @@ def _pillow_frame(path: Path, open_image: Callable[[], Any]) -> Frame:
         pixel_bytes, lossy = len(image.getbands()) * (1 + bits // 16), image.format == "JPEG"
         palette = np.reshape(image.getpalette(), (-1, 3)) if mode == "P" else None
         orientation = image.getexif().get(ORIENTATION, 1) if lossy else 1
+        spacing = oblong(image.info.get("dpi"))
         # Pillow stretches the values of a PGM, up to the largest that its header allows.
         stretched = image.format == "PPM" and mode in ("L", "I") and isinstance(arguments, tuple)
         top, full = arguments[-1] if stretched else 2**bits - 1, 2**bits - 1
@@ -74,7 +87,9 @@ def _pillow_frame(path: Path, open_image: Callable[[], Any]) -> Frame:
         kind = {"F": "f4"}.get(mode, "u2" if bits == 16 else "u1")
         return pixels.astype(kind).reshape(1, rows, columns, -1)
 
-    return Frame(path, (1, rows, columns), pixel_bytes, decode, bits, orientation, palette, lossy)
+    return Frame(
+        path, (1, rows, columns), pixel_bytes, decode, bits, orientation, palette, lossy, spacing
+    )
 
 
 def _png_frame(path: Path, start: bytes) -> Frame:
@@ -86,7 +101,7 @@ def _png_frame(path: Path, start: bytes) -> Frame:
         columns, rows = image.size
         pixel_bytes = len(image.getbands()) * (2 if bits == 16 else 1)
         check_bytes(rows * columns * pixel_bytes)
-        palette = None
+        palette, spacing = None, oblong(image.info.get("dpi") or image.info.get("aspect"))
         if kind == 3 and image.palette is not None:
             palette = np.frombuffer(image.palette.getdata()[1], np.uint8).reshape(-1, 3)
         # PngImageFile.getexif would decode the pixels.
@@ -100,4 +115,6 @@ def _png_frame(path: Path, start: bytes) -> Frame:
 
     # Pillow stretches 2 and 4 bits to 8.
     depth = bits if bits in (1, 16) else 8
-    return Frame(path, (1, rows, columns), pixel_bytes, decode, depth, orientation, palette)
+    return Frame(
+        path, (1, rows, columns), pixel_bytes, decode, depth, orientation, palette, spacing=spacing
+    )

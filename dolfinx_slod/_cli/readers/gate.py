@@ -16,7 +16,7 @@ from dolfinx_slod._cli import vtk_cells
 from dolfinx_slod._cli.errors import FileFault, remark
 
 # The vertices of each facet in VTK's order, so that its normal points out of a positive cell.
-_FACETS = {
+_FACETS: dict[str, list[tuple[int, ...]]] = {
     "triangle": [(0, 1), (1, 2), (2, 0)],
     "quadrilateral": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "tetrahedron": [(0, 2, 1), (0, 1, 3), (1, 2, 3), (0, 3, 2)],
@@ -47,21 +47,15 @@ def check_cells(
         return f"{name(row)} at ({place})" + f", like {more} more," * (more > 0)
 
     shape, degree = vtk_cells.CELL_TYPES[cell_type]
-    repeats = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
-    if repeats.any():
-        cause = f"{first(np.flatnonzero(repeats))} repeats a node, so it is collapsed"
-        # dolfinx copes with a triangle that is written as a quadrilateral, but with no wedge.
-        if cell_type != "quad":
-            raise FileFault(f"{cause}; mesh the body with whole cells of one type")
-        remark(f"{cause}; stresses there are poor, so prefer whole cells")
-
+    collapsed = np.flatnonzero(_repeats(cells))
     volumes, folds, dented, flat = _jacobians(shape, degree, points, cells)
     if flat.any():
-        raise FileFault(f"{first(np.flatnonzero(flat))} is degenerate: it has no volume; remesh it")
+        what = "repeats a node, and is" if np.isin(flat.argmax(), collapsed) else "is"
+        raise FileFault(
+            f"{first(np.flatnonzero(flat))} {what} degenerate: it has no volume; remesh it"
+        )
     facets = cells[:, _FACETS[shape]].reshape(-1, len(_FACETS[shape][0]))
     owners = np.repeat(np.arange(len(cells)), len(_FACETS[shape]))
-    proper = facets[:, 0] != facets[:, 1]
-    facets, owners = facets[proper], owners[proper]
     # The order of a cell's nodes may be mirrored. Its neighbours must still lie outside it.
     facets[volumes[owners] < 0] = facets[volumes[owners] < 0, ::-1]
     keys, sides = np.sort(facets, axis=1), _sides(facets)
@@ -69,7 +63,24 @@ def check_cells(
     keys, sides, facets, owners = keys[order], sides[order], facets[order], owners[order]
     shared = (keys[1:] == keys[:-1]).all(axis=1)
     pairs = np.array([owners[:-1], owners[1:]])
-    overlaps = pairs[:, shared & (sides[1:] == sides[:-1])]
+    # dolfinx corrupts its memory unless each facet joins two cells that no other facet joins.
+    joined, times = np.unique(
+        np.sort(pairs[:, shared], axis=0).T @ [len(cells), 1], return_counts=True
+    )
+    low, high = np.divmod(joined, len(cells))
+    crowded = np.append(low[(times > 1) | (low == high)], owners[1:-1][shared[1:] & shared[:-1]])
+    if collapsed.size:
+        cause = f"{first(collapsed)} repeats a node, so it is collapsed"
+        if crowded.size:
+            raise FileFault(f"{cause}; mesh the body with whole cells of one type")
+        remark(f'{cause}; stresses there are poor, and "all" takes its collapsed side for surface')
+    if crowded.size:
+        raise FileFault(
+            f"{first(crowded)} is tangled: it shares two facets with one cell, or one with two; "
+            "remove cells that overlap, or remesh it"
+        )
+    whole = ~_repeats(keys)
+    overlaps = pairs[:, shared & (sides[1:] == sides[:-1]) & whole[1:]]
     if overlaps.size or dented.any():
         # Of two cells that overlap, the one whose order of nodes is the rarer is at fault.
         odd = (volumes < 0) == (np.mean(volumes < 0) < 0.5)
@@ -82,7 +93,7 @@ def check_cells(
             raise FileFault(f"{cause}; check the places and the order of its nodes, or remesh it")
         remark(f"{cause}; stresses near it are wrong, so improve the mesh there")
 
-    outer = ~(np.append(shared, False) | np.append(False, shared))
+    outer = whole & ~(np.append(shared, False) | np.append(False, shared))
     touching = owners[outer][_touching(points, facets[outer])]
     links = coo_array((np.ones(shared.sum(), bool), tuple(pairs[:, shared])), (len(cells),) * 2)
     count, pieces = connected_components(links, directed=False)
@@ -126,6 +137,10 @@ def _jacobians(shape: str, degree: int, points: NDArray, cells: NDArray) -> list
         flat |= (np.abs(det) <= _FLAT * scale).all(axis=1)
         found.append((volume, fold, (det < -_TOUCH * scale).any(axis=1), flat))
     return [np.concatenate(column) for column in zip(*found, strict=True)]
+
+
+def _repeats(rows: NDArray) -> NDArray:
+    return (np.diff(np.sort(rows, axis=1), axis=1) == 0).any(axis=1)
 
 
 def _sides(facets: NDArray) -> NDArray:

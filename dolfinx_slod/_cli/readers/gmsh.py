@@ -110,13 +110,13 @@ def _numbers(section: bytes, mesh: meshio.Mesh, version: str, binary: bool) -> l
         left = len(cells)
         while left or version == "4.1":
             if version == "4.1":
-                at, count, extra, kind = at + 20, left, 0, np.dtype("<i8")
+                at, count, extra, size = at + 20, left, 0, 8
             else:
-                (count, extra), kind = struct.unpack_from("<2i", section, at + 4), np.dtype("<i4")
+                (count, extra), size = struct.unpack_from("<2i", section, at + 4), 4
                 at += 12
             width = 1 + extra + cells.data.shape[1]
-            parts.append(np.frombuffer(section, kind, count * width, at)[::width])
-            at, left = at + count * width * kind.itemsize, left - count
+            parts.append(np.frombuffer(section, f"<i{size}", count * width, at)[::width])
+            at, left = at + count * width * size, left - count
             if not left:
                 break
     return np.split(np.concatenate(parts), np.cumsum(sizes))

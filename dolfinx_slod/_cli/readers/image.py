@@ -1,6 +1,6 @@
 """From an image file to the material of each fine cell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -10,12 +10,24 @@ from numpy.typing import NDArray
 from dolfinx_slod._cli.case.parse import given
 from dolfinx_slod._cli.case.schema import Geometry, Unset
 from dolfinx_slod._cli.case.values import wrong_length
-from dolfinx_slod._cli.errors import CaseError, FileFault, reading
+from dolfinx_slod._cli.errors import (
+    CaseError,
+    FileFault,
+    as_warning,
+    fold,
+    reading,
+    remark,
+    remarks,
+)
 from dolfinx_slod._cli.readers import arrays
-from dolfinx_slod._cli.readers.labels import match_materials
-from dolfinx_slod._cli.readers.paths import locate_images, missing_slices
+from dolfinx_slod._cli.readers.dicom import read_dicom
+from dolfinx_slod._cli.readers.grid import Volume
+from dolfinx_slod._cli.readers.labels import match_greys, match_materials
+from dolfinx_slod._cli.readers.paths import is_dicom, locate_images, missing_slices
 from dolfinx_slod._cli.readers.pictures import Raster, read_pictures
-from dolfinx_slod._cli.readers.volumes import Volume, volume_reader
+from dolfinx_slod._cli.readers.tiff import TIFF
+from dolfinx_slod._cli.readers.volumes import volume_reader
+from dolfinx_slod._cli.readers.vtk_volumes import read_structured_points, read_vti
 from dolfinx_slod._cli.readers.window import Window, window
 
 # Thousandths of red, green and blue in the brightness, as in ITU-R BT.601.
@@ -31,26 +43,63 @@ class Voxels:
     files: tuple[Path, ...] = ()
     voxel_size: float | tuple[float, ...] | None = None  # If it came from the file.
     warning: str | None = None
+    greys: NDArray | None = None  # If they were asked for.
 
 
-def read_image(geometry: Geometry, materials: list[str], folder: Path) -> Voxels:
-    """The cropped image, with a material for each voxel."""
+def read_image(
+    geometry: Geometry, materials: list[str], folder: Path, *, graded: bool = False
+) -> Voxels:
+    """The cropped image, with a material for each voxel; if ``graded``, with its grey value too."""
     assert geometry.image is not None
-    paths = locate_images("geometry.image", geometry.image, folder)
-    path = paths[0] if len(paths) == 1 else folder / geometry.image
+    with remarks() as said:
+        voxels = _voxels(
+            geometry,
+            locate_images("geometry.image", geometry.image, folder),
+            materials,
+            folder / geometry.image,
+            graded,
+        )
+    return replace(voxels, warning=as_warning(folder / geometry.image, said))
+
+
+def _voxels(
+    geometry: Geometry, paths: list[Path], materials: list[str], named: Path, graded: bool
+) -> Voxels:
+    path = paths[0] if len(paths) == 1 else named
+    segmented = geometry.thresholds is None and not graded
     with reading("geometry.image", path):
-        raster, volume = _read(paths, geometry)
+        raster, volume = _read(paths, geometry, segmented)
         if not np.isfinite(raster.values).all():
             raise FileFault("it holds NaN or infinite values")
+        grey = raster.values if segmented else _binned(_grey(raster, geometry), geometry.bin)
         if geometry.thresholds is not None:
-            grey = _binned(_grey(raster), geometry.bin)
-            raster = Raster(np.digitize(grey, np.ravel(geometry.thresholds)))
-        index = match_materials(raster, materials, geometry.pixel_values, str(path))
+            labels = Raster(np.digitize(grey, np.ravel(geometry.thresholds)))
+            index = match_materials(labels, materials, None, str(path))
+        elif segmented:
+            index = match_materials(raster, materials, geometry.pixel_values, str(path))
+        elif "default" in map(fold, materials):
+            index = match_greys(grey, materials)
+        else:
+            raise CaseError(
+                "materials.default",
+                "missing; put a table of grey values there, or set geometry.thresholds",
+            )
 
     if geometry.axes == "image" and volume is None:
-        index = np.flip(index, axis=-2).T
+        index, grey = np.flip(index, axis=-2).T, np.flip(grey, axis=-2).T
     elif geometry.axes in ("image", "yx", "zyx"):
-        index = index.T
+        index, grey = index.T, grey.T
+    elif volume is not None:
+        remark(
+            f'its format fixes the axes already, so geometry.axes = "{geometry.axes}" swaps x and '
+            f"{geometry.axes[-1]}; remove that key to keep them"
+        )
+    edges = np.array(raster.spacing[: index.ndim])
+    if isinstance(geometry.voxel_size, Unset) and not np.allclose(edges, 1):
+        remark(
+            f"it states the spacing {' x '.join(f'{edge:.6g}' for edge in edges)}, but a picture's "
+            "voxels have edges of 1 unless geometry.voxel_size is set"
+        )
     voxel, stored = geometry.voxel_size, None
     if volume is not None and isinstance(voxel, Unset):
         edges = np.abs(volume.spacing[: index.ndim])[:: -1 if geometry.axes[0] == "x" else 1]
@@ -62,12 +111,11 @@ def read_image(geometry: Geometry, materials: list[str], folder: Path) -> Voxels
         raise CaseError("geometry.voxel_size", cause)
     size = np.multiply(index.shape, voxel) * geometry.subsample * geometry.bin
     files = (*paths, *(volume.files if volume else ()))
-    return Voxels(
-        np.ascontiguousarray(index), tuple(size.tolist()), files, stored, missing_slices(paths)
-    )
+    greys = np.ascontiguousarray(grey) if graded else None
+    return Voxels(np.ascontiguousarray(index), tuple(size.tolist()), files, stored, greys=greys)
 
 
-def _read(paths: list[Path], geometry: Geometry) -> tuple[Raster, Volume | None]:
+def _read(paths: list[Path], geometry: Geometry, labels: bool) -> tuple[Raster, Volume | None]:
     """The crop. The format is told by content, as a file's name often lies."""
     choose = partial(window, geometry)
 
@@ -90,8 +138,11 @@ def _read(paths: list[Path], geometry: Geometry) -> tuple[Raster, Volume | None]
     if own_format and start.startswith(b"PK"):
         return Raster(arrays.read_npz(path, geometry.array, choose_in_array)), None
     reader = volume_reader(path, start) if own_format else None
-    if geometry.array is not None and not (reader and b"<" in start[:8]):
-        raise CaseError("geometry.array", f"{path} is not an .npz or .vti file")
+    if geometry.array is not None and reader not in (read_vti, read_structured_points):
+        raise CaseError("geometry.array", f"{path} is not an .npz, .vti or .vtk file")
+    if not given(geometry.raw) and is_dicom(path) and not start.startswith(TIFF):
+        volume = read_dicom(paths, choose)
+        return Raster(volume.values), volume
     if reader is not None:
         volume = reader(path, choose, geometry.array)
         return Raster(volume.values), volume
@@ -107,13 +158,33 @@ def _read(paths: list[Path], geometry: Geometry) -> tuple[Raster, Volume | None]
             )
         if path.suffix.lower() in (".npy", ".npz") and not start.startswith((b"\x89PNG", b"II")):
             raise FileFault("not a NumPy file")
-    return read_pictures(paths, choose, labels=geometry.thresholds is None), None
+    if gaps := missing_slices(paths):
+        remark(gaps)
+    return read_pictures(paths, choose, labels=labels), None
 
 
-def _grey(raster: Raster) -> NDArray:
-    """What thresholds compare: the stored value, or the brightness of the colour that it shows."""
+def _grey(raster: Raster, geometry: Geometry) -> NDArray:
+    """What thresholds and tables take: the stored value, or the one that a viewer shows."""
+    if geometry.pixel_values == "stored" and raster.stored:
+        return raster.values
+    if raster.calibration and raster.calibration != (0, 0, 1):
+        kind, offset, slope = (*raster.calibration, 0, 1)[:3]
+        if kind == 0 and geometry.pixel_values == "shown":
+            return offset + slope * raster.values.astype(float)
+        remark(
+            f"its calibration, {offset:g} + {slope:g} x stored, is not applied; set "
+            'geometry.pixel_values to "shown" for calibrated units, or to "stored"'
+            if kind == 0
+            else "its calibration curve is not applied; convert it to 32 bits in ImageJ"
+        )
     if raster.colours is None or (raster.stored and not raster.indexed):
         return raster.values
+    plain = all(colour == (level,) * 3 for level, colour in raster.colours.items())
+    if raster.indexed and not plain and geometry.pixel_values is None:
+        remark(
+            "it stores other numbers than it shows, and the brightness shown is used; "
+            'set geometry.pixel_values to "stored" or "shown"'
+        )
     levels, inverse = np.unique(raster.values, return_inverse=True)
     return (np.array([raster.colours[level] for level in levels.tolist()]) @ _LUMA / 1000)[inverse]
 

@@ -71,6 +71,19 @@ def match_materials(
     return chosen[inverse].reshape(raster.values.shape)
 
 
+def match_greys(greys: NDArray, materials: list[str]) -> NDArray:
+    """For an image that is not segmented: the material named by each value, or else the default."""
+    names = [fold(name) for name in materials]
+    index = np.full(greys.shape, names.index("default"), dtype=np.int32)
+    for k, name in enumerate(names):
+        if name.removeprefix("-").isdecimal():
+            index[greys == int(name)] = k
+        elif name != "default":
+            cause = "beside a table, name a grey value by its number, or set geometry.thresholds"
+            raise CaseError(f"materials.{materials[k]}", cause)
+    return index
+
+
 def _unsegmented(finding: str) -> str:
     return (
         f"it has {finding}, so it looks unsegmented; "

@@ -19,8 +19,8 @@ from dolfinx_slod._cli.errors import (
     remark,
     remarks,
 )
-from dolfinx_slod._cli.readers.elements import Block, Elements
 from dolfinx_slod._cli.limits import check_count
+from dolfinx_slod._cli.readers.elements import Block, Elements
 from dolfinx_slod._cli.readers.gate import check_cells
 from dolfinx_slod._cli.readers.gmsh import read_gmsh
 from dolfinx_slod._cli.readers.other_meshes import meshio_format, read_other

@@ -26,7 +26,7 @@ _ELEMENTS = {
 }
 _VTK_ORDER = {"hexahedron20": [*range(12), *range(16, 20), *range(12, 16)]}
 # Cards that would leave a hole in the body if they were passed over.
-_BODY = re.compile(r"C(I?HEX|TRIA|TRAX|QUAD|PENT|TET|PYR|WEDGE).*|GRID.+|EGRID|=.*|BEGIN.*")
+_BODY = re.compile(r"C(I?HEX|TRIA|TRAX|QUAD|PENT|TET|PYR|WEDGE).*|GRID.+|EGRID|=.*|BEGIN (SU|BU).*")
 # Elements and constraints that join or stiffen parts of the mesh.
 _STRUCTURE = re.compile(r"C(?!ORD).*|R(B|ROD|SPLINE|TRPLT|JOINT).*|MPC|GENEL|DMIG|B[CG].*SET")
 
@@ -50,9 +50,8 @@ def read_nastran(path: Path) -> Elements:
             solid = name in ("CTETRA", "CHEXA", "CPENTA")
             nodes = [int(n) for n in fields[2 : None if solid else 2 + max(types)] if n.strip("0")]
             if len(nodes) not in types:
-                raise FileFault(
-                    f"{name} {fields[0]} has {len(nodes)} nodes; give {' or '.join(map(str, types))}"
-                )
+                counted = " or ".join(map(str, types))
+                raise FileFault(f"{name} {fields[0]} has {len(nodes)} nodes; give {counted}")
             row = [int(fields[0]), int(fields[1] or -1), *nodes]
             rows.setdefault(types[len(nodes)], []).append(row)
         elif _BODY.fullmatch(name):
@@ -71,8 +70,8 @@ def read_nastran(path: Path) -> Elements:
         remark("its PSHELL cards differ in thickness, which is not used")
     table, blocks = np.reshape(grids, (-1, 4)), []
     for kind, own in rows.items():
-        numbers, tags, nodes = np.split(np.array(own), [1, 2], axis=1)
-        block = Block(kind, nodes[:, _VTK_ORDER.get(kind, slice(None))], None, numbers.ravel())
+        numbers, tags, named = np.split(np.array(own), [1, 2], axis=1)
+        block = Block(kind, named[:, _VTK_ORDER.get(kind, slice(None))], None, numbers.ravel())
         block = Block(kind, node_rows(table[:, 0].astype(np.int64), block), None, block.numbers)
         blocks += block.split(tags.ravel(), tags.ravel() >= 0)
     return Elements(table[:, 1:], blocks)
@@ -93,9 +92,9 @@ def _cards(path: Path) -> Iterator[list[str]]:
         count = 4 if "*" in head else 8
         if free:
             fields = [word.strip() for word in line.split(",")[1:]]
-            if re.match(r"[+*](?![\d.])", fields[-1]) or len(fields) == count + 1:
-                # Some writers put all fields on one line, where the marker would stand.
-                fields = fields if fields[-1].isdecimal() else fields[:-1]
+            # Some writers put all fields on one line, also where the marker would stand.
+            marker = r"(?!-?[\d.])" if len(fields) == count + 1 else r"[+*](?![\d.])"
+            fields = fields[:-1] if re.match(marker, fields[-1]) else fields
             fields += [""] * (count - len(fields))
         else:
             fields = [line[k : k + 64 // count].strip() for k in range(8, 72, 64 // count)]
@@ -104,7 +103,7 @@ def _cards(path: Path) -> Iterator[list[str]]:
                 raise FileFault(f"`{line.strip()[:40]}` continues no card; start cards in column 1")
             card += fields
             continue
-        if " " in head.rstrip("* ") and not head.startswith("BEGIN"):
+        if " " in head.rstrip("* ") and head.split()[0].rstrip("*") in ("GRID", *_ELEMENTS):
             raise FileFault(f"`{line[:40]}` has neither fields of 8 columns nor commas")
         if card:
             yield card

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import meshio
 import numpy as np
+from meshio.vtk import _vtk_42, _vtk_51
 from numpy.typing import NDArray
 
 from dolfinx_slod._cli import vtk_cells
@@ -78,6 +79,8 @@ def _load(path: Path, kind: str) -> meshio.Mesh:
         return read_mesh_apart(path, kind)
     if kind == "vtu":
         return read_vtu(path)
+    if kind == "vtk":
+        _complete_legacy_vtk()
     said = io.StringIO()
     with plain_copy(path, path.suffix) as copy:
         try:
@@ -91,6 +94,17 @@ def _load(path: Path, kind: str) -> meshio.Mesh:
     if said.getvalue().strip():
         remark(f"a part of it was passed over ({' '.join(said.getvalue().split())[:200]})")
     return mesh
+
+
+def _complete_legacy_vtk() -> None:
+    """Fill the gaps in meshio's tables: pixels, voxels, and the integers that VTK itself writes."""
+    for number, name, dim in ((8, "pixel", 2), (11, "voxel", 3)):
+        meshio._vtk_common.vtk_to_meshio_type[number] = name
+        meshio._common.num_nodes_per_cell[name] = _vtk_42.vtk_type_to_numnodes[number] = 2**dim
+        meshio._mesh.topological_dimension[name] = dim
+    types = _vtk_42.vtk_to_numpy_dtype_name | {"vtkidtype": "int32", "signed_char": "int8"}
+    for version in (_vtk_42, _vtk_51):
+        version.vtk_to_numpy_dtype_name.update(types)
 
 
 def _read_tetgen(path: Path) -> Elements:
@@ -110,8 +124,8 @@ def _read_tetgen(path: Path) -> Elements:
     cells = table.astype(np.int64)
     block = Block("tetra" if dim == 3 else "triangle", cells[:, 1 : 1 + width], None, cells[:, 0])
     tags = cells[:, -1] if table.shape[1] > 1 + width and _is_tags(table[:, -1]) else None
-    rows = node_rows(nodes[:, 0].astype(np.int64), block)
-    return Elements(nodes[:, 1 : 1 + dim], [Block(block.type, rows, tags, block.numbers)])
+    own = node_rows(nodes[:, 0].astype(np.int64), block)
+    return Elements(nodes[:, 1 : 1 + dim], [Block(block.type, own, tags, block.numbers)])
 
 
 def _groups(families: dict[int, list[str]]) -> dict[str, list[int]]:

@@ -1,6 +1,7 @@
 """Find the files that a case names."""
 
 import glob
+import math
 import os
 import re
 import unicodedata
@@ -10,15 +11,16 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_slod._cli.errors import CaseError, FileFault, listing, suggest
+from dolfinx_slod._cli.errors import CaseError, FileFault, listing, remark, suggest
 from dolfinx_slod._cli.limits import check_bytes
 from dolfinx_slod._cli.readers.unread import conversion
 from dolfinx_slod._cli.text import decode
 
 _DEEPEST_INCLUDE = 8
 
-# A folder is read as the first of these kinds that it has: there may be previews beside them.
+# A folder is read as the kind of which it has the most: there may be previews beside them.
 _SLICES = (".png", ".tif", ".tiff"), (".bmp", ".pgm", ".ppm", ".pbm", ".pnm"), (".jpg", ".jpeg")
+_VOLUMES = (".nrrd", ".nii", ".gz", ".mha", ".vti", ".npy", ".npz", ".raw", ".gif", ".jp2")
 
 
 def locate(key: str, name: str, folder: Path) -> Path:
@@ -45,19 +47,65 @@ def locate_images(key: str, name: str, folder: Path) -> list[Path]:
         pattern = glob.escape(str(folder / os.path.expanduser(name.replace("\\", "/"))))
         paths = [Path(path) for path in glob.glob(pattern.replace("[*]", "*"))]
     elif (path := locate(key, name, folder)).is_dir():
-        found = ([p for p in path.glob("[!.]*") if p.suffix.lower() in kind] for kind in _SLICES)
-        paths = next(filter(None, found), [])
+        paths = _slices_in(path)
     else:
         return [path]
     if not paths:
         others = filter(None, map(conversion, sorted((folder / name).glob("[!.]*"))[:3]))
-        cause = next(others, "no PNG, TIFF, BMP, PGM, PPM or JPEG slices found")
+        cause = next(others, "no PNG, TIFF, BMP, PGM, PPM, JPEG or DICOM slices found")
         raise CaseError(key, f"{folder / name}: {cause}")
+    if all(map(is_dicom, paths)):  # Their headers give the order.
+        return sorted(paths)
     if len({re.sub(r"\d+", "", path.name.lower()) for path in paths}) > 1:
         raise CaseError(
             key, f"{folder / name}: slices must differ only in a number; use a pattern like s_*.tif"
         )
-    return sorted(paths, key=lambda p: [int(n) for n in re.findall(r"\d+", str(p))])
+    paths = sorted(paths, key=_numbers)
+    if len({len(_numbers(path)) for path in paths}) > 1:
+        raise CaseError(key, f"{folder / name}: it matches several series; narrow the pattern")
+    # One number must count the slices, unless a second only runs along, as a time does.
+    counts = [
+        n for column in zip(*map(_numbers, paths), strict=True) if (n := len(set(column))) > 1
+    ]
+    if len(paths) > 1 and counts[:1] != [len(paths)] and counts[-1:] != [len(paths)]:
+        cause = f"no one number counts the slices {listing((p.name for p in paths), 3)}"
+        interleaved = math.prod(counts) == len(paths) and counts[0] > counts[-1]
+        if interleaved or len({tuple(_numbers(path)) for path in paths}) < len(paths):
+            raise CaseError(key, f"{folder / name}: {cause}; choose one series with a pattern")
+        remark(f"{cause}, which are stacked in this order; for one series, use a pattern")
+    return paths
+
+
+def is_dicom(path: Path) -> bool:
+    """Whether a file has the mark or the suffix of DICOM."""
+    if not (path.is_file() and os.access(path, os.R_OK)):
+        return False
+    with path.open("rb") as file:
+        return file.read(132)[128:] == b"DICM" or path.suffix.lower() in (".dcm", ".dicom", ".ima")
+
+
+def _numbers(path: Path) -> list[int]:
+    return [int(n) for n in re.findall(r"\d+", str(path))]
+
+
+def _slices_in(folder: Path) -> list[Path]:
+    """The most numerous kind of slices. Other pictures and volumes are named in a remark."""
+    files = sorted(path for path in folder.glob("[!.]*") if path.name.upper() != "DICOMDIR")
+    kinds = [[path for path in files if path.suffix.lower() in kind] for kind in _SLICES]
+    pictures = set(chain(*kinds))
+    kinds.append([p for p in files if p not in pictures and is_dicom(p)])
+    chosen = max(kinds, key=len)
+    stems = {path.stem for path in chosen}
+    patterns = {re.sub(r"\d+", "0", stem) for stem in stems}
+    # A file that is named like a slice may be one that is damaged, or of another format.
+    alike = [p for p in files if p.stem not in stems and re.sub(r"\d+", "0", p.stem) in patterns]
+    volumes = [path for path in files if path.suffix.lower() in _VOLUMES]
+    if chosen and (others := sorted(set(chain(*kinds, alike, volumes)) - set(chosen))):
+        remark(
+            f"the {len(chosen)} slices like {chosen[0].name} are read, and not "
+            f"{listing((path.name for path in others), 4)}; a pattern chooses the slices"
+        )
+    return chosen
 
 
 def missing_slices(paths: list[Path]) -> str | None:
@@ -73,7 +121,7 @@ def missing_slices(paths: list[Path]) -> str | None:
         return None
     listed = listing(islice(chain(*gaps), 13))
     what = f"slice {listed} is" if count == 1 else f"slices {listed} are"
-    return f"{what} missing from {paths[0].parent}; the others are stacked with no gap"
+    return f"{what} missing; the others are stacked with no gap"
 
 
 def beside(header: Path, name: str) -> Path:

@@ -1,13 +1,13 @@
 """Read pictures, single or stacked, the way up that a viewer shows them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._cli.errors import FileFault, reading
+from dolfinx_slod._cli.errors import FileFault, reading, remark
 from dolfinx_slod._cli.readers.frames import Frame, single_frame
 from dolfinx_slod._cli.readers.tiff import TIFF, tiff_frames
 from dolfinx_slod._cli.readers.unread import conversion
@@ -19,7 +19,7 @@ _LOSSY = (
     "JPEG compression blurs labels; set geometry.thresholds, or save the segmentation as PNG or "
     "as lossless TIFF"
 )
-_UNKNOWN = "not a picture or a volume that is read; save it as PNG, TIFF, NRRD, NIfTI or .npy"
+_UNKNOWN = "not a picture or a volume that is read; save it as PNG, TIFF, DICOM, NRRD or .npy"
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,9 @@ class Raster:
     stored: bool = True
     # Whether a palette gives the colours.
     indexed: bool = False
+    # As a Frame has them.
+    spacing: tuple[float, ...] = ()
+    calibration: tuple[float, ...] = ()
 
 
 def read_pictures(paths: list[Path], choose: ChooseWindow, *, labels: bool) -> Raster:
@@ -40,7 +43,7 @@ def read_pictures(paths: list[Path], choose: ChooseWindow, *, labels: bool) -> R
     frames: list[Frame] = []
     for path in paths:
         with reading("geometry.image", path):
-            frames += _frames(path)
+            frames += _frames(path, len(paths) == 1)
             if labels and frames[-1].lossy:
                 raise FileFault(_LOSSY)
             if len({frame.shown_shape for frame in frames}) > 1:
@@ -48,6 +51,10 @@ def read_pictures(paths: list[Path], choose: ChooseWindow, *, labels: bool) -> R
     first, starts = frames[0], np.cumsum([0, *(frame.shape[0] for frame in frames)]).tolist()
     shape, width = (starts[-1], *first.shown_shape), max(frame.pixel_bytes for frame in frames)
     chosen = choose(shape, width)
+    if first.stacking and isinstance(chosen[0], slice):
+        remark(f"its {first.stacking} are stacked as slices; for one, set geometry.crop.slice")
+    if len({frame.calibration for frame in frames}) > 1:
+        remark("its slices differ in calibration, so their values do not compare; save one stack")
     if math.prod(shape) * width <= _SMALL:
         box = tuple(slice(0, length, 1) for length in shape)
     else:
@@ -70,14 +77,15 @@ def read_pictures(paths: list[Path], choose: ChooseWindow, *, labels: bool) -> R
                 pixels = _opaque(_upright(frame.decode(), frame.orientation)[:, *box[1:]][own])
             slices.append(pixels if alike else _as_rgb(pixels, frame))
     raster = _raster(np.concatenate(slices), *((first.bits, first.palette) if alike else (8, None)))
-    return replace(raster, values=raster.values[chosen])
+    stated = first.spacing, first.calibration
+    return Raster(raster.values[chosen], raster.colours, raster.stored, raster.indexed, *stated)
 
 
-def _frames(path: Path) -> list[Frame]:
+def _frames(path: Path, alone: bool) -> list[Frame]:
     with path.open("rb") as file:
         start = file.read(64)
     if start.startswith(TIFF):
-        return tiff_frames(path)
+        return tiff_frames(path, alone)
     if frame := single_frame(path, start):
         return [frame]
     raise FileFault(conversion(path) or _UNKNOWN)

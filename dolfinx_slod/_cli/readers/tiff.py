@@ -1,6 +1,7 @@
 """The headers of the pages of a TIFF file, with a way to decode each."""
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -11,17 +12,18 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from dolfinx_slod._cli.errors import FileFault
+from dolfinx_slod._cli.errors import FileFault, remark
 from dolfinx_slod._cli.limits import check_bytes
-from dolfinx_slod._cli.readers.frames import ORIENTATION, Frame
+from dolfinx_slod._cli.readers.frames import ORIENTATION, Frame, oblong
 
 TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _LARGE = 2**24
+_NOT_SLICES = {"C": "channels", "T": "times", "H": "lifetimes", "E": "wavelengths", "M": "tiles"}
 
 
-def tiff_frames(path: Path) -> list[Frame]:
-    """Those of a file."""
-    with _strict_tifffile(), tifffile.TiffFile(path) as tiff:
+def tiff_frames(path: Path, alone: bool) -> list[Frame]:
+    """Those of a file. If it is not one of several, OME may name more files that belong to it."""
+    with _strict_tifffile(), tifffile.TiffFile(path, is_ome=None if alone else False) as tiff:
         return _pages(path, tiff)
 
 
@@ -51,13 +53,27 @@ def _pages(path: Path, tiff: tifffile.TiffFile) -> list[Frame]:
     if not pages:
         raise FileFault("the file is damaged or cut short: it has no pages")
     series = tiff.series[0]
-    stacked = [
-        n for a, n in zip(series.axes, series.shape, strict=True) if a not in "YXS" and n > 1
-    ]
+    lengths = zip(series.axes, series.shape, strict=True)
+    stacked = [(axis, n) for axis, n in lengths if axis not in "YXS" and n > 1]
     if len(stacked) > 1:
         raise FileFault(f"a hyperstack with axes {series.axes}; save a single channel")
+    stacking = _NOT_SLICES.get(stacked[0][0]) if stacked else None
+    ome = dict(re.findall(r'\b(\w*Size[XYZCT])="([^"]*)"', pages[0].description))
+    if int(ome.get("SizeC", 1)) > pages[0].samplesperpixel or int(ome.get("SizeT", 1)) > 1:
+        stacking = stacking or "channels or times"
+    if tiff.is_ome and stacked and len(pages) > 1 and len(tiff.series) == 1:
+        pages = [p.aspage() for p in series.pages if p is not None]  # OME may give another order.
+    elif len(tiff.series) > 1 and (tiff.is_ome or stacked):
+        remark(f"its {len(tiff.series)} series are stacked as one; crop.slices chooses among them")
+    if tiff.is_ome and not all(page is not None for page in series.pages):
+        raise FileFault("slices that its OME header lists are missing; keep all in one folder")
+    imagej = tiff.imagej_metadata or {}
+    calibration = [imagej[key] for key in ("cf", "c0", "c1") if key in imagej]
+    extras = _spacing(pages[0], imagej, ome), stacking, tuple(map(float, calibration))
     frames = []
     for page in pages[:1] + [page for page in pages[1:] if not page.is_reduced]:
+        if page.photometric < 2 and page.samplesperpixel > 2:
+            remark(f"its {page.samplesperpixel} channels are taken as colours; save a single one")
         lossy = page.compression in (6, 7)
         if page.photometric not in (0, 1, 2, 3, *(6,) * lossy) or page.dtype is None:
             raise FileFault("only grey, palette and RGB images are read")
@@ -65,15 +81,29 @@ def _pages(path: Path, tiff: tifffile.TiffFile) -> list[Frame]:
             raise FileFault("a 16-bit image in which zero is white; save it with zero as black")
         # ImageJ may write one header for a whole stack.
         whole = len(pages) == 1 and stacked
-        shape = (stacked[0] if whole else page.imagedepth, page.imagelength, page.imagewidth)
+        shape = (
+            stacked[0][1] if whole else page.imagedepth,
+            page.imagelength,
+            page.imagewidth,
+        )
         pixel_bytes = page.samplesperpixel * page.dtype.itemsize
         decode = partial(_decode_tiff, series if whole else page, shape)
         orientation = int(page.tags.valueof(ORIENTATION, 1))
         bits, palette = page.bitspersample, _tiff_palette(page)
-        frames.append(Frame(path, shape, pixel_bytes, decode, bits, orientation, palette, lossy))
-    if (tiff.imagej_metadata or {}).get("images", 0) > sum(frame.shape[0] for frame in frames):
+        frames.append(
+            Frame(path, shape, pixel_bytes, decode, bits, orientation, palette, lossy, *extras)
+        )
+    if imagej.get("images", 0) > sum(frame.shape[0] for frame in frames):
         raise FileFault("the file is damaged or cut short: slices are missing")
     return frames
+
+
+def _spacing(page: tifffile.TiffPage, imagej: dict, ome: dict[str, str]) -> tuple[float, ...]:
+    if "PhysicalSizeX" in ome or "PhysicalSizeZ" in ome:
+        return tuple(float(ome.get(f"PhysicalSize{axis}", 1)) for axis in "XYZ")
+    if "spacing" in imagej or "unit" in imagej:
+        return (*(1 / (n or 1) for n in page.resolution), float(imagej.get("spacing", 1)))
+    return oblong(page.resolution)
 
 
 def _tiff_palette(page: tifffile.TiffPage) -> NDArray | None:

@@ -8,7 +8,6 @@ _EXPORT = "export the mesh as Abaqus .inp, or as .vtu from ParaView"
 
 # The name, the suffixes, the start of the file, and the remedy.
 _FORMATS = [
-    ("DICOM", ".dcm .dicom .ima", None, "convert it to NRRD in 3D Slicer, or NIfTI by dcm2niix"),
     ("GIF", ".gif", b"GIF8", "save it as PNG"),
     ("WebP", ".webp", None, "save it as PNG"),
     ("JPEG 2000", ".jp2 .j2k", b"\0\0\0\x0cjP", "save it as PNG or TIFF"),
@@ -36,9 +35,8 @@ def conversion(path: Path) -> str | None:
     if not path.is_file():
         return None
     with path.open("rb") as file:
-        start = file.read(132)
-    suffix = ".dcm" if start[128:] == b"DICM" else path.suffix.lower()
+        start = file.read(16)
     for name, suffixes, mark, remedy in _FORMATS:
-        if suffix in suffixes.split() or (mark and start.startswith(mark)):
+        if path.suffix.lower() in suffixes.split() or (mark and start.startswith(mark)):
             return f"the {name} format is not read; {remedy}"
     return None

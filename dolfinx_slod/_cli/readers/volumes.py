@@ -1,4 +1,4 @@
-"""Read the crop of a NRRD, NIfTI, MetaImage or VTI volume, and its voxel size.
+"""Read the crop of a NRRD, NIfTI, MetaImage or VTK volume, and its voxel size.
 
 Their indices grow with x, y and z. The libraries are slow to import, and so are imported late.
 """
@@ -8,29 +8,19 @@ import gzip
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dolfinx_slod._cli.errors import CaseError, FileFault, fold, listing, suggest
+from dolfinx_slod._cli.errors import FileFault, listing, remark
 from dolfinx_slod._cli.limits import check_bytes
 from dolfinx_slod._cli.readers.arrays import read_stream
+from dolfinx_slod._cli.readers.grid import Volume, remark_on_directions, remark_on_surplus
 from dolfinx_slod._cli.readers.paths import beside
+from dolfinx_slod._cli.readers.vtk_volumes import read_structured_points, read_vti
 from dolfinx_slod._cli.readers.window import ChooseWindow, as_slices, within_box
 from dolfinx_slod._cli.text import decode, plain_copy, split_header
-
-
-@dataclass(frozen=True)
-class Volume:
-    """Values indexed [z, y, x] or [y, x]; the voxel's edges from x on; and any file of data."""
-
-    values: NDArray
-    spacing: tuple[float, ...]
-    files: tuple[Path, ...] = ()
-
 
 type Reader = Callable[[Path, ChooseWindow, str | None], Volume]
 
@@ -43,7 +33,9 @@ def volume_reader(path: Path, start: bytes) -> Reader | None:
     if re.search(r"(?im)^\s*(NDims|DimSize)\s*=", text):
         return _read_metaimage
     if text.startswith("<") and re.search(r"<VTKFile[^>]*type=.ImageData", text):
-        return _read_vti
+        return read_vti
+    if text.lower().startswith("# vtk"):
+        return read_structured_points
     marked = start[344:348] == b"n+1\0" or start[4:8] == b"n+2\0"
     named = path.name.lower().endswith((".nii", ".nii.gz", ".hdr"))
     return _read_nifti if marked or named else None
@@ -58,9 +50,7 @@ def _read_nrrd(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
     shape, encoding = tuple(map(int, header["sizes"][::-1])), header["encoding"].lower()
     if any(kind not in ("domain", "space", "???", "none") for kind in header.get("kinds", ())):
         raise FileFault(f"its axes are {listing(header['kinds'])}; save one value for each voxel")
-    spacing = header.get("spacings", np.ones(len(shape)))
-    if "space directions" in header:
-        spacing = np.linalg.norm(np.array(header["space directions"], dtype=float), axis=1)
+    spacing = _nrrd_spacing(header)
     name = header.pop("data file", None) or header.pop("datafile", None)
     source, offset = (beside(path, name), 0) if name else (path, offset)
     header |= {key: header[key].lower() for key in ("encoding", "type", "endian") if key in header}
@@ -71,6 +61,7 @@ def _read_nrrd(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
         file.seek(offset)
         if encoding == "raw" and not skips:
             values = np.array(np.memmap(source, dtype, "r", offset, shape)[chosen])
+            remark_on_surplus(source, offset + math.prod(shape) * dtype.itemsize)
         elif encoding in ("gzip", "gz", "bzip2", "bz2") and not skips:
             stream: Any = (gzip if encoding[0] == "g" else bz2).open(file)
             values = read_stream(stream, shape, dtype, chosen)
@@ -84,6 +75,24 @@ def _read_nrrd(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
     return Volume(values, tuple(np.nan_to_num(spacing, nan=1.0)), (source,) if name else ())
 
 
+def _nrrd_spacing(header: Any) -> Any:
+    """From the directions, the spacings, or the ends of the axes; NaN if there are none."""
+    fields = {key.replace(" ", ""): value for key, value in header.items()}
+    if len(set(units := fields.get("spaceunits", fields.get("units", ())))) > 1:
+        remark(f"its axes have the units {listing(units)}; set geometry.voxel_size in one of them")
+    if "oldmin" in fields or "oldmax" in fields:
+        remark("its values were quantized, and are used as stored, without old min and old max")
+    if "spacedirections" in fields:
+        remark_on_directions(np.nan_to_num(np.array(fields["spacedirections"], dtype=float)))
+        return np.linalg.norm(np.array(fields["spacedirections"], dtype=float), axis=1)
+    unknown = np.full(len(fields["sizes"]), np.nan)
+    centres = fields.get("centerings") or fields.get("centers", "").split() or ["cell"]
+    steps = np.maximum(fields["sizes"] - np.equal(centres, "node"), 1)
+    lengths = fields.get("axismaxs", unknown) - fields.get("axismins", unknown)
+    spacings = fields.get("spacings", unknown)
+    return np.where(np.isnan(spacings), lengths / steps, spacings)
+
+
 def _read_nifti(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
     import nibabel
 
@@ -95,6 +104,10 @@ def _read_nifti(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
     values = image.dataobj[(*chosen[::-1], *[0] * (len(image.shape) - 3))]
     # Single precision, read as the decimal that was meant.
     spacing = tuple(float(str(edge)) or 1.0 for edge in image.header.get_zooms()[:3])
+    if image.header.get("sform_code", 0) or image.header.get("qform_code", 0):
+        remark_on_directions(edges := image.affine[:3, : len(spacing)].T)
+        if not np.allclose(lengths := np.linalg.norm(edges, axis=1), spacing, rtol=1e-3, atol=0):
+            remark(f"its pixdim gives the voxel size {spacing}, but its sform {lengths.tolist()}")
     data = Path(image.file_map["image"].filename)
     return Volume(np.asarray(values).T, spacing, () if data == path else (data,))
 
@@ -127,51 +140,16 @@ def _read_metaimage(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
             check_bytes(size)
         elif (*files, path)[0].stat().st_size < size:
             raise FileFault("the file is damaged or cut short: data is missing")
+        elif files and not re.search(r"(?im)^(HeaderSize|BinaryData\s*=\s*f)", text):
+            remark_on_surplus(files[0], size)
+        remark_on_directions(np.reshape(reader.GetDirection(), (reader.GetDimension(), -1)).T)
+        for key, value in re.findall(r"(?m)^(ElementToIntensity\w+)\s*=\s*(\S+)", text):
+            if float(value) != key.endswith("Slope"):
+                remark(f"its values are used as stored, without its {key} of {value}")
         reader.SetExtractIndex([w.start for w in box])
         reader.SetExtractSize([w.stop - w.start for w in box])
         values = itk.GetArrayFromImage(reader.Execute())[within_box(chosen)]
     return Volume(values, reader.GetSpacing(), files)
-
-
-def _read_vti(path: Path, choose: ChooseWindow, array: str | None) -> Volume:
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-    from vtkmodules.vtkCommonCore import vtkObject
-    from vtkmodules.vtkIOXML import vtkXMLImageDataReader
-
-    vtkObject.GlobalWarningDisplayOff()
-    reader: Any = vtkXMLImageDataReader()
-    errors: list[object] = []
-    reader.AddObserver("ErrorEvent", lambda *event: errors.append(event))
-    with plain_copy(path, ".vti") as copy:
-        reader.SetFileName(str(copy))
-        reader.UpdateInformation()
-        kinds = reader.GetPointDataArraySelection(), reader.GetCellDataArraySelection()
-        found = {k.GetArrayName(i): k for k in kinds for i in range(k.GetNumberOfArrays())}
-        if errors or not found:
-            raise FileFault("the file is damaged, or holds no array")
-        if array is None and len(found) > 1:
-            raise CaseError("geometry.array", f"missing; {path} holds {listing(found)}")
-        names = [name for name in found if array is None or fold(name) == fold(array)]
-        if len(names) != 1:
-            raise CaseError("geometry.array", f"not in {path}; {suggest(str(array), found)}")
-        for kind in kinds:
-            kind.DisableAllArrays()
-        found[names[0]].EnableArray(names[0])
-        in_cells = found[names[0]] is kinds[1]
-        whole = reader.GetOutputInformation(0).Get(reader.GetExecutive().WHOLE_EXTENT())
-        low, high = np.reshape(whole, (3, 2)).T
-        chosen = choose(tuple(np.maximum(high - low + (not in_cells), 1)[::-1].tolist()), 1)
-        starts, stops = np.array([(w.start, w.stop) for w in as_slices(chosen)[::-1]]).T
-        extent = np.column_stack([low + starts, np.minimum(low + stops - (not in_cells), high)])
-        done = reader.UpdateExtent(extent.ravel().tolist())
-    image = reader.GetOutput()
-    data = (image.GetCellData() if in_cells else image.GetPointData()).GetArray(names[0])
-    if errors or not done or data is None:
-        raise FileFault("the file is damaged or cut short")
-    if data.GetNumberOfComponents() > 1:
-        raise FileFault("it has several values for each voxel; save a single component")
-    values = vtk_to_numpy(data).reshape((stops - starts)[::-1])[within_box(chosen)]
-    return Volume(values.copy(), image.GetSpacing())
 
 
 def _refuse_commas(lines: Any) -> None:

@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
+from typing import Literal
 from xml.etree.ElementTree import Element
 
 import imagecodecs
@@ -41,7 +42,7 @@ class VtkXml:
         self.root = parse_xml(data[: found.start()] + b"</VTKFile>" if found else data[:])
         self._appended = memoryview(data)[found.end() if found else 0 :]
         self._raw = bool(found and b"raw" in found[1])
-        self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self._order: Literal[">", "<"] = ">" if self.root.get("byte_order") == "BigEndian" else "<"
 
     def values(self, array: Element, count: int) -> Span[NDArray]:
         """The reader of a DataArray that must have this many values."""
@@ -50,8 +51,8 @@ class VtkXml:
             raise FileFault(f"the array {array.get('Name')} holds no numbers; save it as numbers")
         dtype = np.dtype("u1" if kind == "bit" else kind).newbyteorder(self._order)
         if array.get("format", "ascii") == "ascii":
-            wide = float if dtype.kind == "f" else np.int64
-            whole = np.fromstring(_text(array).strip(), wide, sep=" ").astype(dtype)
+            text = _text(array).strip()
+            whole = np.fromstring(text, dtype.name if dtype.kind == "f" else np.int64, sep=" ")
             if len(whole) != count:
                 raise FileFault(_SHORT)
             return lambda start, stop: whole[start:stop]
@@ -90,7 +91,8 @@ class VtkXml:
         length = word.itemsize * (3 + count if compressor else 1)
         # Base64 encodes the header either apart, which its padding shows, or with the data.
         end = -(-length // 3) * 4
-        first, skip = (end, 0) if not raw and data[end - 1] == ord("=") else (0, length)
+        apart = not raw and length % 3 and data[end - 3 + length % 3] == ord("=")
+        first, skip = (end, 0) if apart else (0, length)
         if not compressor:
             return count, lambda start, stop: take(first, skip + start, skip + stop)
         if compressor not in _DECOMPRESS:

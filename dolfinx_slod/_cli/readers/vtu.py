@@ -8,16 +8,13 @@ import numpy as np
 from meshio._vtk_common import vtk_to_meshio_type
 from numpy.typing import NDArray
 
+from dolfinx_slod._cli import vtk_cells
 from dolfinx_slod._cli.errors import FileFault
 from dolfinx_slod._cli.limits import check_bytes, check_count
 from dolfinx_slod._cli.readers.paths import beside
 from dolfinx_slod._cli.readers.vtk_xml import VtkXml
 
-# meshio reads these from legacy files too, once it knows their names.
-for _number, _name, _dim in ((8, "pixel", 2), (11, "voxel", 3)):
-    vtk_to_meshio_type.setdefault(_number, _name)
-    meshio._common.num_nodes_per_cell.setdefault(_name, 2**_dim)
-    meshio._mesh.topological_dimension.setdefault(_name, _dim)
+_TYPES = vtk_to_meshio_type | {8: "pixel", 11: "voxel"}
 
 
 def read_vtu(path: Path) -> meshio.Mesh:
@@ -68,13 +65,13 @@ def _piece(file: VtkXml, piece: Element) -> meshio.Mesh:
     cuts = 1 + np.flatnonzero((np.diff(types) != 0) | (np.diff(widths) != 0))
     cells = []
     for first, own in zip([0, *cuts], np.split(nodes, ends[cuts - 1]), strict=True):
-        name = vtk_to_meshio_type.get(int(types[first]))
+        name = _TYPES.get(int(types[first]))
         if name in (None, "empty", "polyhedron"):
             raise FileFault(
                 f"cell {first} has the VTK type {types[first]}, which is not read; "
                 "convert the cells to simple ones"
             )
-        cells.append((name, own.reshape(-1, widths[first])))
+        cells.append(vtk_cells.plain(name, own.reshape(-1, widths[first])))
     data = {
         array.attrib["Name"]: np.split(read(array, count), cuts)
         for array in piece.findall("CellData/DataArray")
