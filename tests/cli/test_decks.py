@@ -144,6 +144,15 @@ def test_a_binary_vtu_file_of_one_cell(tmp_path, compression):
     assert read_mesh(Geometry(mesh="a.vtu"), ["7"], tmp_path).cells.tolist() == CUBES[:1].tolist()
 
 
+@pytest.mark.parametrize(("name", "nodes"), [("a.bdf", 10), ("a.inp", 10), ("a.meshb", 4)])
+def test_tetrahedra_as_meshio_writes_them(tmp_path, name, nodes):
+    source = read_mesh(Geometry(mesh="tetra10_41.msh"), ["default"], DATA)
+    cells = [("tetra10" if nodes == 10 else "tetra", source.cells[:, :nodes])]
+    meshio.Mesh(source.points, cells).write(tmp_path / name)
+    mesh = read_mesh(Geometry(mesh=name), ["default"], tmp_path)
+    np.testing.assert_allclose(mesh.points[mesh.cells], source.points[cells[0][1]], atol=1e-9)
+
+
 def test_meshes_in_several_files(read, tmp_path):
     (tmp_path / "Grids.bdf").write_text(GRIDS)
     (tmp_path / "0.vtu").write_text(vtu((HALF, HALF_CUBES, 12)))
@@ -265,6 +274,12 @@ WARNED = [
         deck() + "*Node\n99, 9., 9., 9.\n*Element, type=S3\n70, 1, 2, 99\n",
         "cell 70, a tri",
     ),
+    (
+        "a.inp",
+        deck() + "*Element, type=T3D2, elset=Rod\n70, 1, 2\n*Solid Section, elset=Rod\n",
+        "ROD add no",
+    ),
+    ("a.bdf", BULK + "CQUAD4,50,7,1,2,7,6\nPSHELL,7,1,0.1\n", "PSHELL adds no"),
     ("a.bdf", BULK + "RBE2,1,1,123,2\nCROD,50,7,1,2\n", "1 RBE2, 1 CROD"),
 ]
 

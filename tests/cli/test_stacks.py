@@ -6,6 +6,7 @@ import struct
 import nibabel
 import numpy as np
 import pytest
+import SimpleITK as itk
 import tifffile
 from PIL import Image
 
@@ -195,6 +196,13 @@ def test_a_dicom_slice_that_does_not_belong_is_named(series, place, keys, said):
     dicom(series / "F", UNITS[0], (0, 0, place), **keys)
     with pytest.raises(CaseError, match=said):
         read(series)
+
+
+def test_one_dicom_file_with_all_frames(tmp_path):
+    itk.WriteImage(itk.GetImageFromArray((UNITS + 1024).astype("u2")), tmp_path / "a.dcm")
+    voxels = read(tmp_path / "a.dcm", 1024, crop=Crop(slices=(1, 4)))
+    np.testing.assert_array_equal(voxels.materials.T, UNITS[1:4] >= 0)
+    assert "frames are taken as stored" in voxels.warning
 
 
 def test_a_tilted_gantry_draws_a_warning(tmp_path):

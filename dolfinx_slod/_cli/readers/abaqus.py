@@ -81,10 +81,13 @@ def read_abaqus(path: Path) -> Elements:
                 tagged = [block.only(_among(block.numbers, own)) for block in blocks[owner]]
             if not isinstance(own, range) and sum(len(b.nodes) for b in tagged) < len(set(own)):
                 remark(f"the set {name} has members that are not in the mesh")
-            for block in tagged:
+            for block in (block for block in tagged if len(block.nodes)):
                 found.append(block.tagged(np.full(len(block.nodes), -tag)))
                 names[vtk_cells.dimension(block.type), -tag], aliases[-tag] = name, alias
-    flat = all(vtk_cells.dimension(block.type) < 3 for block in found)
+    dim = max((vtk_cells.dimension(block.type) for block in found), default=0)
+    flat, sections = dim < 3, {name for scope in scopes.values() for name in scope.sections}
+    if thin := {n for (d, _), n in names.items() if 0 < d < dim and n.split(".")[-1] in sections}:
+        remark(f"the trusses or shells in {listing(sorted(thin))} add no stiffness to the body")
     if flat and len({t for scope in scopes.values() for t in scope.sections.values()}) > 1:
         remark("its sections differ in thickness, but a 2D body is solved with a thickness of 1")
     types = {options.get("TYPE", "")[:3] for name, options, _ in keywords if name == "ELEMENT"}

@@ -66,7 +66,9 @@ def read_nastran(path: Path) -> Elements:
         f"{n} {k}" for k, n in counts.items() if _STRUCTURE.fullmatch(k) and k not in body
     ]:
         remark(f"these cards add no stiffness, mass or constraint: {listing(unused)}")
-    if len(thicknesses) > 1:
+    if thicknesses and (counts["CTETRA"] or counts["CHEXA"]):
+        remark("its shells are only tags on the solid, and their PSHELL adds no stiffness")
+    elif len(thicknesses) > 1:
         remark("its PSHELL cards differ in thickness, which is not used")
     table, blocks = np.reshape(grids, (-1, 4)), []
     for kind, own in rows.items():
@@ -107,7 +109,7 @@ def _cards(path: Path) -> Iterator[list[str]]:
             raise FileFault(f"`{line[:40]}` has neither fields of 8 columns nor commas")
         if card:
             yield card
-        card = [head.rstrip("* "), *fields]
+        card = [head.rstrip("*_ "), *fields]  # meshio writes CHEXA_ for second order.
     if card:
         yield card
 

@@ -10,7 +10,7 @@ from meshio.vtk import _vtk_42, _vtk_51
 from numpy.typing import NDArray
 
 from dolfinx_slod._cli import vtk_cells
-from dolfinx_slod._cli.errors import FileFault, remark
+from dolfinx_slod._cli.errors import FileFault, fold, remark
 from dolfinx_slod._cli.limits import check_bytes, check_count
 from dolfinx_slod._cli.readers.abaqus import read_abaqus
 from dolfinx_slod._cli.readers.elements import Block, Elements, choose_tags, node_rows
@@ -56,6 +56,8 @@ def read_other(path: Path, kind: str, attribute: str | None) -> Elements:
         data = data if cell_sets or not families else {"cell_tags": list(map(abs, families))}
     whole = {k: v for k, v in data.items() if k not in _NOT_TAGS and all(map(_is_tags, v))}
     name = None if cell_sets and attribute is None else choose_tags(whole, attribute, path)
+    if attribute and name and fold(name) != fold(attribute):
+        remark(f"{path.name} has no whole numbers called {attribute}, so its tags are {name}")
 
     # ParaView counts cells from 0. Sets take the negative tags that no cell has.
     blocks, names, start = [], {}, int(kind not in ("vtk", "vtu"))
@@ -82,7 +84,9 @@ def _load(path: Path, kind: str) -> meshio.Mesh:
     if kind == "vtk":
         _complete_legacy_vtk()
     said = io.StringIO()
-    with plain_copy(path, path.suffix) as copy:
+    # The first bytes of binary Medit look like UTF-16.
+    binary = path.suffix.lower() == ".meshb"
+    with contextlib.nullcontext(path) if binary else plain_copy(path, path.suffix) as copy:
         try:
             with contextlib.redirect_stderr(said):
                 # meshio.read would end the program on a fault.

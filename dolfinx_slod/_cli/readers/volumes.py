@@ -115,7 +115,7 @@ def _read_nifti(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
 def _read_metaimage(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
     import SimpleITK as itk
 
-    lines, _offset, _rest = split_header(path, r"(?im)^\s*ElementDataFile\s*=.*\n")
+    lines, offset, _rest = split_header(path, r"(?im)^\s*ElementDataFile\s*=.*\n")
     _refuse_commas(line for line in lines if line.startswith("ElementS"))
     key, _, name = (part.strip() for part in lines[-1].partition("="))
     if key.lower() != "elementdatafile":
@@ -140,8 +140,8 @@ def _read_metaimage(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
             check_bytes(size)
         elif (*files, path)[0].stat().st_size < size:
             raise FileFault("the file is damaged or cut short: data is missing")
-        elif files and not re.search(r"(?im)^(HeaderSize|BinaryData\s*=\s*f)", text):
-            remark_on_surplus(files[0], size)
+        elif not re.search(r"(?im)^(HeaderSize|BinaryData\s*=\s*f)", text):
+            remark_on_surplus(*((files[0], size) if files else (path, offset + size)))
         remark_on_directions(np.reshape(reader.GetDirection(), (reader.GetDimension(), -1)).T)
         for key, value in re.findall(r"(?m)^(ElementToIntensity\w+)\s*=\s*(\S+)", text):
             if float(value) != key.endswith("Slope"):
