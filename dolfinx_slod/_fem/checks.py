@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fem.compat import acts_on
 
 _FORM_KINDS = {0: "a functional", 1: "a linear form", 2: "a bilinear form"}
 
@@ -163,7 +164,7 @@ def check_bcs(bcs: object, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     for bc in given:
         if not isinstance(bc, fem.DirichletBC):
             raise SLODError(f"bcs must be a list of DirichletBC, but has {type(bc).__name__}.")
-        if not V._cpp_object.contains(bc.function_space):
+        if not acts_on(bc, V):
             raise SLODError(
                 "A boundary condition is on another function space or mesh than the form. Create "
                 "it on the form's space V, or on V.sub(i)."

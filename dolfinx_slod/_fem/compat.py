@@ -1,6 +1,10 @@
 """All that depends on the version and the build of dolfinx."""
 
 from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dolfinx import fem
 
 _HOW_TO_INSTALL = (
     "Use the Docker image dolfinx/dolfinx:v0.11.0, conda-forge's fenics-dolfinx=0.11, or, on "
@@ -26,3 +30,8 @@ def require_dolfinx() -> None:
         raise ImportError(
             f"dolfinx-slod needs dolfinx 0.11, but found {dolfinx.__version__}. {_HOW_TO_INSTALL}"
         )
+
+
+def acts_on(bc: "fem.DirichletBC", V: "fem.FunctionSpace") -> bool:
+    """Whether a condition is on a space or on a part of it. It knows only its C++ space."""
+    return V._cpp_object.contains(bc.function_space)

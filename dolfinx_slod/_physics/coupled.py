@@ -1,8 +1,9 @@
 """What thermoelasticity and poroelasticity share: a field that diffuses, and loads a body."""
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import ufl
@@ -10,23 +11,10 @@ from dolfinx import fem
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.checks import is_function_in, space_of
-from dolfinx_slod._fem.coarse_mesh import CoarseMesh
-from dolfinx_slod._solvers.linear_problem import LinearProblem
-from dolfinx_slod._space.create import create_coarse_space
+from dolfinx_slod._fem.compat import acts_on
 
 
-class Diffusing(Protocol):
-    """The scalar half of a coupled problem."""
-
-    def advance(self, steps: int) -> None:
-        """Take the steps with the present data."""
-
-    @property
-    def error_estimate(self) -> float:
-        """Of the last step."""
-
-
-class CoupledProblem:
+class CoupledProblem(ABC):
     """The time, and the body that follows the scalar field without inertia.
 
     Args:
@@ -37,8 +25,6 @@ class CoupledProblem:
         initial: The field's first values.
         names: What the user calls the field, and that form.
     """
-
-    _scalar: Diffusing
 
     def __init__(
         self,
@@ -52,7 +38,7 @@ class CoupledProblem:
         Q, (name, form) = space_of(conduction), names
         if Q.mesh is not V.mesh or Q.value_shape != ():
             raise SLODError(f"{form} must be a form on a scalar space on the mesh of V.")
-        if not all(Q._cpp_object.contains(bc.function_space) for bc in bcs):
+        if not all(acts_on(bc, Q) for bc in bcs):
             raise SLODError(f"{name}_bcs must be conditions on the space of {form}.")
         self.time, self._dt = 0.0, dt
         self._field = fem.Function(Q, name=name)
@@ -82,33 +68,13 @@ class CoupledProblem:
         return self._field, self.displacement
 
     @property
+    @abstractmethod
     def error_estimates(self) -> tuple[float, float]:
         """The relative errors, in the energy norms, of the last scalar and elastic solve."""
-        return self._scalar.error_estimate, self._elastic.error_estimate
 
+    @abstractmethod
     def _advance(self, steps: int) -> None:
-        self._scalar.advance(steps)
-        self._elastic.solve()
-
-    def _set_up_body(
-        self,
-        a: ufl.Form,
-        coarse: CoarseMesh,
-        bcs: Sequence[fem.DirichletBC],
-        load: Any,
-        load_of: Callable[[fem.Function], ufl.Form],
-        fields: Sequence[fem.Function],
-        rtol: float | None,
-        space_options: dict[str, Any],
-    ) -> None:
-        """The first of ``fields`` is the one that loads the body; the space is for the others."""
-        present, *likely = map(load_of, fields)
-        self.elastic_space = W = create_coarse_space(
-            a, coarse, bcs=bcs, loads=[*as_list(load), *likely], **space_options
-        )
-        self._elastic = LinearProblem(
-            a, [present, *as_list(load)], bcs=bcs, u=self.displacement, coarse_space=W, rtol=rtol
-        )
+        """Bring both fields forward by so many steps."""
 
 
 def as_list(load: Any) -> list:

@@ -13,6 +13,7 @@ from dolfinx_slod._fem.coarse_mesh import CoarseMesh
 from dolfinx_slod._fem.geometry import bounding_box
 from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._space.create import create_coarse_space
+from dolfinx_slod._space.levels import Levels
 
 # Diffusion slows down as it goes, so the steps that are sampled grow geometrically.
 _SNAPSHOTS = (1, 4, 16, 64)
@@ -103,10 +104,10 @@ class HeatConduction:
         increment.x.array[:] = self._rise.x.array - increment.x.array
         if self._projected[0] != W.revision:
             self._projected = (W.revision, W.project(storage))
-        stored, solver = W.restrict(ufl.action(storage, increment)), self._galerkin.solver
+        stored, solver = W.restrict(ufl.action(storage, increment)), Levels(W).solver
         change, total = W.stiffness.createVecs()
         for _ in range(steps - 1):
-            solver.solve(stored, change)
+            change.array_w[:] = solver.solve_array(stored.array_r.copy())
             total.axpy(1.0, change)
             self._projected[1].mult(change, stored)
         self._rise.x.array[:] += W.prolong(total).x.array

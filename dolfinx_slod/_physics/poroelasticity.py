@@ -1,24 +1,29 @@
 """Biot's poroelasticity, with the pressure in one coarse space and the displacement in another."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import ufl
 from dolfinx import fem
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.checks import check_form
+from dolfinx_slod._fem.checks import check_between, check_form, require_same
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh
+from dolfinx_slod._fem.comm import collective
 from dolfinx_slod._physics.coupled import CoupledProblem, as_list, is_time_step
 from dolfinx_slod._physics.fields import Field, as_field, require_scalar
-from dolfinx_slod._physics.flow import Biot, Flow
+from dolfinx_slod._physics.flow import Flow
 from dolfinx_slod._physics.forms import elasticity_form
 from dolfinx_slod._physics.materials import Material
+from dolfinx_slod._physics.pressure_system import Biot
+from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._space.create import create_coarse_space
 
 # The steps of the trial run, in units of dt. Diffusion slows down as it goes, so they grow.
 _TRIAL_STEPS = (1, 1, 3, 9, 27, 81, 243)
-_TRIAL_RTOL = 1e-2
+# Its states only shape the spaces, so a guess at the slowest mode of the pressure's CG will do.
+_TRIAL_RTOL, _TRIAL_SLOWEST = 0.1, 0.1
 
 
 class PoroelasticProblem(CoupledProblem):
@@ -42,9 +47,10 @@ class PoroelasticProblem(CoupledProblem):
         pressure_bcs: The prescribed pressures. The rest of the surface is sealed.
         fluid_load: The linear form of sources and inflows.
         initial_pressure: A number or a Function.
-        rtol: The relative error allowed in each displacement, and in each step's change of
-            pressure. ``None`` gives the Galerkin solutions. Both spaces are then built for the
-            states of a trial run, of seven growing steps that are iterated on the fine mesh.
+        rtol: The error allowed in each field, in the energy norm and at the nodes, relative to
+            the smaller of the field and its change in the step. ``None`` gives the Galerkin
+            solutions. Both spaces are then built for the states of a trial run, of seven growing
+            steps that are iterated on the fine mesh.
         **space_options: Passed on to :func:`create_coarse_space`, for both spaces.
 
     Attributes:
@@ -80,6 +86,10 @@ class PoroelasticProblem(CoupledProblem):
         super().__init__(V, flow, pressure_bcs, dt, initial_pressure, ("pressure", "flow"))
         if not is_time_step(dt):
             raise SLODError(f"dt must be a positive number, not {dt!r}.")
+        with collective(V.mesh.comm):
+            if rtol is not None:
+                check_between("rtol", rtol, 0, 1)
+        require_same(V.mesh.comm, "the options of the problem", (dt, rtol))
         self.pressure, Q = self._field, self._field.function_space
         if storage is not None:
             check_form(storage, 2, "storage", Q)
@@ -90,27 +100,18 @@ class PoroelasticProblem(CoupledProblem):
 
         states, self._trial_iterations = [], 0
         if rtol is None:
-            kept = {k: value for k, value in space_options.items() if k in ("free", "periodic")}
-            trial = Flow(forms, self.pressure.copy(), *data)
-            trial.solve_with(_TRIAL_RTOL, kept, kept)
-            for factor in _TRIAL_STEPS:
-                forms.dt.value[...] = factor * dt
-                trial.advance(1)
-                states.append(trial.pressure.copy())
-            forms.dt.value[...], self._trial_iterations = dt, trial.iterations
-            del trial
+            states, self._trial_iterations = _trial_run(forms, self.pressure, data, space_options)
         elif space_options.get("method", "enriched") == "enriched":
             space_options = {"oversampling": 1, **space_options}
 
-        fields = [self.pressure, *states]
-        self._set_up_body(a, coarse, bcs, load, forms.load_of, fields, rtol, space_options)
+        likely = [*as_list(load), *map(forms.load_of, states)]
+        self.elastic_space = create_coarse_space(a, coarse, bcs=bcs, loads=likely, **space_options)
         likely = [*as_list(fluid_load), *(ufl.action(forms.relaxed, p) for p in states)]
         self.pressure_space = create_coarse_space(
             forms.relaxed, coarse, bcs=pressure_bcs, loads=likely, **space_options
         )
-        self._scalar = self._flow = Flow(forms, self.pressure, *data)
-        spaces = ({"coarse_space": W} for W in (self.elastic_space, self.pressure_space))
-        self._flow.solve_with(rtol, *spaces)
+        self._flow = Flow(forms, self.pressure, self.displacement, *data)
+        self._flow.solve_with(rtol, self.elastic_space, self.pressure_space)
         identity = ufl.Identity(V.mesh.geometry.dim)
         self.stress = material.stress(self.displacement) - alpha * self.pressure * identity
         self.von_mises = material.von_mises(self.displacement)
@@ -119,3 +120,30 @@ class PoroelasticProblem(CoupledProblem):
     def iterations(self) -> int:
         """See the class."""
         return self._trial_iterations + self._flow.iterations
+
+    @property
+    def error_estimates(self) -> tuple[float, float]:
+        """The relative errors, in the energy norms, of the last pressure and displacement."""
+        return self._flow.error_estimates
+
+    def _advance(self, steps: int) -> None:
+        self._flow.advance(steps)
+
+
+def _trial_run(
+    forms: Biot, start: fem.Function, data: tuple, space_options: dict[str, Any]
+) -> tuple[list[fem.Function], int]:
+    """Pressures that the body is going to see, and the CG steps that they took."""
+    kept = {key: value for key, value in space_options.items() if key in ("free", "periodic")}
+    trial = Flow(forms, start.copy(), fem.Function(forms.V), *data)
+    (bcs, _, pressure_bcs, _), dt, states = data, float(forms.dt.value), []
+    elastic = LinearProblem(forms.a, [], bcs=bcs, **kept).coarse_space
+    for factor, repeats in groupby(_TRIAL_STEPS):
+        forms.dt.value[...] = factor * dt
+        scalar = LinearProblem(forms.relaxed, [], bcs=pressure_bcs, **kept).coarse_space
+        trial.solve_with(_TRIAL_RTOL, elastic, scalar, _TRIAL_SLOWEST)
+        for _ in repeats:
+            trial.advance(1)
+            states.append(trial.pressure.copy())
+    forms.dt.value[...] = dt
+    return states, trial.iterations

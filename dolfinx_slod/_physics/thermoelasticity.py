@@ -8,11 +8,13 @@ from dolfinx import fem
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh
-from dolfinx_slod._physics.coupled import CoupledProblem, is_time_step
+from dolfinx_slod._physics.coupled import CoupledProblem, as_list, is_time_step
 from dolfinx_slod._physics.fields import Field, as_field
 from dolfinx_slod._physics.forms import eigenstrain_load, elasticity_form
 from dolfinx_slod._physics.heat import HeatConduction
 from dolfinx_slod._physics.materials import Material
+from dolfinx_slod._solvers.linear_problem import LinearProblem
+from dolfinx_slod._space.create import create_coarse_space
 
 
 class ThermoelasticProblem(CoupledProblem):
@@ -79,7 +81,7 @@ class ThermoelasticProblem(CoupledProblem):
             raise SLODError("A steady state has no initial temperature. Give capacity and dt.")
         self.temperature, self._rise, self._reference = self._field, self._field.copy(), reference
         self._rise.x.array[:] -= reference
-        self._scalar = heat = HeatConduction(
+        self._heat = heat = HeatConduction(
             self._rise,
             conduction,
             None if dt is None else fem.Constant(V.mesh, 1 / dt) * capacity,
@@ -95,12 +97,29 @@ class ThermoelasticProblem(CoupledProblem):
         def load_of(rise: fem.Function) -> ufl.Form:
             return eigenstrain_load(V, material, expansion * rise)
 
-        rises = [self._rise, *heat.likely_rises()]
-        self._set_up_body(a, coarse, bcs, load, load_of, rises, rtol, space_options)
+        loads = as_list(load)
+        likely = [*loads, *map(load_of, heat.likely_rises())]
+        self.elastic_space = W = create_coarse_space(
+            a, coarse, bcs=bcs, loads=likely, **space_options
+        )
+        self._elastic = LinearProblem(
+            a,
+            [load_of(self._rise), *loads],
+            bcs=bcs,
+            u=self.displacement,
+            coarse_space=W,
+            rtol=rtol,
+        )
         self.stress = material.stress(self.displacement, expansion * self._rise)
         self.von_mises = material.von_mises(self.displacement, expansion * self._rise)
 
+    @property
+    def error_estimates(self) -> tuple[float, float]:
+        """The relative errors, in the energy norms, of the last thermal and elastic solve."""
+        return self._heat.error_estimate, self._elastic.error_estimate
+
     def _advance(self, steps: int) -> None:
         self._rise.x.array[:] = self.temperature.x.array - self._reference
-        super()._advance(steps)
+        self._heat.advance(steps)
+        self._elastic.solve()
         self.temperature.x.array[:] = self._rise.x.array + self._reference

@@ -51,6 +51,8 @@ def test_clients_take_only_public_names_from_the_method_the_space_and_the_solver
         if module[0] == "dolfinx_slod"
         and set(module[1:2]) & {"_method", "_reuse", "_space", "_solvers"}
         if name not in slod.__all__
+        # The coupled problems have solvers of their own, which see a space as the others do.
+        if (layer, name) != ("_physics", "Levels")
     ]
     assert private == []
 

@@ -1,0 +1,190 @@
+"""Biot's equations on the fine mesh, with the displacement eliminated.
+
+With A the stiffness, B the coupling, K the flow and C the storage, the pressure's operator is
+S = dt K + C + B A⁻¹ Bᵀ.
+"""
+
+from functools import cached_property, partial
+from types import SimpleNamespace
+from typing import Any, cast
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from numpy.typing import NDArray
+
+from dolfinx_slod._errors import ConvergenceError, SLODError
+from dolfinx_slod._fem.checks import space_of
+from dolfinx_slod._fem.comm import any_rank
+from dolfinx_slod._fem.compiler import Compiler
+from dolfinx_slod._fem.petsc import destroying, dot, multiply
+from dolfinx_slod._fine.cg import ConjugateGradients, System
+from dolfinx_slod._physics.materials import Material
+from dolfinx_slod._space.levels import Levels
+
+# The tolerance of the solves within a product with S, as a share of that of the solve with S.
+_INNER = 0.03
+# A Ritz value lies above the eigenvalue that it approaches.
+_MARGIN = 0.5
+# A rough load puts about 1 or more of (r, z) in each mode. None hides under this.
+_NOTHING_HIDDEN = 1e-2
+# Finding the slowest mode needs its size alone, so this stands in for the tolerance.
+_ROUGHLY = 0.1
+# A sum under this share of its terms is round-off.
+_CANCELLED = 1e-13
+_MAX_STEPS, _MAX_INNER_STEPS = 1000, 1000
+
+
+class Biot:
+    """The forms.
+
+    Attributes:
+        dt: The time step, as a Constant.
+        draining: dt K + C.
+        relaxed: S, with the compliance under uniaxial strain in place of B A⁻¹ Bᵀ.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        material: Material,
+        alpha: Any,
+        flow: ufl.Form,
+        storage: ufl.Form | None,
+        dt: float,
+    ) -> None:
+        self.a, self.flow, self.storage, self._alpha = a, flow, storage, alpha
+        self.V, self.Q = space_of(a), space_of(flow)
+        self.dt, (q, p) = fem.Constant(self.V.mesh, float(dt)), flow.arguments()
+        self.draining = self.dt * flow if storage is None else self.dt * flow + storage
+        dim, v = self.V.mesh.geometry.dim, ufl.TestFunction(self.V)
+        modulus = material._eigenstress(np.diag(np.eye(dim)[0]), v)[0, 0]
+        compliance = alpha**2 / modulus * p * q
+        self.relaxed = self.draining + compliance * ufl.dx(degree=2 * self.Q.ufl_element().degree)
+
+    def load_of(self, pressure: Any) -> ufl.Form:
+        """Bᵀ p."""
+        return self._alpha * pressure * ufl.div(ufl.TestFunction(self.V)) * ufl.dx
+
+
+class PressureSystem:
+    """The parts of S, and CG on it, which the relaxed form preconditions.
+
+    Args:
+        forms: The forms, with the time step as it is now.
+        body: The levels of the stiffness.
+        fluid: Those of the relaxed form.
+        slowest: The smallest eigenvalue of the preconditioned S, if a guess will do.
+
+    Attributes:
+        coupling: Bᵀ.
+        iterations: The CG steps so far.
+    """
+
+    def __init__(self, forms: Biot, body: Levels, fluid: Levels, slowest: float | None) -> None:
+        self.body, self.fluid, self.dt, self.iterations = body, fluid, float(forms.dt.value), 0
+        self.coupling = _matrix(forms.load_of(ufl.TrialFunction(forms.Q)))
+        self.push = partial(multiply, self.coupling)
+        self.swell = partial(multiply, self.coupling.transpose(PETSc.Mat()))
+        self.dot, self._slowest = partial(dot, fluid.comm), slowest
+        self._flow = _matrix(forms.flow)
+        self._storage = None if forms.storage is None else _matrix(forms.storage)
+        self._one, self._size = np.ones(len(fluid.free)), self._flow.getSize()[0]
+        self._undrained = not any_rank(fluid.comm, not fluid.free.all())
+        with destroying(self._flow.getDiagonal()) as diagonal:
+            leaks = np.abs(multiply(self._flow, self._one)) > _CANCELLED * diagonal.array_r
+        self._sealed = self._undrained and not any_rank(fluid.comm, leaks.any())
+        self._refuse_a_closed_vessel()
+
+    def stored(self, p: NDArray) -> NDArray:
+        """C p."""
+        return 0 * p if self._storage is None else multiply(self._storage, p)
+
+    def drained(self, p: NDArray) -> NDArray:
+        """The outflow in one step, dt K p."""
+        if not self._sealed:
+            return self.dt * multiply(self._flow, p)
+        # In a long step, round-off would lose more fluid than a small storage holds.
+        flux = multiply(self._flow, p - self.dot(self._one, p) / self._size)
+        return self.dt * (flux - self.dot(self._one, flux) / self._size)
+
+    def apply(self, p: NDArray, rtol: float) -> NDArray:
+        """S p, accurate enough for a solve to ``rtol``."""
+        return self.drained(p) + self.stored(p) + self.swell(respond(self.body, self.push(p), rtol))
+
+    def solve(self, r: NDArray, rtol: float) -> NDArray:
+        """S⁻¹ r, to ``rtol`` in the norm of S."""
+        cg = self._start(r, rtol)
+        while cg.rho:
+            floor = _MARGIN * min(self._slowest_mode(), cg.ritz_values()[0])
+            if cg.error_bound(floor) <= rtol * np.sqrt(cg.gain):
+                break
+            self._step(cg)
+        return cg.u
+
+    def _slowest_mode(self) -> float:
+        """The pressure in a tight, soft pocket leaves almost no residual. A rough load shows it."""
+        if self._slowest is None:
+            cg = self._start(self.fluid.fine.rough_load(), _ROUGHLY)
+            while cg.rho > _NOTHING_HIDDEN:
+                self._step(cg)
+            self._slowest = float(cg.ritz_values()[0])
+        return self._slowest
+
+    @cached_property
+    def _capacity(self) -> float:
+        """What a unit pressure stores: in a confined body, far less than the relaxed form says."""
+        return self.dot(self._one, self.apply(self._one, _ROUGHLY))
+
+    def _start(self, r: NDArray, rtol: float) -> ConjugateGradients:
+        def precondition(residual: NDArray) -> NDArray:
+            mean = self.dot(self._one, residual) / self._capacity if self._undrained else 0.0
+            return respond(self.fluid, residual, rtol) + mean
+
+        system = SimpleNamespace(
+            apply=partial(self.apply, rtol=rtol),
+            effective=lambda load: self.fluid.periodic.average(load) * self.fluid.free,
+            dot=self.dot,
+        )
+        return ConjugateGradients(cast(System, system), precondition, r, np.zeros(len(r)))
+
+    def _step(self, cg: ConjugateGradients) -> None:
+        if cg.steps == _MAX_STEPS:
+            raise ConvergenceError(
+                f"The pressure did not converge in {_MAX_STEPS} steps. Use elements of higher "
+                "degree for the displacement than for the pressure, or a longer time step."
+            )
+        cg.step()
+        self.iterations += 1
+
+    def _refuse_a_closed_vessel(self) -> None:
+        """With no drain and no storage, a body that cannot swell leaves the mean pressure open."""
+        if not self._sealed or self.dot(self._one, self.stored(self._one)) > 0:
+            return
+        forces = self.push(self._one)
+        felt = self.body.periodic.average(forces) * self.body.free
+        if self.dot(felt, felt) <= 1e-20 * self.dot(forces, forces):
+            raise SLODError(
+                "The fluid is sealed in a body that cannot swell, so its pressure is not "
+                "determined. Give storage or pressure_bcs, or free a side."
+            )
+
+
+def respond(levels: Levels, load: NDArray, rtol: float) -> NDArray:
+    """The response to a load, with the supports at rest, as a part of a solve to ``rtol``.
+
+    Such a load may be round-off alone, so a free body's need not be in balance.
+    """
+    load, cg = levels.fine.effective(load), levels.two_level
+    if not any_rank(levels.comm, load.any()):
+        return load
+    return cg.refine(load, cg.correct(load), _INNER * rtol, _MAX_INNER_STEPS)[0]
+
+
+def _matrix(form: ufl.Form) -> PETSc.Mat:
+    A = assemble_matrix(Compiler().compile(form))
+    A.assemble()
+    return A
