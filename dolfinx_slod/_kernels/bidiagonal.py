@@ -23,9 +23,9 @@ def _least_squares(At: NDArray, loads: NDArray, bound: float) -> tuple[NDArray, 
     size = min(rows, columns)
     d, e, left, right = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)
     work = np.empty(32 * (rows + columns) + count)
-    dgebrd("", rows, columns, At, d, e, left, right, work, len(work))
+    dgebrd(rows, columns, At, d, e, left, right, work)
     # With no more workspace than this, LAPACK does not block, which only pays for many vectors.
-    dormbr("QLT", rows, count, columns, At, left, loads, work, count)
+    dormbr(b"QLT", rows, count, columns, At, left, loads, work[:count])
 
     # For a wide matrix LAPACK's B is lower bidiagonal. Read backwards, that is upper.
     order = np.arange(size) if rows >= columns else np.arange(size - 1, -1, -1)
@@ -42,7 +42,7 @@ def _least_squares(At: NDArray, loads: NDArray, bound: float) -> tuple[NDArray, 
         ranks[k] = _count_above(diagonal, above, dampings[k])
         for i in range(size):
             x[k, order[i]] = y[i, k]
-    dormbr("PLN", columns, count, rows, At, right, x, work, count)
+    dormbr(b"PLN", columns, count, rows, At, right, x, work[:count])
     return x, ranks
 
 

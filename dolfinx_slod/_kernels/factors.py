@@ -39,14 +39,14 @@ def invert_cholesky(matrix: NDArray) -> bool:
     diagonal = np.empty(size)
     for i in range(size):
         diagonal[i] = matrix[i, i]
-    if dpotrf("L", size, matrix):
+    if dpotrf(b"L", size, matrix):
         return False
     for i in range(size):
         if matrix[i, i] ** 2 < _SMALLEST_PIVOT * diagonal[i]:
             return False
         for j in range(i):
             matrix[i, j] = 0.0
-    return dtrtri("LN", size, matrix) == 0
+    return dtrtri(b"LN", size, matrix) == 0
 
 
 @kernel

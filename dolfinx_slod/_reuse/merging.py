@@ -46,10 +46,10 @@ def _eliminate(
         for j in range(size):
             extension[i, j] = panel[size + i, j]
     # Two triangular products, which OpenBLAS does several times faster than two solves.
-    dtrmm("LLNN", size, columns, 1.0, root, extension)
-    dsyrk("UT", columns, size, -1.0, extension, 1.0, complement)
-    dtrmm("LLTN", size, columns, -1.0, root, extension)
-    dgemm("TN", columns, len(rim), size, 1.0, extension, rim, 1.0, complement[columns:])
+    dtrmm(b"LLNN", size, columns, 1.0, root, extension)
+    dsyrk(b"UT", columns, size, -1.0, extension, 1.0, complement)
+    dtrmm(b"LLTN", size, columns, -1.0, root, extension)
+    dgemm(b"TN", columns, len(rim), size, 1.0, extension, rim, 1.0, complement[columns:])
     _mirror(complement)
     return True
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.sparse import csr_array, diags_array, eye_array, kron
 
 from dolfinx_slod import SLODError
-from dolfinx_slod._kernels import factors
+from dolfinx_slod._kernels import factors, lapack
 from dolfinx_slod._kernels.sparse import SparseMatrix
 
 pytestmark = pytest.mark.serial
@@ -36,3 +36,9 @@ def test_factorize_refuses_a_singular_matrix():
     A = laplacian(5)
     with pytest.raises(SLODError, match="singular"):
         factorize(csr_array(A - diags_array(A.sum(axis=1))), np.arange(25))
+
+
+def test_lapack_refuses_sizes_beyond_its_integers():
+    for size, matrix in ((2**32 + 1, np.ones((1, 1))), (0, np.empty((0, 2**31)))):
+        with pytest.raises(SLODError, match="32-bit"):
+            lapack.dpotrf(b"L", size, matrix)
