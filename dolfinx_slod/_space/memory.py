@@ -1,5 +1,7 @@
 """How much memory a rank may still use."""
 
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -7,16 +9,21 @@ from mpi4py import MPI
 
 import psutil
 
-_CGROUP_FILES = (
-    ("memory.max", "memory.stat", "anon"),
-    ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"),
-)
+# For each version of control groups: the file of the limit, and the memory that cannot be dropped.
+_CGROUP_FILES = {
+    "cgroup2": ("memory.max", "anon"),
+    "cgroup": ("memory.limit_in_bytes", "total_rss"),
+}
 
 
 def available_memory(comm: MPI.Comm) -> float:
     """The least, over all ranks, of a rank's share of the free memory of its machine."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    free = min(psutil.virtual_memory().available, _container_room()) / node.size
+    rooms = cgroup_rooms(Path("/proc/self"))
+    # A batch system may limit each rank, or the whole job.
+    sharing = Counter(node.allreduce(list(rooms)))
+    shares = (room / sharing[group] for group, room in rooms.items())
+    free = min([psutil.virtual_memory().available / node.size, *shares])
     node.Free()
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
@@ -26,10 +33,30 @@ def available_memory(comm: MPI.Comm) -> float:
     return comm.allreduce(max(free, 1.0), op=MPI.MIN)
 
 
-def _container_room() -> float:
-    root = Path("/sys/fs/cgroup")
-    for limit, statistics, used in _CGROUP_FILES:
-        with suppress(OSError, ValueError, KeyError):
-            table = dict(line.split() for line in (root / statistics).read_text().splitlines())
-            return int((root / limit).read_text()) - int(table[used])
-    return float("inf")
+def cgroup_rooms(process: Path) -> dict[Path, int]:
+    """The bytes left in each limited control group that holds a process, given by its folder."""
+    rooms = {}
+    with suppress(OSError, ValueError):
+        for group, version in _cgroups(process):
+            limit, used = _CGROUP_FILES[version]
+            # A group with no limit has no such file, or "max" in it.
+            with suppress(OSError, ValueError, KeyError):
+                table = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+                rooms[group] = int((group / limit).read_text()) - int(table[used])
+    return rooms
+
+
+def _cgroups(process: Path) -> Iterator[tuple[Path, str]]:
+    """The folders of a process's control groups and of their ancestors, with their versions."""
+    paths = {}
+    for line in (process / "cgroup").read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            paths["cgroup" if controllers else "cgroup2"] = Path(path)
+    for line in (process / "mountinfo").read_text().splitlines():
+        mount, _, system = line.partition(" - ")
+        if (version := system.partition(" ")[0]) in paths:
+            # A container mounts only its own part of the tree.
+            (root, folder), own = mount.split()[3:5], paths[version]
+            inside = own.relative_to(root) if own.is_relative_to(root) else Path()
+            yield from ((folder / group, version) for group in (inside, *inside.parents))
