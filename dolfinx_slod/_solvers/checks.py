@@ -1,5 +1,7 @@
 """Checks that the solvers which stay in the coarse space have in common."""
 
+from math import isfinite
+
 from dolfinx_slod._errors import SLODError, StaleSpaceError
 from dolfinx_slod._fem.checks import check_between
 from dolfinx_slod._fem.comm import any_rank
@@ -13,6 +15,11 @@ def check_tolerance(tolerance: float | None) -> None:
     """Refuse a threshold for warnings that could never, or would always, be met."""
     if tolerance is not None:
         check_between("tolerance", tolerance, 0, 1)
+
+
+def how_wrong(error: float, fault: str = "off") -> str:
+    """The predicate of a warning, for a relative error that may be beyond estimating."""
+    return f"is {fault} by about {error:.1e}, relatively" if isfinite(error) else "may be all wrong"
 
 
 def check_revision(W: CoarseSpace, revision: int) -> None:

@@ -11,7 +11,12 @@ from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
 from dolfinx_slod._fem.petsc import destroying, dot, multiply
 from dolfinx_slod._fine.complement import Complement, amplification
 from dolfinx_slod._kernels.runtime import single_threaded
-from dolfinx_slod._solvers.checks import RICHER_SPACE, check_tolerance, require_fixed_supports
+from dolfinx_slod._solvers.checks import (
+    RICHER_SPACE,
+    check_tolerance,
+    how_wrong,
+    require_fixed_supports,
+)
 from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
 from dolfinx_slod._solvers.mass import Mass, rayleigh_coefficients
 from dolfinx_slod._solvers.responses import HarmonicResponse
@@ -86,10 +91,9 @@ def harmonic_response(
             force = forces.fine.sum(axis=1)
             error, i, cause = _worst_error(levels, M, force, shifts + below, states, sizes, gains)
             response.error_estimate = error
-            if error > tolerance:
+            if not error <= tolerance:
                 warnings.warn(
-                    f"The response at ω = {frequencies[i]:.4g} is off by about {error:.1e}, "
-                    f"relatively. {cause}",
+                    f"The response at ω = {frequencies[i]:.4g} {how_wrong(error)}. {cause}",
                     SLODWarning,
                     stacklevel=2,
                 )

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import StaleSpaceError
 from dolfinx_slod._fine.complement import Complement, amplification
-from dolfinx_slod._solvers.checks import RICHER_SPACE
+from dolfinx_slod._solvers.checks import RICHER_SPACE, how_wrong
 from dolfinx_slod._solvers.mass import Mass
 from dolfinx_slod._space.levels import Levels
 
@@ -69,10 +69,11 @@ class ModeErrors:
         )
         slow = factors * np.linalg.norm(comm.allreduce(self._slow_inertia @ shapes.T), axis=0)
         errors = np.maximum(missed, slow) ** 2
-        if errors[i := int(np.argmax(errors))] > tolerance:
+        if not errors[i := int(np.argmax(errors))] <= tolerance:
             return (
-                f"The frequency of mode {rigid + i} (counted from 0) is too high by about "
-                f"{errors[i]:.1e}, relatively, against a tolerance of {tolerance:g}. {RICHER_SPACE}"
+                f"The frequency of mode {rigid + i} (counted from 0) "
+                f"{how_wrong(errors[i], 'too high')}, against a tolerance of {tolerance:g}. "
+                f"{RICHER_SPACE}"
             )
         if blurred := int(np.sum(noise > 2 * tolerance * values)):
             return (

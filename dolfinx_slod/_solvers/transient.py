@@ -16,6 +16,7 @@ from dolfinx_slod._fem.petsc import destroying, dot
 from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._solvers.checks import (
     check_tolerance,
+    how_wrong,
     require_fixed_supports,
 )
 from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
@@ -87,8 +88,8 @@ def transient_response(
         if tolerance is not None:
             error, cause = monitor.estimate(forces, factors, lost, tolerance)
             response.error_estimate = error
-            if error > tolerance:
-                message = f"The response is off by about {error:.1e}, relatively. {cause}"
+            if not error <= tolerance:
+                message = f"The response {how_wrong(error)}. {cause}"
                 warnings.warn(message, SLODWarning, stacklevel=2)
     return response
 

@@ -60,7 +60,8 @@ def build_system(
         halved = options.repairs and dim == 3 and not halved and error < _HALF_LAYER_GAIN * goal
         pairs = zip(system.layers.items(), grow.tolist(), strict=True)
         layers = {t: (m + 0.5 if halved else m // 1 + 1) if g else m for (t, m), g in pairs}
-        advice = f"With tolerance={_rounded_up(error / _ACCEPT):g} the space would be done now."
+        enough = f"With tolerance={_rounded_up(error / _ACCEPT):g} the space would be done now."
+        advice = enough if error < np.inf else ""
         try:
             system = CoarseSystem(construction, layers, solver_options, advice=advice)
         except TooLargeError:
@@ -161,9 +162,11 @@ def _settle(system: CoarseSystem, error: float, reason: str) -> CoarseSystem:
     options = system.construction.options
     remedy = "Try other coarse cells" if options.method == "enriched" else 'Use method="enriched"'
     if error > options.tolerance:
+        found = f"only to {error:.1e}, not to {options.tolerance:g}"
+        found = found if error < np.inf else "so poorly that the error cannot be estimated"
         warnings.warn(
-            f"The coarse space solves its loads only to {error:.1e}, not to {options.tolerance:g}: "
-            f"{reason}. {remedy}. LinearProblem still meets its rtol, by CG steps.",
+            f"The coarse space solves its loads {found}: {reason}. {remedy}. "
+            "LinearProblem still meets its rtol, by CG steps.",
             SLODWarning,
             stacklevel=4,
         )

@@ -92,7 +92,7 @@ def test_a_sudden_load_starts_with_the_right_acceleration(beam):
 )
 def test_a_short_pulse_is_too_fast(beam, duration, dt, steps):
     force = beam.fine.vector(beam.tip)
-    with pytest.warns(slod.SLODWarning, match="too fast"):
+    with pytest.warns(slod.SLODWarning, match=r"(\d, relatively|all wrong)\. .*too fast"):
         response = slod.transient_response(
             beam.W, beam.mass, beam.tip, dt=dt, steps=steps, amplitude=pulse(duration)
         )
@@ -150,7 +150,7 @@ def test_undamped_resonance(beam):
 
 @pytest.mark.parametrize("omega", [20, 300])
 def test_a_high_frequency_is_too_fast(beam, omega):
-    with pytest.warns(slod.SLODWarning, match="too fast"):
+    with pytest.warns(slod.SLODWarning, match=r"(\d, relatively|all wrong)\. .*too fast"):
         response = slod.harmonic_response(beam.W, beam.mass, beam.tip, [1, omega], damping=(1, 0))
     assert 1e-2 < harmonic_error(beam, response, beam.tip, (1, 0)) < 2 * response.error_estimate
 
