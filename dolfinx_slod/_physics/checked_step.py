@@ -59,19 +59,22 @@ def checked_step(
     p, w = np.where(fluid.free, p0, data.drains), data.moved.copy()
     passes, tolerance = _Passes(rtol), float(np.clip(_AIM * rtol, _FINEST, _ROUGHEST))
 
-    def follow() -> NDArray:
-        residual = data.force + system.push(p - p0) - body.fine.apply(w)
-        return body.null.centred(respond(body, residual, tolerance))
+    def force() -> NDArray:
+        return data.force + system.push(p - p0) - body.fine.apply(w)
+
+    def missing() -> NDArray:
+        return data.inflow - system.drained(p) - system.stored(p - p0) - system.swell(w)
 
     def excess(u: NDArray) -> float:
         changes, fields = np.r_[of_p(p - p0), of_u(w)], np.r_[of_p(p), of_u(u)]
         return _ratio(np.r_[of_p(dp), of_u(dw)], rtol * np.minimum(changes, fields))
 
-    w += follow()
+    w += respond(body, force(), tolerance)
     while True:
-        lost = system.drained(p) + system.stored(p - p0) + system.swell(w)
-        p += (dp := system.solve(data.inflow - lost, tolerance))
-        w += (dw := follow())
+        p += (dp := system.solve(missing(), tolerance))
+        w += (dw := respond(body, force(), tolerance))
+        level, swelling = system.top_up(missing(), force())
+        p, dp, w, dw = p + level, dp + level, w + swelling, dw + swelling
         size = _gross(fluid, p) + _gross(fluid, p0) + _gross(body, w)
         stalled = passes.at_round_off(_gross(fluid, dp) + _gross(body, dw), size)
         if (over := excess(u0 + w)) <= 1 or stalled:
@@ -92,7 +95,7 @@ def _equilibrium(body: Levels, load: NDArray, u: NDArray, rtol: float) -> tuple[
     passes, load = _Passes(rtol), body.fine.effective(load)
     while True:
         du = respond(body, load - body.fine.apply(u), _ROUGHEST)
-        u, errors = body.null.centred(u + du), _norms(body, body.null.centred(du))
+        u, errors = body.null.centred(u + du), _norms(body, du)
         if (errors <= rtol * _norms(body, u)).all():
             return u, errors[0]
         if passes.at_round_off(_gross(body, du), _gross(body, u)):

@@ -59,19 +59,19 @@ class Flow:
     ) -> None:
         """Set the tolerance and the spaces, for the time step as it is now."""
         forms, self._rtol, self._spaces = self._forms, rtol, (elastic, scalar)
-        self._system = PressureSystem(forms, Levels(elastic), Levels(scalar), slowest)
+        self._equations = PressureSystem(forms, Levels(elastic), Levels(scalar), slowest)
         self._snapshot = Snapshot(forms.V.mesh, [forms.a, forms.relaxed])
         if rtol is None:
-            self._coarse = CoarseFlow(elastic, scalar, self._system.coupling, forms)
+            self._coarse = CoarseFlow(elastic, scalar, self._equations.coupling, forms)
 
     def advance(self, steps: int) -> None:
         """Take the steps with the present data. If that fails, nothing has changed."""
         if self._snapshot.is_stale():
             raise StaleSpaceError("The coefficients have changed. Create a new problem.")
-        revisions = [self._system.body.revision, self._system.fluid.revision]
+        revisions = [self._equations.body.revision, self._equations.fluid.revision]
         if revisions != [W.revision for W in self._spaces]:
             self.solve_with(self._rtol, *self._spaces)
-        system, body, fluid = self._system, self._system.body, self._system.fluid
+        system, body, fluid = self._equations, self._equations.body, self._equations.fluid
         p, u = self.pressure.x.array[: len(fluid.free)].copy(), self._u
         load, inflow = self._load.assemble(), system.dt * self._inflow.assemble()
         body.require_balance(load[:, None])
@@ -103,7 +103,7 @@ class Flow:
     def _galerkin_steps(
         self, data: Loading, p: NDArray, held: NDArray, steps: int
     ) -> tuple[NDArray, NDArray, Callable[[], tuple[float, float]]]:
-        system = self._system
+        system = self._equations
         lifting = np.where(system.fluid.free, 0.0, data.drains - p)
         w = self._galerkin_response(data.force + system.push(lifting), data.moved)
         r = data.inflow - system.drained(p + lifting) - system.stored(lifting) - system.swell(w)
@@ -116,7 +116,7 @@ class Flow:
         return p, u, cache(partial(self._galerkin_errors, r, change, p, load, u))
 
     def _galerkin_response(self, load: NDArray, held: NDArray) -> NDArray:
-        body = self._system.body
+        body = self._equations.body
         offset, u = body.split_offset(held)
         u *= ~body.free
         if any_rank(body.comm, u.any()):
@@ -128,7 +128,7 @@ class Flow:
     def _galerkin_errors(
         self, r: NDArray, change: NDArray, p: NDArray, load: NDArray, u: NDArray
     ) -> tuple[float, float]:
-        system, body, spent = self._system, self._system.body, self._system.iterations
+        system, body, spent = self._equations, self._equations.body, self._equations.iterations
         with single_threaded():
             # The residual is a small difference, so its product with S must be far more accurate.
             missed = system.solve(r - system.apply(change, _ESTIMATE_RTOL**4), _ESTIMATE_RTOL)

@@ -98,7 +98,8 @@ class PoroelasticProblem(CoupledProblem):
         forms = Biot(a, material, alpha, flow, storage, dt)
         data = list(bcs), as_list(load), list(pressure_bcs), as_list(fluid_load)
 
-        states, self._trial_iterations = [], 0
+        states: list[fem.Function] = []
+        self._trial_iterations = 0
         if rtol is None:
             states, self._trial_iterations = _trial_run(forms, self.pressure, data, space_options)
         elif space_options.get("method", "enriched") == "enriched":

@@ -31,8 +31,8 @@ _INNER = 0.03
 _MARGIN = 0.5
 # A rough load puts about 1 or more of (r, z) in each mode. None hides under this.
 _NOTHING_HIDDEN = 1e-2
-# Finding the slowest mode needs its size alone, so this stands in for the tolerance.
-_ROUGHLY = 0.1
+# The tolerances for the slowest mode, whose size will do, and for the total of a sealed fluid.
+_ROUGHLY, _CLOSELY = 0.1, 1e-4
 # A sum under this share of its terms is round-off.
 _CANCELLED = 1e-13
 _MAX_STEPS, _MAX_INNER_STEPS = 1000, 1000
@@ -125,6 +125,21 @@ class PressureSystem:
             self._step(cg)
         return cg.u
 
+    def top_up(self, missing: NDArray, force: NDArray) -> tuple[float, NDArray]:
+        """The uniform pressure that restores the total of the fluid, and the response to it.
+
+        With no drain, an error in that total would outlast the rest of the pressure.
+
+        Args:
+            missing: The residual of the fluid's equation.
+            force: That of the body's.
+        """
+        if not self._undrained:
+            return 0.0, 0 * force
+        w, capacity = self._uniform
+        total = self.dot(self._one, missing) - self.dot(w, self.body.fine.effective(force))
+        return total / capacity, total / capacity * w
+
     def _slowest_mode(self) -> float:
         """The pressure in a tight, soft pocket leaves almost no residual. A rough load shows it."""
         if self._slowest is None:
@@ -135,13 +150,17 @@ class PressureSystem:
         return self._slowest
 
     @cached_property
-    def _capacity(self) -> float:
-        """What a unit pressure stores: in a confined body, far less than the relaxed form says."""
-        return self.dot(self._one, self.apply(self._one, _ROUGHLY))
+    def _uniform(self) -> tuple[NDArray, float]:
+        """The response to a unit pressure, and the fluid that this takes in.
+
+        In a confined body that is far less than the relaxed form says.
+        """
+        one, w = self._one, respond(self.body, self.push(self._one), _CLOSELY)
+        return w, self.dot(one, self.drained(one) + self.stored(one) + self.swell(w))
 
     def _start(self, r: NDArray, rtol: float) -> ConjugateGradients:
         def precondition(residual: NDArray) -> NDArray:
-            mean = self.dot(self._one, residual) / self._capacity if self._undrained else 0.0
+            mean = self.dot(self._one, residual) / self._uniform[1] if self._undrained else 0.0
             return respond(self.fluid, residual, rtol) + mean
 
         system = SimpleNamespace(
@@ -181,7 +200,8 @@ def respond(levels: Levels, load: NDArray, rtol: float) -> NDArray:
     load, cg = levels.fine.effective(load), levels.two_level
     if not any_rank(levels.comm, load.any()):
         return load
-    return cg.refine(load, cg.correct(load), _INNER * rtol, _MAX_INNER_STEPS)[0]
+    u = cg.refine(load, cg.correct(load), _INNER * rtol, _MAX_INNER_STEPS)[0]
+    return levels.null.centred(u)
 
 
 def _matrix(form: ufl.Form) -> PETSc.Mat:

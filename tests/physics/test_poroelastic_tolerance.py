@@ -75,8 +75,11 @@ def exact_steps(V, material, alpha, flow, motions, data):
         yield (state[n:], C + dt * K), (state[:n], A)
 
 
-def random_case(seed, n=8, contrast=1e2, **on):
-    """A body with two phases. The seed's remainder chooses the supports and the drainage."""
+def random_case(seed, n=8, contrast=1e2, given=None, **on):
+    """A body with two phases. The seed's remainder chooses the supports and the drainage.
+
+    ``given`` replaces the random step, storage, weight, pressure, source and initial value.
+    """
     rng, mesh = np.random.default_rng(seed), box_mesh((n, n), **on)
     V, Q = fem.functionspace(mesh, ("P", 2, (2,))), fem.functionspace(mesh, ("P", 1))
     v, q, x = ufl.TestFunction(V), ufl.TestFunction(Q), ufl.SpatialCoordinate(mesh)
@@ -84,6 +87,8 @@ def random_case(seed, n=8, contrast=1e2, **on):
     kind, drained = SUPPORTS[seed % 6], seed // 6 % 2
     dt, storage = 10 ** rng.uniform(-6, 3), 10 ** rng.uniform(-7, 1)
     weight, pressure, source, start = rng.permutation([1, 10 ** rng.uniform(-3, 0), 0, 0])
+    if given:
+        dt, storage, weight, pressure, source, start = given
     weight, pressure, source = (fem.Constant(mesh, c) for c in (weight, pressure, source))
     bcs = {
         "confined": [support(V, "all")],
@@ -131,3 +136,16 @@ def errors_of_steps(body, motions, data, weight, rtol, steps=3):
 def test_each_field_meets_rtol_in_each_step(seed):
     rtol = 1e-7 if seed % 5 == 4 else 1e-3
     assert errors_of_steps(*random_case(seed), rtol).max() < rtol
+
+
+@pytest.mark.parametrize(
+    ("seed", "given"),
+    [
+        pytest.param(0, (0.1, 1e-5, 1.0, 0.0, 0.0, 0.0), id="a sealed, confined soil settles"),
+        pytest.param(7, (100.0, 1.0, 0.0, 0.0, 0.0, 1.0), id="a pressure drains in a long step"),
+        pytest.param(9, (0.01, 0.0, 0.0, 1.0, 0.0, 0.0), id="a free block is squeezed"),
+        pytest.param(9, (1.0, 1.0, 0.0, 0.0, 0.0, 0.0), id="nothing happens"),
+    ],
+)
+def test_fields_that_are_small_differences(seed, given):
+    assert errors_of_steps(*random_case(seed, given=given), 1e-3).max() < 1e-3

@@ -110,9 +110,9 @@ def test_changing_data_and_steps_that_stay_coarse():
 def test_a_free_sealed_block_swells_by_what_flows_in(rtol):
     V, Q, arguments = block((8, 8), (2, 2))
     source = 2 * ufl.TestFunction(Q) * ufl.dx
-    p, u = slod.PoroelasticProblem(
-        *arguments, dt=0.1, fluid_load=source, free=True, rtol=rtol
-    ).solve(3)
+    problem = slod.PoroelasticProblem(*arguments, dt=0.1, fluid_load=source, free=True, rtol=rtol)
+    problem.solve()
+    p, u = problem.solve(2)
     assert largest(u.x.array - 0.3 * (V.tabulate_dof_coordinates()[:, :2] - 0.5).ravel()) < 2e-4
     assert largest(p.x.array - 0.6 / (2 * 1.2 * 0.6)) < 1e-3
 
@@ -125,6 +125,11 @@ def test_refusals():
         slod.PoroelasticProblem(*arguments, dt=1.0, pressure_bcs=[support(V, "all")])
     with pytest.raises(slod.SLODError, match="cannot swell"):
         slod.PoroelasticProblem(*arguments, dt=1.0, bcs=[support(V, "all")])
+    with pytest.raises(slod.SLODError, match="rtol must be"):
+        slod.PoroelasticProblem(*arguments, dt=1.0, rtol=0.0)
+    weight = ufl.TestFunction(V)[1] * ufl.dx
+    with pytest.raises(slod.SLODError, match="balance"):
+        slod.PoroelasticProblem(*arguments, dt=1.0, free=True, load=weight).solve()
     storage = fem.Constant(V.mesh, 1.0)
     problem = slod.PoroelasticProblem(
         *arguments, dt=1.0, bcs=[support(V, "all")], storage=slod.mass_form(Q, storage)

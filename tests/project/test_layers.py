@@ -77,3 +77,8 @@ def test_solvers_see_a_space_only_through_its_interface():
 def test_there_is_one_of_each(call):
     homes = {path.parent.name for path in PACKAGE.rglob("*.py") if call in path.read_text()}
     assert homes == {"_fem"}
+
+
+def test_only_compat_reaches_the_cpp_objects_of_dolfinx():
+    homes = [path.name for path in PACKAGE.rglob("*.py") if "_cpp_object" in path.read_text()]
+    assert homes == ["compat.py"]
