@@ -51,6 +51,8 @@ def test_clients_take_only_public_names_from_the_method_the_space_and_the_solver
         if module[0] == "dolfinx_slod"
         and set(module[1:2]) & {"_method", "_reuse", "_space", "_solvers"}
         if name not in slod.__all__
+        # The coupled problems have solvers of their own, which see a space as the others do.
+        if (layer, name) != ("_physics", "Levels")
     ]
     assert private == []
 
@@ -75,3 +77,8 @@ def test_solvers_see_a_space_only_through_its_interface():
 def test_there_is_one_of_each(call):
     homes = {path.parent.name for path in PACKAGE.rglob("*.py") if call in path.read_text()}
     assert homes == {"_fem"}
+
+
+def test_only_compat_reaches_the_cpp_objects_of_dolfinx():
+    homes = [path.name for path in PACKAGE.rglob("*.py") if "_cpp_object" in path.read_text()]
+    assert homes == ["compat.py"]
