@@ -22,10 +22,8 @@ def stiffness(labels):
     mesh = slod.voxel_mesh(COMM, labels, axes="zyx").mesh
     tables = {87: 39.7, 182: 210}, {87: 0.2225, 182: 0.3}
     E, nu = (slod.image_coefficient(mesh, labels, axes="zyx", values=table) for table in tables)
-    V, coarse = fem.functionspace(mesh, ("Lagrange", 1, (3,))), slod.create_coarse_mesh(mesh)
-    return slod.effective_stiffness(
-        V, slod.IsotropicMaterial(E=E, nu=nu), coarse, boundary="periodic"
-    )
+    V = fem.functionspace(mesh, ("Lagrange", 1, (3,)))
+    return slod.effective_stiffness(V, slod.IsotropicMaterial(E=E, nu=nu), boundary="periodic")
 
 
 if __name__ == "__main__":

@@ -2,11 +2,13 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from scipy import ndimage
+from scipy.spatial import Delaunay
 
 import dolfinx_slod as slod
 from accuracy_cases import Case, scan
@@ -32,12 +34,55 @@ def beam(n):
     return Case(a, -ufl.TestFunction(V)[1] * ufl.dx, [_clamp(V, 0)], (n // 4, 2, 2))
 
 
-def foam(n):
-    """The largest piece of a random foam, 30 % solid, whose pores are not meshed; pulled."""
-    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(n, n, n)), 2.0)
-    pieces, _ = ndimage.label(np.abs(field) < np.quantile(np.abs(field), 0.3))
-    solid = pieces == 1 + np.bincount(pieces.ravel())[1:].argmax()
-    return _pulled(*_body(np.ones(solid.shape), solid=solid))
+def sandstone(n):
+    """The corner of n³ voxels of the Berea sandstone, whose pores are not meshed; pulled."""
+    return _pulled(*_porous(scan("berea_sandstone_200")[:n, :n, :n] > 0))
+
+
+def walls(n):
+    """A random foam of thin walls."""
+    field = np.abs(ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(n, n, n)), 2.0))
+    return field < np.quantile(field, 0.3)
+
+
+def struts(n):
+    """A random foam of struts."""
+    field = ndimage.gaussian_filter(np.random.default_rng(31).normal(size=(n, n, n)), 2.2)
+    return field > np.quantile(field, 0.7)
+
+
+def wall_foam(n):
+    """30 % solid, with pores that are not meshed; pulled."""
+    return _pulled(*_porous(walls(n)))
+
+
+def strut_foam(n):
+    """30 % solid, with pores that are not meshed; pulled."""
+    return _pulled(*_porous(struts(n)))
+
+
+def graded(n):
+    """Another modulus in every voxel, between 1 and 100; pulled."""
+    return _pulled(*_body(100 ** np.random.default_rng(0).random((n, n, n))))
+
+
+def tetrahedra(n, degree=1):
+    """The Delaunay tetrahedra of n³ jittered points, with inclusions ten times as stiff; bent."""
+    x = np.indices((n + 1,) * 3).reshape(3, -1).T.astype(float)
+    x += np.random.default_rng(0).uniform(-0.3, 0.3, x.shape) * (x > 0) * (x < n)
+    cells = Delaunay(x).simplices
+    cells = cells[np.abs(np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]])) > 1e-9]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
+    mine = slice(None if COMM.rank == 0 else 0)
+    mesh = dmesh.create_mesh(COMM, cells[mine].astype(np.int64), domain, x[mine])
+    E = slod.image_coefficient(mesh, np.where(struts(24), 10.0, 1.0), axes="xyz")
+    V = fem.functionspace(mesh, ("Lagrange", degree, (3,)))
+    return _bent(V, slod.elasticity_form(V, slod.IsotropicMaterial(E=E, nu=0.3)))
+
+
+def quadratic_tetrahedra(n):
+    """The same, of degree 2."""
+    return tetrahedra(n, 2)
 
 
 def superalloy(n):
@@ -55,16 +100,20 @@ def _graphite(shape):
     return scan("cast_iron_ggg40_100").T[tuple(map(slice, shape))] == 87
 
 
-def _body(E, nu=0.3, solid=None):
+def _porous(solid):
+    """The largest piece."""
+    mesh = slod.voxel_mesh(COMM, solid.astype(np.uint8), axes="xyz", void=0).mesh
+    V = fem.functionspace(mesh, ("Lagrange", 1, (3,)))
+    return V, slod.elasticity_form(V, slod.IsotropicMaterial(E=1.0, nu=0.3))
+
+
+def _body(E, nu=0.3):
     dim = E.ndim
     corners, axes = [np.zeros(dim), np.array(E.shape, float)], "xyz"[:dim]
     if dim == 2:
         mesh = dmesh.create_rectangle(COMM, corners, E.shape, dmesh.CellType.quadrilateral)
     else:
         mesh = dmesh.create_box(COMM, corners, E.shape, dmesh.CellType.hexahedron)
-    if solid is not None:
-        inside = slod.image_coefficient(mesh, solid, axes=axes).x.array
-        mesh = dmesh.create_submesh(mesh, dim, np.flatnonzero(inside).astype(np.int32))[0]
     V = fem.functionspace(mesh, ("Lagrange", 1, (dim,)))
     E, nu = (slod.image_coefficient(mesh, x, axes=axes) if np.ndim(x) else x for x in (E, nu))
     return V, slod.elasticity_form(V, slod.IsotropicMaterial(E=E, nu=nu))

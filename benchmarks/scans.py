@@ -17,7 +17,9 @@ import dolfinx_slod as slod
 import scan_cases
 from measuring import COMM, heading, peak_gib, row, timed
 
-CASES = ("cast_iron", "stiff_nodules", "foam", "superalloy", "rubber")
+FLAT = ("superalloy", "rubber")
+CASES = ("cast_iron", "stiff_nodules", "sandstone", "strut_foam", "wall_foam", "graded")
+CASES += ("tetrahedra", "quadratic_tetrahedra", *FLAT)
 
 
 def solve(case):
@@ -32,36 +34,29 @@ def main():
     )
     parser.add_argument("case", choices=CASES)
     parser.add_argument("n", type=int, help="fine cells per edge")
+    parser.add_argument("--alone", action="store_true", help="leave out the rival")
     args = parser.parse_args()
     make = getattr(scan_cases, args.case)
-    small = make(14 if args.case in CASES[:3] else 48)
+    small = make(64 if args.case in FLAT else min(args.n // 2, 20))
     slod.error_norms(solve(small).u, baselines.direct(small), small.a)
 
     before, case = peak_gib(), make(args.n)
-    with_mesh, (ours, problem) = peak_gib(), timed(solve, case)
+    ours, problem = timed(solve, case)
     peak, used = COMM.allreduce(peak_gib()), COMM.allreduce(peak_gib() - before)
     unknowns = case.V.dofmap.index_map.size_global * case.V.dofmap.index_map_bs
     heading("Figure", "Measured")
     row("fine unknowns", unknowns)
-    row("ours", f"{ours:.3g} s")
+    row("ours", f"{ours:.3g} s, by {problem.route} and {problem.solver.pc.type}")
     row("CG steps, and those for the estimate", f"{problem.iterations}, {problem.estimation_steps}")
     row("peak memory of all ranks", f"{peak:.2f} GiB")
-    row(
-        "per unknown",
-        f"{1e6 * ours / unknowns:.0f} µs, {used * 2**20 / unknowns:.2f} KiB above the import",
-    )
-    if problem.factorised:
-        row("coarse space", "none: the fine matrix is factorised")
-    else:
-        W = problem.coarse_space
-        cost = slod.estimate_cost(case.V, W.coarse_mesh, oversampling=1)
-        row(
-            "coarse unknowns",
-            f"{W.dim}, in {W.coarse_mesh.boxes} cells, by {problem.solver.pc.type}",
-        )
-        row("forecast", f"{cost.seconds:.3g} s, {cost.bytes / 2**30:.2f} GiB")
-        row("memory above the mesh", f"{peak - COMM.allreduce(with_mesh):.2f} GiB")
-        W.destroy()
+    each = f"{1e6 * ours / unknowns:.1f} µs, {used * 2**20 / unknowns:.2f} KiB above the import"
+    row("per unknown", each)
+    if args.case == "graded":
+        modulus = case.a.coefficients()[0].x.array
+        modulus[:] = 100 / modulus
+        row("again, with all moduli changed", f"{timed(problem.solve)[0]:.3g} s")
+    if args.alone:
+        return
     u, problem = problem.u, None
     gc.collect()
 

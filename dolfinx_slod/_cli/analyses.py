@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 import dolfinx_slod as slod
 from dolfinx_slod._cli.case.schema import Case
-from dolfinx_slod._cli.console import Console
+from dolfinx_slod._cli.console import Console, estimated
 from dolfinx_slod._cli.errors import blame
 from dolfinx_slod._cli.model import Model, Outcome
 from dolfinx_slod._fem.body import Body
@@ -105,7 +105,7 @@ def modes(model: Model, console: Console) -> Outcome:
     # Refined modes meet the tolerance even where the space is too coarse to say by how much.
     errors = np.minimum(errors, model.rtol or np.inf)
     name, rates = mode_rates(model.case, values)
-    rows = [[str(k + 1), f"{rates[k]:.6g}", f"{errors[k]:.1e}"] for k in range(count)]
+    rows = [[str(k + 1), f"{rates[k]:.6g}", estimated(errors[k])] for k in range(count)]
     console.table("modes", [["mode", name.replace("_", " "), "estimated error"], *rows])
     console.say("route", _ROUTES[route])
     results = {"eigenvalues": values.tolist(), name: rates.tolist(), "errors": errors.tolist()}

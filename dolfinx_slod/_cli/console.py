@@ -65,3 +65,8 @@ class Console:
     def timings(self) -> dict[str, float]:
         """The seconds of each stage so far, and in total."""
         return {**self._timings, "total": time.perf_counter() - self._start}
+
+
+def estimated(error: float) -> str:
+    """An estimated error, for a line of output."""
+    return f"{error:.1e}" if error < float("inf") else "too large to estimate"

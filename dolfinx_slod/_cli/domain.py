@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import CellType, GhostMode, Mesh, create_box, create_mesh, create_rectangle
+from dolfinx.mesh import Mesh, create_mesh
 from numpy.typing import NDArray
 
 import dolfinx_slod as slod
@@ -31,7 +31,7 @@ from dolfinx_slod._physics.fields import cell_volumes
 from dolfinx_slod._physics.pores import mesh_of_voxels
 
 # Less than any run needs for a fine cell, by dimension.
-_LEAST_BYTES = {2: 1000, 3: 4000}
+_LEAST_BYTES = {2: 800, 3: 2000}
 
 
 @dataclass(frozen=True)
@@ -82,17 +82,12 @@ def create_domain(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
     if shares[void].sum() > 1 - 0.5 / counts.sum():
         raise CaseError("materials", "every cell is void; check the labels, and any thresholds")
     _check_memory(comm, round(math.prod(cells) * (1 - shares[void].sum())), len(cells))
-    corners: list = [np.zeros(len(cells)), np.array(voxels.size)]
-    spread = cell_partitioner(comm, GhostMode.shared_facet)
-    if void:
-        solid = ~np.isin(voxels.materials, void)
-        for axis, count in enumerate(cells):
-            solid = solid.repeat(count // solid.shape[axis], axis)
-        mesh = mesh_of_voxels(comm, solid, corners[1])
-    elif len(cells) == 2:
-        mesh = create_rectangle(comm, corners, cells, CellType.quadrilateral, partitioner=spread)
-    else:
-        mesh = create_box(comm, corners, cells, CellType.hexahedron, partitioner=spread)
+    solid = ~np.isin(voxels.materials, void)
+    if any(count % n for count, n in zip(cells, solid.shape, strict=True)) and not void:
+        solid = np.ones(cells, dtype=bool)
+    for axis, count in enumerate(cells):
+        solid = solid.repeat(count // solid.shape[axis], axis)
+    mesh = mesh_of_voxels(comm, solid, np.array(voxels.size))
     materials = slod.image_coefficient(mesh, voxels.materials, axes="xyz"[: len(cells)])
     pores = {names[k]: float(shares[k]) * math.prod(voxels.size) for k in void} or None
     return Domain(

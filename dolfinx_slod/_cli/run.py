@@ -16,7 +16,7 @@ from dolfinx_slod._cli.case.checks import check_case, check_dimension
 from dolfinx_slod._cli.case.parse import as_document, read_case
 from dolfinx_slod._cli.case.schema import Case
 from dolfinx_slod._cli.comparison import compare
-from dolfinx_slod._cli.console import Console
+from dolfinx_slod._cli.console import Console, estimated
 from dolfinx_slod._cli.domain import Domain, create_domain, on_root
 from dolfinx_slod._cli.errors import CaseError, blame
 from dolfinx_slod._cli.fillers import filler_cells, warn_of_fillers
@@ -61,7 +61,7 @@ def run(
         return
 
     outcome = ANALYSES[case.problem.analysis](model, console)
-    console.say("error", f"{outcome.error_estimate:.1e} (estimated, relative)")
+    console.say("error", f"{estimated(outcome.error_estimate)} (estimated, relative)")
     wanted = case.compare.fine or case.compare.coarse_fem
     comparison = compare(model, outcome, console) if wanted else None
 

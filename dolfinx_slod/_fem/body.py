@@ -16,6 +16,7 @@ from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._fem.geometry import BoundingBox, num_owned_cells
 from dolfinx_slod._fem.periodic import Periodicity
 from dolfinx_slod._fem.pieces import Pieces
+from dolfinx_slod._fem.points import cell_midpoints
 from dolfinx_slod._fem.vectors import node_coordinates, noise
 
 
@@ -58,9 +59,7 @@ class Body:
     @cached_property
     def midpoints(self) -> NDArray:
         """The midpoint of each owned fine cell."""
-        mesh = self.V.mesh
-        x, nodes = mesh.geometry.x[:, : self.dim], mesh.geometry.dofmaps[0][: len(self.fine_cells)]
-        return sum(x[column] for column in nodes.T) / nodes.shape[1]
+        return cell_midpoints(self.V.mesh)[: len(self.fine_cells)]
 
     @cached_property
     def cell_hashes(self) -> NDArray:

@@ -1,7 +1,7 @@
 """All that depends on the version and the build of dolfinx."""
 
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -35,3 +35,10 @@ def require_dolfinx() -> None:
 def acts_on(bc: "fem.DirichletBC", V: "fem.FunctionSpace") -> bool:
     """Whether a condition is on a space or on a part of it. It knows only its C++ space."""
     return V._cpp_object.contains(bc.function_space)
+
+
+def cpp_graph(rows: Any) -> Any:
+    """An adjacency list of 32-bit rows, in the form in which a partitioner must return it."""
+    from dolfinx.graph import adjacencylist
+
+    return adjacencylist(rows)._cpp_object

@@ -11,7 +11,8 @@ _TOLERANCE = 1e-6
 
 def cell_midpoints(mesh: Mesh) -> NDArray:
     """The mean of the nodes of each local cell, ghosts included."""
-    return mesh.geometry.x[:, : mesh.geometry.dim][mesh.geometry.dofmaps[0]].mean(axis=1)
+    x, nodes = mesh.geometry.x[:, : mesh.geometry.dim], mesh.geometry.dofmaps[0]
+    return sum(x[column] for column in nodes.T) / nodes.shape[1]
 
 
 def locate_points(mesh: Mesh, points: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:

@@ -123,9 +123,10 @@ class FineSolver(CheckedCG):
                 if route.half is None and route.options.direct:
                     return cycle, 1.0
                 # A solve takes about as many steps again as the calibration.
-                worth = later[0].seconds / (1.5 * route.step) if later else _MOST_STEPS
+                hurry = bool(later) and not self._by_hand
+                worth = later[0].seconds / (1.5 * route.step) if hurry else _MOST_STEPS
                 limit = round(min(max(worth, _FEWEST_STEPS), _MOST_STEPS))
-                return cycle, self._find_slowest_mode(cycle.apply, cycle.gain, limit, bool(later))
+                return cycle, self._find_slowest_mode(cycle.apply, cycle.gain, limit, hurry)
             except (ConvergenceError, TooLargeError):
                 if not later:
                     raise

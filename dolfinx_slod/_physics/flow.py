@@ -9,6 +9,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError, StaleSpaceError
+from dolfinx_slod._fem.balance import Balance
 from dolfinx_slod._fem.changes import Snapshot
 from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._fem.compiler import Compiler
@@ -42,7 +43,7 @@ class Flow:
         self._bcs, self._pressure_bcs, self.iterations = bcs, pressure_bcs, 0
         self._load = LoadSum(loads, forms.V, Compiler(), "load")
         self._inflow = LoadSum(fluid_loads, forms.Q, Compiler(), "fluid_load")
-        self._stiffness = Compiler().compile(forms.a)
+        self._stiffness, self._balance = Compiler().compile(forms.a), Balance()
         # The load, the force of the pressure and the Dirichlet values; and the response to them.
         self._felt, self._u = (
             np.zeros((3, num_owned_dofs(forms.V))),
@@ -74,9 +75,9 @@ class Flow:
         system, body, fluid = self._equations, self._equations.body, self._equations.fluid
         p, u = self.pressure.x.array[: len(fluid.free)].copy(), self._u
         load, inflow = self._load.assemble(), system.dt * self._inflow.assemble()
-        body.require_balance(load[:, None])
-        held = body.on_all_copies(dirichlet_data(self._forms.V, self._bcs)) * ~body.free
-        drains = fluid.on_all_copies(dirichlet_data(self._forms.Q, self._pressure_bcs))
+        self._balance.require(body.body, body.null, load[:, None])
+        held = body.body.on_all_copies(dirichlet_data(self._forms.V, self._bcs)) * ~body.free
+        drains = fluid.body.on_all_copies(dirichlet_data(self._forms.Q, self._pressure_bcs))
         # Differences are taken first, so that data which stays the same leaves no round-off.
         new = np.array([load, system.push(p), held]) - self._felt
         data, spent = Loading(load, inflow, drains, new[0] + new[1], new[2]), system.iterations

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.comm import any_rank, collective
 from dolfinx_slod._fem.geometry import num_owned_cells
-from dolfinx_slod._fem.partition import cell_partitioner
+from dolfinx_slod._fem.partition import by_position
 from dolfinx_slod._fem.pieces import Pieces
 from dolfinx_slod._fem.sides import SIDES, sample_box, set_sample_box, side_facets
 from dolfinx_slod._physics.images import in_xyz_order
@@ -104,13 +104,18 @@ def mesh_of_voxels(comm: MPI.Comm, solid: NDArray, size: NDArray) -> Mesh:
     """The marked voxels of a box, indexed [x, y, z]. Their original order is that of the array."""
     dim, nodes = solid.ndim, np.add(solid.shape, 1)
     with collective(comm):
-        lowest = np.ravel_multi_index((solid if comm.rank == 0 else solid[:0]).nonzero(), nodes)
+        # Each rank gives a slab of the cells and of the nodes. dolfinx ignores unused nodes.
+        first, last = (len(solid) * k // comm.size for k in (comm.rank, comm.rank + 1))
+        voxels = np.argwhere(solid[first:last]) + first * np.eye(dim, dtype=int)[0]
         corners = np.ravel_multi_index(np.array(list(product((0, 1), repeat=dim))).T[::-1], nodes)
-        used, cells = np.unique(np.add.outer(lowest, corners), return_inverse=True)
-        x: NDArray = np.column_stack(np.unravel_index(used, nodes)) / solid.shape * size
+        cells = np.add.outer(np.ravel_multi_index(voxels.T, nodes), corners)
+        slab = last + (comm.rank == comm.size - 1) - first, *nodes[1:]
+        x = np.indices(slab, dtype=float).reshape(dim, -1).T + first * np.eye(dim)[0]
     shape = "quadrilateral" if dim == 2 else "hexahedron"
     domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(dim,)))
-    mesh = create_mesh(comm, cells.reshape(-1, 2**dim), domain, x, cell_partitioner(comm))
+    # Boxes keep most parents of the half mesh whole, and are found far sooner than by SCOTCH.
+    partitioner = by_position(comm, voxels // 2 * 2 / max(solid.shape))
+    mesh = create_mesh(comm, cells, domain, x / solid.shape * size, partitioner)
     set_sample_box(mesh, np.array([np.zeros(dim), size]))
     return mesh
 

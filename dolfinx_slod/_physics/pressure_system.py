@@ -168,7 +168,7 @@ class PressureSystem:
             effective=lambda load: self.fluid.periodic.average(load) * self.fluid.free,
             dot=self.dot,
         )
-        return ConjugateGradients(cast(System, system), precondition, r, np.zeros(len(r)))
+        return ConjugateGradients(cast(System, system), precondition, r)
 
     def _step(self, cg: ConjugateGradients) -> None:
         if cg.steps == _MAX_STEPS:

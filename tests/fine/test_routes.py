@@ -130,13 +130,6 @@ def test_struts_that_pass_each_other_stay_apart():
     assert solved(p).solver.getOperators()[0].getSize()[0] == 2 * 6 + 4 * 5 * 2
 
 
-def test_rubber_is_factorised_unless_the_options_say_otherwise():
-    p = elasticity((32, 32), nu=0.4999, contrast=1, clamped=["xmin"])
-    assert solved(p).factorised
-    assert solved(p, petsc_options={"pc_type": "lu"}).route in ("half_mesh", "factorisation")
-    assert solved(p, coarse_mesh=slod.create_coarse_mesh(p.mesh, (4, 4))).route == "coarse_space"
-
-
 def test_steps_that_stall_end_in_a_factorisation():
     p = diffusion((60, 60), size=(1, 1e-3), contrast=1, clamped=["xmin"])
     problem = solved(p)

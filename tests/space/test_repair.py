@@ -159,7 +159,7 @@ def test_a_coarse_factor_that_does_not_pay_gives_way_to_multigrid(method, monkey
     problem = slod.LinearProblem(p.a, p.L, bcs=p.bcs, coarse_space=W, rtol=None)
     assert p.error(problem.solve()) == pytest.approx(expected, rel=1e-4)
     assert problem.solver.pc.type == "gamg" and problem.solver.its < 100
-    own = slod.LinearProblem(p.a, p.L, bcs=p.bcs)
+    own = slod.LinearProblem(p.a, p.L, bcs=p.bcs, coarse_mesh=W.coarse_mesh)
     assert p.error(own.solve()) <= own.error_estimate <= 1e-3 and own.solver.pc.type == "gamg"
 
 
@@ -169,7 +169,13 @@ def test_the_options_database_wins_over_the_defaults_of_multigrid(monkeypatch):
     database = PETSc.Options("tight_")
     database["ksp_rtol"] = 3e-7
     try:
-        problem = slod.LinearProblem(p.a, p.L, bcs=p.bcs, petsc_options_prefix="tight_")
+        problem = slod.LinearProblem(
+            p.a,
+            p.L,
+            bcs=p.bcs,
+            petsc_options_prefix="tight_",
+            coarse_mesh=slod.create_coarse_mesh(p.mesh, (16, 16)),
+        )
         assert p.error(problem.solve()) < 1e-3
         assert problem.solver.pc.type == "gamg" and problem.solver.rtol == 3e-7
     finally:
@@ -182,7 +188,7 @@ def test_rubber_is_factorised_unless_the_solver_must_be_iterative():
     exact = slod.fine_solution(case.a, case.L, bcs=case.bcs)
     problem = slod.LinearProblem(case.a, case.L, bcs=case.bcs)
     assert slod.error_norms(problem.solve(), exact, case.a).relative_energy < 1e-8
-    assert problem.factorised and problem._source.space is None and problem.error_estimate < 1e-6
+    assert problem.factorised and problem.error_estimate < 1e-6
     assert problem.coarse_space.oversampling == 1
     options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 100_000}
     problem = slod.LinearProblem(case.a, case.L, bcs=case.bcs, petsc_options=options)
@@ -193,7 +199,7 @@ def test_rubber_is_factorised_unless_the_solver_must_be_iterative():
 @pytest.mark.parametrize("shape", [(40, 40), (12, 12, 12)])
 def test_the_default_space_of_an_ordinary_solid_is_small(shape):
     p = elasticity(shape, contrast=10, clamped=["xmin"])
-    problem = slod.LinearProblem(p.a, p.L, bcs=p.bcs)
+    problem = slod.LinearProblem(p.a, p.L, bcs=p.bcs, coarse_mesh=slod.create_coarse_mesh(p.mesh))
     assert p.error(problem.solve()) < 1e-3
     assert (
         not problem.factorised

@@ -1,43 +1,84 @@
 """Write fields as one compressed VTU file, whatever the number of ranks."""
 
+from base64 import b64encode
+from collections.abc import Iterator
 from pathlib import Path
 
-import meshio
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
+from imagecodecs import deflate_encode
+from meshio._vtk_common import meshio_to_vtk_type
 from numpy.typing import NDArray
 
 from dolfinx_slod._cli import vtk_cells
-from dolfinx_slod._fem.comm import collective
+from dolfinx_slod._fem.comm import collective, count_before
+
+# The bytes that are compressed at a time, as VTK does.
+_BLOCK = 2**15
+_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 
 
 def write_fields(path: Path, V: fem.FunctionSpace, fields: dict[str, fem.Function]) -> None:
-    """Functions in V become point data, and piecewise constant ones cell data."""
-    mesh, nodes = V.mesh, V.dofmap.index_map
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    """Functions in V become point data, and piecewise constant ones cell data.
 
-    def gathered(local: NDArray) -> NDArray:
-        return np.concatenate(mesh.comm.gather(local) or [local[:0]])
+    Each rank compresses its own part, and the first writes one array at a time.
+    """
+    comm = V.mesh.comm
+    for number, part in enumerate(_document(V, fields)):
+        with collective(comm):
+            if comm.rank == 0:
+                with path.open("ab" if number else "wb") as file:
+                    file.write(part)
 
-    shape, dofs = mesh.topology.cell_type.name, V.dofmap.list[:owned]
+
+def _document(V: fem.FunctionSpace, fields: dict[str, fem.Function]) -> Iterator[bytes]:
+    mesh, nodes, comm = V.mesh, V.dofmap.index_map, V.mesh.comm
+    cells, shape = mesh.topology.index_map(mesh.topology.dim), mesh.topology.cell_type.name
+    yield (
+        '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="0.1" '
+        'byte_order="LittleEndian" compressor="vtkZLibDataCompressor">\n<UnstructuredGrid>\n'
+        f'<Piece NumberOfPoints="{nodes.size_global}" NumberOfCells="{cells.size_global}">\n'
+        "<Points>\n"
+    ).encode()
+    yield _array(comm, "Points", V.tabulate_dof_coordinates()[: nodes.size_local])
+    yield b"</Points>\n<Cells>\n"
+    dofs, kind = V.dofmap.list[: cells.size_local], (shape, V.ufl_element().degree)
     to_vtk = np.argsort(vtk_cells.from_vtk(shape, dofs.shape[1]))
-    cells = gathered(nodes.local_to_global(dofs[:, to_vtk].ravel()).reshape(dofs.shape))
-    points = gathered(V.tabulate_dof_coordinates()[: nodes.size_local])
-    point_data, cell_data = {}, {}
-    for name, field in fields.items():
-        dofmap = field.function_space.dofmap
-        values = field.x.array.reshape(-1, dofmap.bs)
-        # ParaView takes only three components for a vector.
-        values = (
-            values[:, 0] if dofmap.bs == 1 else np.pad(values, [(0, 0), (0, int(dofmap.bs == 2))])
-        )
-        if field.ufl_element().degree == 0:
-            cell_data[name] = [gathered(values[dofmap.list[:owned, 0]])]
-        else:
-            point_data[name] = gathered(values[: nodes.size_local])
+    (name,) = (name for name, other in vtk_cells.CELL_TYPES.items() if other == kind)
+    yield _array(comm, "connectivity", nodes.local_to_global(dofs[:, to_vtk].ravel()))
+    yield _array(comm, "offsets", dofs.shape[1] * (1 + np.arange(*cells.local_range)))
+    yield _array(comm, "types", np.full(len(dofs), meshio_to_vtk_type[name], dtype=np.uint8))
+    yield b"</Cells>\n"
+    for section, of_cells in (("PointData", False), ("CellData", True)):
+        yield f"<{section}>\n".encode()
+        for name, field in fields.items():
+            if (field.ufl_element().degree == 0) == of_cells:
+                dofmap = field.function_space.dofmap
+                rows = dofmap.list[: len(dofs), 0] if of_cells else slice(nodes.size_local)
+                values = field.x.array.reshape(-1, dofmap.bs)[rows]
+                # ParaView takes only three components for a vector.
+                values = np.pad(values, [(0, 0), (0, 1)]) if dofmap.bs == 2 else values
+                yield _array(comm, name, values[:, 0] if dofmap.bs == 1 else values)
+        yield f"</{section}>\n".encode()
+    yield b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
 
-    kind = (shape, V.ufl_element().degree)
-    (cell_type,) = (name for name, other in vtk_cells.CELL_TYPES.items() if other == kind)
-    with collective(mesh.comm):
-        if mesh.comm.rank == 0:
-            meshio.vtu.write(path, meshio.Mesh(points, [(cell_type, cells)], point_data, cell_data))
+
+def _array(comm: MPI.Comm, name: str, rows: NDArray) -> bytes:
+    """On the first rank, the element that holds all ranks' rows."""
+    own = np.ascontiguousarray(rows).tobytes()
+    # All blocks but the last are full, so one may end with the first bytes of the next ranks.
+    skipped = -count_before(comm, len(own)) % _BLOCK
+    following, total = comm.allgather(own[:_BLOCK])[comm.rank + 1 :], comm.allreduce(len(own))
+    data = memoryview(own + b"".join(following)[:_BLOCK])
+    starts = range(skipped, len(own), _BLOCK)
+    parts = comm.gather([deflate_encode(data[k : k + _BLOCK], level=1) for k in starts])
+    if parts is None:
+        return b""
+    blocks = [block for part in parts for block in part]
+    header = np.array([len(blocks), _BLOCK, (total - 1) % _BLOCK + 1, *map(len, blocks)], "<u4")
+    components = f' NumberOfComponents="{rows.shape[1]}"' if rows.ndim > 1 else ""
+    tag = f'<DataArray type="{_TYPES[rows.dtype.name]}" Name="{name}"{components} format="binary">'
+    encoded = b64encode(header.tobytes()) + b64encode(b"".join(blocks))
+    return tag.encode() + b"\n" + encoded + b"\n</DataArray>\n"
