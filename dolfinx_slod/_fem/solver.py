@@ -30,6 +30,17 @@ _PETSC_ERR_MEM = 55
 
 #: CG with algebraic multigrid. With fewer steps for its spectrum, it breaks down at high contrast.
 MULTIGRID = {"pc_type": "gamg", "pc_gamg_esteig_ksp_max_it": 30, "ksp_rtol": 1e-10}
+#: MUMPS on GAMG's coarsest level, which is singular where an aggregate has too few nodes.
+EXACT_BOTTOM = (
+    {
+        "mg_coarse_pc_type": "cholesky",
+        "mg_coarse_pc_factor_mat_solver_type": "mumps",
+        "mg_coarse_mat_mumps_icntl_24": 1,
+        "mg_coarse_mat_mumps_icntl_14": 60,
+    }
+    if PETSc.Sys.hasExternalPackage("mumps")
+    else {}
+)
 
 
 class SingularError(ConvergenceError):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_slod._fem.progress import step_counter
 from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._fem.motions import NO_ENERGY
 from dolfinx_slod._fine.cg import ConjugateGradients, Operator
@@ -124,6 +125,7 @@ class CheckedCG(ABC):
         # What cancels of a load goes first, or its round-off would pass for a residual.
         b, steps, span = self.fine.effective(b), 0, KnownFields(self.fine, known)
         aim = max(min(aim, rtol), _LEAST_AIM) if aim < rtol else rtol
+        counter = step_counter(self.fine.comm, "Solving", len(b))
         for _ in range(1 + _RESTARTS):
             cg = ConjugateGradients(self.fine, self.precondition, b, u)
             measured, gain = np.inf, 0.0
@@ -145,6 +147,7 @@ class CheckedCG(ABC):
                         f"still be {_ratio(bound, new):.1e}. {self.remedy}"
                     )
                 cg.step()
+                counter.update()
                 steps += 1
             u = cg.u
             if cg.steps:
@@ -153,6 +156,7 @@ class CheckedCG(ABC):
                 bound += self._size_of_drift(drift, bound)
             if bound <= aim * norm:
                 break
+        counter.close()
         if bound <= rtol * norm:
             return u, Estimate(_ratio(bound, norm), norm, steps)
         raise ConvergenceError(
@@ -182,7 +186,7 @@ class CheckedCG(ABC):
         this gives up as soon as the rate so far would take more than ``max_steps``.
         """
         cg = ConjugateGradients(self.fine, precondition, self.fine.rough_load())
-        distances = []
+        distances, counter = [], step_counter(self.fine.comm, "Calibrating", len(cg.u))
         while cg.rho > _NOTHING_HIDDEN * gain:
             distances.append(np.log(cg.rho / (_NOTHING_HIDDEN * gain)))
             rate = (distances[0] - min(distances)) / max(cg.steps, 1)
@@ -193,7 +197,9 @@ class CheckedCG(ABC):
                     f"the error. {self.remedy}"
                 )
             cg.step()
+            counter.update()
             self.calibration_steps += 1
+        counter.close()
         return min(float(cg.ritz_values()[0]), 1.0)
 
 

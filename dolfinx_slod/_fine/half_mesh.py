@@ -16,7 +16,8 @@ import numpy as np
 from dolfinx import la
 from dolfinx.common import IndexMap
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import block_array, csr_array, eye_array
+from scipy.sparse.csgraph import maximum_flow
 
 from dolfinx_slod._fem.body import Body
 from dolfinx_slod._fem.comm import Route, any_rank, count_before, owners_of
@@ -28,10 +29,12 @@ from dolfinx_slod._fem.vectors import summed_over_ranks, with_ghosts
 from dolfinx_slod._kernels.elements import mix_rows
 from dolfinx_slod._kernels.graphs import join_by_corners
 from dolfinx_slod._kernels.hashing import scramble
-from dolfinx_slod._kernels.products import restricted_matrices
+from dolfinx_slod._kernels.products import block_pattern, restricted_matrices
 
 # Places within a parent are rounded to this, so that those of equal cells are equal.
 _STEP = 2.0**-30
+# The nodes among which the narrowest cut is sought.
+_WINDOW = 6000
 
 
 @dataclass(frozen=True)
@@ -116,6 +119,23 @@ class HalfMesh:
         return summed_elements(self.index_map, *self.restricted(elements), "aij")
 
     @cached_property
+    def narrowness(self) -> float:
+        """The narrowest cut through the middle of each rank's part, as a share of a plane cut.
+
+        It is 1 for a dense body, and small for struts, whose factorisation is then cheap.
+        """
+        owned, x, sums = self.index_map.size_local, self.coordinates, np.zeros(2)
+        if self.name == "half_mesh" and self.body.dim == 3 and owned > _WINDOW:
+            distances = np.abs(x - np.median(x, axis=0)).max(axis=1)
+            inside = np.zeros(owned + self.index_map.num_ghosts, dtype=bool)
+            inside[:owned] = distances <= 1.001 * np.partition(distances, _WINDOW)[_WINDOW]
+            near = self.corners[inside[self.corners[:, 0]]]
+            nodes, cells = np.unique(near[inside[near].all(axis=1)], return_inverse=True)
+            sums += _narrowest_cut(cells, x[nodes]) if len(nodes) else 0.0
+        narrowest, plane = self.body.comm.allreduce(sums)
+        return min(narrowest / plane, 1.0) if plane else 1.0
+
+    @cached_property
     def _by_parent(self) -> NDArray:
         return self.corners[: len(self.body.fine_cells), 0].argsort(kind="stable")
 
@@ -126,6 +146,24 @@ class HalfMesh:
     @cached_property
     def _ghosted(self) -> la.Vector:
         return la.vector(self.index_map, self.body.bs)
+
+
+def _narrowest_cut(cells: NDArray, x: NDArray) -> NDArray:
+    """The fewest nodes that part the two ends of a mesh, by a maximal flow; and a plane's nodes."""
+    count, along = len(x), x[:, np.ptp(x, axis=0).argmax()]
+    starts, columns = block_pattern(cells.astype(np.int32), count)
+    links = csr_array((np.ones(len(columns), dtype=np.int32), columns, starts))
+    low, high = (csr_array([along == end], dtype=np.int32) for end in (along.min(), along.max()))
+    # Each node is an entry and an exit, joined by a pipe of unit capacity. Source and sink follow.
+    pipes, none = eye_array(count, dtype=np.int32), csr_array((1, 1), dtype=np.int32)
+    blocks = [
+        [None, pipes, None, None],
+        [links, None, None, high.T],
+        [low, None, none, None],
+        [None, None, None, none],
+    ]
+    flow = maximum_flow(block_array(blocks, format="csr"), 2 * count, 2 * count + 1).flow_value
+    return np.array([flow, count / len(np.unique(along))])
 
 
 def _degree_1(body: Body) -> HalfMesh:

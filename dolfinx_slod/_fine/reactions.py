@@ -29,15 +29,16 @@ def reactions(
     for k, bc in enumerate(bcs):
         holder[~free_dofs(V, [bc])] = k
     residual, forces = fine.apply(u) - b, np.zeros((len(bcs), bs))
-    for k, axis in np.ndindex(forces.shape):
-        along = component == axis
-        if not any_rank(fine.comm, (marks := along & (holder == k)).any()):
-            continue
-        field = fine.periodic.shared_values(1.0 * marks, holder >= 0)
-        floor, zero = 1e-4 * fine.energy_norm(field)[0], np.zeros(len(u))
-        alone = not any_rank(fine.comm, (along & (holder >= 0) & ~marks).any())
-        start = cg.start(zero, 1.0 * along if alone else field, ())
-        forces[k, axis] = fine.dot(
-            cg.refine(zero, start, _RTOL, _MAX_STEPS, (), floor)[0], residual
-        )
+    for axis in range(bs):
+        # The fields of all supports add up to a translation, so what is left is the last one's.
+        left = 1.0 * (along := component == axis)
+        for k in range(len(bcs)):
+            if not any_rank(fine.comm, (marks := along & (holder == k)).any()):
+                continue
+            field = fine.periodic.shared_values(1.0 * marks, holder >= 0)
+            floor, zero = 1e-4 * fine.energy_norm(field)[0], np.zeros(len(u))
+            last = not any_rank(fine.comm, (along & (holder > k)).any())
+            start = np.where(fine.free, left, field) if last else cg.start(zero, field, ())
+            field = cg.refine(zero, start, _RTOL, _MAX_STEPS, (), floor)[0]
+            forces[k, axis], left = fine.dot(field, residual), left - field
     return forces

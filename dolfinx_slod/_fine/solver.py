@@ -16,8 +16,8 @@ from dolfinx_slod._fine.routes import Route, choose_routes
 
 # A route always gets so many steps for its calibration, and never more than so many.
 _FEWEST_STEPS, _MOST_STEPS = 60, 2000
-# The degree of the smoother around the half mesh.
-_DEGREE = 3
+# The degree of the smoother: on voxels, where the level under it is cheap; and elsewhere.
+_ON_VOXELS, _DEGREE = 2, 3
 # A limit of fewer steps than this says nothing about the route.
 _FAIR_LIMIT = 4
 # A loss of fewer seconds than this is no reason to change the route.
@@ -134,7 +134,9 @@ class FineSolver(CheckedCG):
 
     @cached_property
     def _smoother(self) -> ChebyshevJacobi:
-        return ChebyshevJacobi(self.fine, _DEGREE)
+        body = self.fine.body
+        on_voxels = body.dim == 3 and body.V.ufl_element().degree == 1
+        return ChebyshevJacobi(self.fine, _ON_VOXELS if on_voxels else _DEGREE)
 
     def _build(self, route: Route) -> Cycle:
         if route.half is None:

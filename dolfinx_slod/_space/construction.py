@@ -32,7 +32,7 @@ from dolfinx_slod._space.balancing import Workload
 from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.cost_model import CostModel
 from dolfinx_slod._space.options import Options
-from dolfinx_slod._space.progress import progress_bar, say
+from dolfinx_slod._fem.progress import progress_bar, say
 from dolfinx_slod._space.region import Region
 
 # A round of patches that takes more seconds than this is announced.

@@ -47,7 +47,7 @@ def bulged(x):
 def with_gamg(monkeypatch):
     """Small problems then take the routes of large ones."""
     monkeypatch.setattr(routes, "_FLOPS", 1e3)
-    monkeypatch.setitem(routes.GAMG, "pc_gamg_coarse_eq_limit", 100)
+    monkeypatch.setattr(routes, "_BOTTOM_SIZES", (100, 100))
 
 
 CASES = {

@@ -14,7 +14,7 @@ from dolfinx.fem.petsc import assemble_matrix
 
 import dolfinx_slod as slod
 from dolfinx_slod._fem.comm import traffic
-from dolfinx_slod._space.progress import progress_bar
+from dolfinx_slod._fem.progress import progress_bar
 from problems import diffusion, elasticity
 
 COMM = MPI.COMM_WORLD

@@ -1,4 +1,4 @@
-"""Word of long builds: on a terminal, from one rank, and never in a log."""
+"""Word of long work: on a terminal, from one rank, and never in a log."""
 
 import os
 import sys
@@ -10,12 +10,19 @@ from numba.core import event
 from tqdm import tqdm
 
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")
+_MANY_UNKNOWNS = 100_000
 
 
 def progress_bar(comm: MPI.Comm, total: int) -> tqdm:
     """A bar over this rank's patches, which appears only once they have taken a while."""
     show = comm.rank == 0 and _on_terminal()
     return tqdm(total=total, desc="Patches", unit="patch", delay=2.0, leave=False, disable=not show)
+
+
+def step_counter(comm: MPI.Comm, title: str, unknowns: int) -> tqdm:
+    """A count of CG steps, for a rank with so many unknowns that they take a while."""
+    show = unknowns > _MANY_UNKNOWNS and comm.rank == 0 and _on_terminal()
+    return tqdm(desc=title, unit=" CG steps", delay=2.0, leave=False, disable=not show)
 
 
 def say(comm: MPI.Comm, text: str) -> None:
