@@ -1,6 +1,6 @@
 """The one place that sets up PETSc's linear solvers and MUMPS, and asks whether they worked."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
@@ -30,7 +30,7 @@ _PETSC_ERR_MEM = 55
 
 #: CG with algebraic multigrid. With fewer steps for its spectrum, it breaks down at high contrast.
 MULTIGRID = {"pc_type": "gamg", "pc_gamg_esteig_ksp_max_it": 30, "ksp_rtol": 1e-10}
-#: MUMPS on GAMG's coarsest level, which is singular where an aggregate has too few nodes.
+#: MUMPS on multigrid's coarsest level, which with GAMG is singular if an aggregate is too small.
 EXACT_BOTTOM = (
     {
         "mg_coarse_pc_type": "cholesky",
@@ -65,7 +65,7 @@ class SolverOptions:
     @property
     def multigrid(self) -> bool:
         """Whether the preconditioner is a cycle of algebraic multigrid."""
-        return self.complete()["pc_type"] in ("gamg", "hypre", "ml")
+        return self.complete()["pc_type"] in ("gamg", "hypre", "ml", "mg")
 
     @property
     def ksp_rtol(self) -> float:
@@ -127,6 +127,7 @@ class CheckedSolver:
         definite: False, if the matrix may not be positive definite.
         symmetric: Whether it is symmetric.
         name: What kind of solve this is, for messages.
+        levels: For ``pc_type="mg"``: the interpolation from each level under A, and its matrix.
     """
 
     def __init__(
@@ -137,6 +138,7 @@ class CheckedSolver:
         definite: bool = True,
         symmetric: bool = True,
         name: str = "coarse",
+        levels: Sequence[tuple[PETSc.Mat, PETSc.Mat]] = (),
     ) -> None:
         self._A, self._name, self._norm = A, name, A.norm(PETSc.NormType.INFINITY)
         self._comm = A.comm.tompi4py()
@@ -150,9 +152,11 @@ class CheckedSolver:
             if extra:
                 self.ksp.destroy()
             self.ksp: PETSc.KSP = PETSc.KSP().create(A.comm)
+            self.ksp.setOptionsPrefix(options.prefix or f"dolfinx_slod_{next(_prefixes)}_")
             self.ksp.setOperators(A)
             self.ksp.setTolerances(rtol=1e-12, atol=0.0)
-            with _configured(self.ksp, chosen | extra, options.prefix):
+            _set_levels(self.ksp.getPC(), levels)
+            with _configured(self.ksp, chosen | extra, self.ksp.getOptionsPrefix()):
                 self.ksp.setUp()
                 self.ksp.getPC().setUpOnBlocks()
             if self._status() not in _SHORT_OF_WORKSPACE:
@@ -258,6 +262,15 @@ def factorised(
         destroying(CheckedSolver(matrix, **options)) as solver,
     ):
         yield solver
+
+
+def _set_levels(pc: PETSc.PC, levels: Sequence[tuple[PETSc.Mat, PETSc.Mat]]) -> None:
+    if levels:
+        pc.setType("mg")
+        pc.setMGLevels(1 + len(levels))
+    for number, (interpolation, matrix) in enumerate(reversed(levels)):
+        pc.setMGInterpolation(number + 1, interpolation)
+        pc.getMGSmoother(number).setOperators(matrix)
 
 
 def _require_mumps() -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx import la
 from dolfinx.common import IndexMap
 from numpy.typing import NDArray
-from scipy.sparse import block_array, csr_array, eye_array
+from scipy.sparse import block_array, csr_array, eye_array, kron
 from scipy.sparse.csgraph import maximum_flow
 
 from dolfinx_slod._fem.body import Body
@@ -25,7 +25,8 @@ from dolfinx_slod._fem.element_sums import summed_elements
 from dolfinx_slod._fem.elements import ElementMatrices
 from dolfinx_slod._fem.equal_elements import distinct
 from dolfinx_slod._fem.lattice import Lattice, find_lattice
-from dolfinx_slod._fem.vectors import summed_over_ranks, with_ghosts
+from dolfinx_slod._fem.petsc import lasting_comm, summed_matrix
+from dolfinx_slod._fem.vectors import global_numbers, summed_over_ranks, with_ghosts
 from dolfinx_slod._kernels.elements import mix_rows
 from dolfinx_slod._kernels.graphs import join_by_corners
 from dolfinx_slod._kernels.hashing import scramble
@@ -49,6 +50,8 @@ class HalfMesh:
         corners: The nodes of the parent of each owned and ghost fine cell.
         shapes: The parent's shape functions at a fine cell's nodes: [place, node, corner].
         places: Which of those each fine cell has.
+        lattice: That of the fine mesh; None for degree 1.
+        stride: The fine cells along the edge of a parent.
     """
 
     name: str
@@ -58,6 +61,8 @@ class HalfMesh:
     corners: NDArray
     shapes: NDArray
     places: NDArray
+    lattice: Lattice | None = None
+    stride: int = 1
 
     @classmethod
     def of(cls, body: Body) -> "HalfMesh | None":
@@ -65,7 +70,7 @@ class HalfMesh:
         if body.V.ufl_element().degree > 1:
             return _degree_1(body)
         lattice = find_lattice(body)
-        return None if lattice is None else _halved(body, lattice)
+        return None if lattice is None else _coarsened(body, lattice, 2)
 
     @cached_property
     def interpolation(self) -> csr_array:
@@ -94,6 +99,37 @@ class HalfMesh:
         load[self._held] = 0.0
         self._ghosted.array[:] = (self.interpolation.T @ load.reshape(-1, self.body.bs)).ravel()
         return summed_over_ranks(self._ghosted)
+
+    @cached_property
+    def coarser(self) -> "HalfMesh":
+        """The half mesh of this one, on a lattice. Collective."""
+        assert self.lattice is not None
+        return _coarsened(self.body, self.lattice, 2 * self.stride)
+
+    def from_coarser(self) -> PETSc.Mat:
+        """The interpolation from :attr:`coarser`, whose functions are among those of this level."""
+        assert self.lattice is not None
+        body, coarser, owned = self.body, self.coarser, self.index_map.size_local
+        moves = (self.shapes > 0).any(axis=1)[self.places]
+        some = np.zeros(owned + self.index_map.num_ghosts, dtype=np.int64)
+        some[self.corners[moves]] = np.flatnonzero(moves)
+        cells, corner = np.divmod(some[:owned], moves.shape[1])
+        bits, t = np.array(list(product((0, 1), repeat=body.dim))), np.empty((owned, body.dim))
+        planes = zip(self.lattice.kept(self.stride), self.lattice.kept(coarser.stride), strict=True)
+        for axis, (own, theirs) in enumerate(planes):
+            parents = self.lattice.cells[cells, axis] // self.stride
+            places = np.interp(own, theirs, np.arange(len(theirs)))
+            t[:, axis] = places[parents + bits[corner, axis]] - parents // 2
+        weights = np.where(bits, t[:, None], 1 - t[:, None]).prod(axis=2)
+        columns = global_numbers(coarser.index_map)[coarser.corners[cells]][weights > 0]
+        starts = np.append(0, (weights > 0).sum(axis=1).cumsum())
+        P = csr_array(
+            (weights[weights > 0], columns, starts), (owned, coarser.index_map.size_global)
+        )
+        P = csr_array(kron(P, eye_array(body.bs), format="csr"))
+        rows = self.index_map.local_range[0] * body.bs + np.arange(owned * body.bs)
+        shape = len(rows), coarser.index_map.size_local * body.bs
+        return summed_matrix(lasting_comm(body.comm), rows, P, shape)
 
     def restricted(self, elements: ElementMatrices) -> tuple[NDArray, ElementMatrices]:
         """The share of each owned fine cell in the Galerkin matrix, and the nodes it belongs to.
@@ -183,8 +219,8 @@ def _degree_1(body: Body) -> HalfMesh:
     return HalfMesh("degree_1", body, index_map, x, local[corners], shapes, places)
 
 
-def _halved(body: Body, lattice: Lattice) -> HalfMesh:
-    """Every second plane of the lattice is kept, and the last one.
+def _coarsened(body: Body, lattice: Lattice, stride: int) -> HalfMesh:
+    """One plane of the lattice in ``stride`` is kept, and the last one.
 
     Two parents share a corner only if a fine node that the corner moves joins them. So struts that
     pass each other stay apart, and can move on their own.
@@ -192,16 +228,18 @@ def _halved(body: Body, lattice: Lattice) -> HalfMesh:
     nodes, dim = body.V.dofmap.list, body.dim
     # For each node and axis: the kept plane at or under it, and how far on it lies to the next.
     under, onwards = np.empty((2, *lattice.indices.shape))
-    kept = [np.append(planes[:-1:2], planes[-1]) for planes in lattice.planes]
+    kept = lattice.kept(stride)
     for axis, (planes, at) in enumerate(zip(lattice.planes, lattice.indices.T, strict=True)):
         place = np.round(np.interp(planes, kept[axis], np.arange(len(kept[axis]))) / _STEP) * _STEP
         under[:, axis], onwards[:, axis] = np.floor(place)[at], (place % 1)[at]
     # A node is known by the parity of its planes and its place, and a cell by its nodes.
-    words = np.column_stack([under % 2, onwards]) @ np.sqrt(np.arange(2, 2 + 2 * dim) + 0.1)
-    names = scramble(lattice.cells % 2 @ (1 << np.arange(dim)))
+    words = np.column_stack([lattice.indices % 2, onwards]) @ np.sqrt(
+        np.arange(2, 2 + 2 * dim) + 0.1
+    )
+    names = scramble(lattice.cells % stride @ stride ** np.arange(dim))
     mix_rows(names, words.view(np.uint64)[:, None], nodes)
     first, places = distinct(names)
-    t = (under + onwards)[nodes[first]] - lattice.cells[first, None] // 2
+    t = (under + onwards)[nodes[first]] - lattice.cells[first, None] // stride
     bits = np.array(list(product((0, 1), repeat=dim)))
     shapes = np.where(bits, t[:, :, None], 1 - t[:, :, None]).prod(axis=3)
     # A node calls a corner by its side along each axis on which the node is between two planes.
@@ -226,7 +264,7 @@ def _halved(body: Body, lattice: Lattice) -> HalfMesh:
     for k in range(len(bits)):
         at = np.take_along_axis(nodes, mover[places, k : k + 1], axis=1)[:, 0]
         corners[:, k] = local[sets[at, slots[places, k]]]
-    return HalfMesh("half_mesh", body, index_map, x, corners, shapes, places)
+    return HalfMesh("half_mesh", body, index_map, x, corners, shapes, places, lattice, stride)
 
 
 def _same_on_all_ranks(body: Body, sets: NDArray) -> NDArray:

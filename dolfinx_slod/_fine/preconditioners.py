@@ -60,15 +60,24 @@ def on_half_mesh(
     smoother: ChebyshevJacobi,
     motions: NDArray,
     options: SolverOptions,
+    halvings: int,
 ) -> Cycle:
-    """A correction from the half mesh between two smoothings."""
+    """A correction from the half mesh between two smoothings, with so many halvings under it."""
     A = half.galerkin_matrix(fine.elements)
     # PETSc has absolute thresholds for its pivots, so the units are taken out.
     unit = _raise_diagonal(A)
     A.scale(1 / unit)
     if not options.direct:
         set_near_nullspace(A, list(fine.body.affine(motions, half.coordinates).T))
-    solver = CheckedSolver(A, options, name="coarse")
+    levels, level = [], half
+    for _ in range(halvings):
+        levels.append(
+            (level.from_coarser(), matrix := level.coarser.galerkin_matrix(fine.elements))
+        )
+        _raise_diagonal(matrix)
+        matrix.scale(1 / unit)
+        level = level.coarser
+    solver = CheckedSolver(A, options, name="coarse", levels=levels)
     solve = solver.cycle if options.multigrid or options.direct else solver.solve_array
 
     def correct(load: NDArray) -> NDArray:

@@ -18,19 +18,23 @@ from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
 _ANALYSIS = {1: 2e-6, 2: 6e-6, 3: 12e-6}
 _GAMG_SETUP = {1: 3e-6, 2: 5e-6, 3: 20e-6}
 # For each unknown, by dimension: one cycle of GAMG, and the smoothings around the half mesh.
-_GAMG_CYCLE = {1: 1e-7, 2: 2e-7, 3: 5e-7}
+_CYCLE = {1: 1e-7, 2: 2e-7, 3: 5e-7}
 _SMOOTHING = {1: 1e-7, 2: 1e-7, 3: 1.3e-7}
 # The rate of MUMPS in flop/s, and the time of a solve for each entry of its factor.
 _FLOPS, _SUBSTITUTION = 1.5e10, 2e-9
 # The usual CG steps of one solve and its estimate, with an exact level under the fine one.
 _STEPS = 15
-# How many times more they are with GAMG: under the half mesh of a dense body, and on the fine mesh.
-_MORE_WITH_GAMG, _MORE_WITH_GAMG_ALONE = 1.2, 2.5
+# How many times more they are: with GAMG alone, and with each further halving of a dense body.
+_MORE_WITH_GAMG, _MORE_WITH_HALVING = 2.5, 1.1
+# The time of a further halving, for each fine unknown; and the most of them.
+_HALVING, _MOST_HALVINGS = 6e-7, 6
+# A route that takes less than this is not traded for a less exact one.
+_INSTANT = 0.3
 # GAMG stops at a level whose factorisation takes about this long for each fine unknown, and has a
 # number of unknowns within these bounds.
 _BOTTOM, _BOTTOM_SIZES = 2e-6, (500, 200_000)
-# The half mesh is not factorised if that takes over this many bytes, and these for each unknown.
-_SMALL_FACTOR, _FACTOR_BYTES = 2**30, 800
+# A coarse factor is avoided if it takes over this many bytes, and these for each fine unknown.
+_SMALL_FACTOR, _FACTOR_BYTES = 2**30, 400
 # A jump of the stiffness beyond this slows multigrid down, unless it is told to respect jumps.
 _HIGH_CONTRAST, _RESPECT_JUMPS = 200.0, {"pc_gamg_threshold": 0.03}
 # In 2D such jumps make a factorisation sooner, which matters from so many unknowns on.
@@ -42,6 +46,14 @@ _LARGEST_SHARE = 0.6
 
 #: One cycle of GAMG.
 GAMG = {"pc_type": "gamg", "pc_gamg_esteig_ksp_type": "cg", **EXACT_BOTTOM}
+#: One cycle over given levels.
+GEOMETRIC = {
+    "pc_type": "mg",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "jacobi",
+    "mg_levels_esteig_ksp_type": "cg",
+    **EXACT_BOTTOM,
+}
 
 
 @dataclass(frozen=True)
@@ -55,6 +67,7 @@ class Route:
         step: The seconds of a step.
         steps: The steps of one solve, with those for its estimate.
         bytes: The memory of its factor on all ranks, if it has one.
+        halvings: The further half meshes under the first.
     """
 
     half: HalfMesh | None
@@ -63,6 +76,7 @@ class Route:
     step: float
     steps: float
     bytes: float = 0.0
+    halvings: int = 0
 
     @property
     def seconds(self) -> float:
@@ -74,51 +88,85 @@ def choose_routes(
     fine: MatrixOperator, half: HalfMesh | None, user: SolverOptions, solves: float
 ) -> list[Route]:
     """The route to take, and then those to change to if its steps stall. Collective."""
-    body, comm = fine.body, fine.comm
-    unknowns = body.V.dofmap.index_map.size_global * body.bs
-    if half is not None and half.index_map.size_global * body.bs > _LARGEST_SHARE * unknowns:
-        half = None
-    # Nested dissection finds cuts that are not quite the narrowest.
-    narrowness = 1.0 if half is None else 0.25 + 0.75 * half.narrowness
-    across = narrowness * _cross_section(fine)
-    contrast, bulk = fine.hardness() if isinstance(fine, FineOperator) else (1.0, 1.0)
-    steps = _STEPS * (1 + solves) / 2 * max(bulk / _COMPRESSIBLE, 1) ** 0.5
-
-    def routes(level: HalfMesh | None) -> list[Route]:
-        """With GAMG on that level, and with MUMPS."""
-        size = unknowns if level is None else level.index_map.size_global * body.bs
-        flops, entries = _factor(size, across * (size / unknowns) ** (1 - 1 / body.dim), body.bs)
-        around = 0.0 if level is None else _SMOOTHING[body.dim] * unknowns
-        cycle, solve = around + _GAMG_CYCLE[body.dim] * size, around + _SUBSTITUTION * entries
-        setup = _ANALYSIS[body.dim] * size + flops / _FLOPS
-        # GAMG's levels have wider stencils, which make their factors some 15 times dearer.
-        bottom = size * min((_BOTTOM * unknowns * _FLOPS / (15 * flops)) ** 0.5, 0.2)
-        gamg = GAMG | {"pc_gamg_coarse_eq_limit": round(np.clip(bottom, *_BOTTOM_SIZES))}
-        gamg |= _RESPECT_JUMPS if contrast > _HIGH_CONTRAST else {}
-        more = _MORE_WITH_GAMG_ALONE if level is None else _MORE_WITH_GAMG / narrowness**1.5
-        return [
-            Route(level, user.over(gamg), _GAMG_SETUP[body.dim] * size, cycle, more * steps),
-            Route(level, user, setup, solve, 2 * solves if level is None else steps, 12 * entries),
-        ]
-
-    (multigrid, factor), room = routes(None), comm.size * available_memory(comm)
-    first, exact = (multigrid, factor) if half is None else routes(half)
+    costs, room = _Costs(fine, half, user, solves), fine.comm.size * available_memory(fine.comm)
+    half, factor = costs.half, costs.direct(None)
     last = [replace(factor, options=SolverOptions())] if factor.bytes < room else []
     if user.names_a_method():
-        chosen = exact if user.direct else first
+        chosen = costs.direct(half) if user.direct else costs.algebraic(half)
         is_gamg = user.complete()["pc_type"] == "gamg"
         return [chosen if is_gamg else replace(chosen, options=user), *last]
-    order = [exact] if exact.bytes < room else []
-    bulky = half is not None and exact.bytes > max(_SMALL_FACTOR, _FACTOR_BYTES * unknowns)
-    if not order or bulky or first.seconds < exact.seconds:
-        order.insert(0, first)
+
+    # From the lightest to the most exact.
+    order = [costs.algebraic(half)]
+    if half is not None and half.lattice is not None:
+        order = [costs.geometric(half, k) for k in range(_MOST_HALVINGS, 0, -1)]
+    order += [route for route in [costs.direct(half)] if route.bytes < room]
+    lean = max(_SMALL_FACTOR, _FACTOR_BYTES * costs.unknowns) if half else np.inf
+    seconds = [r.seconds if k == 0 or r.bytes < lean else np.inf for k, r in enumerate(order)]
+    best = len(order) - 1 if seconds[-1] < _INSTANT else int(np.argmin(seconds))
+    order = [order[best], *(route for route in order[best + 1 :] if route.bytes < room)]
     if half is None or not last:
         return order
-    jumps = body.dim == 2 and contrast > _HIGH_CONTRAST and unknowns > _MANY_IN_2D
-    stalls, sooner = bulk > _INCOMPRESSIBLE or jumps, factor.seconds < order[0].seconds
-    if (stalls and body.dim == 2) or (sooner and (stalls or solves > 1)):
+    jumps = fine.body.dim == 2 and costs.contrast > _HIGH_CONTRAST and costs.unknowns > _MANY_IN_2D
+    stalls, sooner = costs.bulk > _INCOMPRESSIBLE or jumps, factor.seconds < order[0].seconds
+    if (stalls and fine.body.dim == 2) or (sooner and (stalls or solves > 1)):
         return [factor]
     return [*order, factor]
+
+
+class _Costs:
+    """The routes of one problem, each with what it should cost."""
+
+    def __init__(
+        self, fine: MatrixOperator, half: HalfMesh | None, user: SolverOptions, solves: float
+    ) -> None:
+        self._dim, self._bs, self._user, self._solves = fine.body.dim, fine.body.bs, user, solves
+        self.unknowns = fine.body.V.dofmap.index_map.size_global * self._bs
+        self.half = half if self._size(half) <= _LARGEST_SHARE * self.unknowns else None
+        # Nested dissection finds cuts that are not quite the narrowest.
+        self._narrowness = 1.0 if self.half is None else 0.25 + 0.75 * self.half.narrowness
+        self._across = self._narrowness * _cross_section(fine)
+        self.contrast, self.bulk = fine.hardness() if isinstance(fine, FineOperator) else (1.0, 1.0)
+        self._steps = _STEPS * (1 + solves) / 2 * max(self.bulk / _COMPRESSIBLE, 1) ** 0.5
+
+    def direct(self, half: HalfMesh | None) -> Route:
+        """MUMPS on the half mesh, or on the fine one."""
+        setup, solve, memory = self._factor(self._size(half))
+        steps = 2 * self._solves if half is None else self._steps
+        return Route(half, self._user, setup, self._smoothing(half) + solve, steps, memory)
+
+    def algebraic(self, half: HalfMesh | None) -> Route:
+        """GAMG on the half mesh, or on the fine one."""
+        size, dim = self._size(half), self._dim
+        # GAMG's levels have wide stencils, which make their factors some 15 times dearer.
+        bottom = size * min((_BOTTOM * self.unknowns / (15 * self._factor(size)[0])) ** 0.5, 0.2)
+        options = GAMG | {"pc_gamg_coarse_eq_limit": round(np.clip(bottom, *_BOTTOM_SIZES))}
+        options |= _RESPECT_JUMPS if self.contrast > _HIGH_CONTRAST else {}
+        step = self._smoothing(half) + _CYCLE[dim] * size
+        steps = self._steps * (_MORE_WITH_GAMG if half is None else _MORE_WITH_GAMG / 2)
+        return Route(half, self._user.over(options), _GAMG_SETUP[dim] * size, step, steps)
+
+    def geometric(self, half: HalfMesh, halvings: int) -> Route:
+        """So many further half meshes, and MUMPS on the last."""
+        size = self._size(half)
+        setup, solve, memory = self._factor(size * (size / self.unknowns) ** halvings)
+        setup += _HALVING * self.unknowns * halvings
+        step = self._smoothing(half) + _CYCLE[self._dim] * size / 2 + solve
+        steps = self._steps * (_MORE_WITH_HALVING / self._narrowness**0.7) ** halvings
+        return Route(half, self._user.over(GEOMETRIC), setup, step, steps, memory, halvings)
+
+    def _size(self, half: HalfMesh | None) -> float:
+        return self.unknowns if half is None else half.index_map.size_global * self._bs
+
+    def _smoothing(self, half: HalfMesh | None) -> float:
+        return 0.0 if half is None else _SMOOTHING[self._dim] * self.unknowns
+
+    def _factor(self, size: float) -> tuple[float, float, float]:
+        """The seconds to make a Cholesky factor and to use it, and its bytes, fitted to MUMPS's."""
+        across = self._across * (size / self.unknowns) ** (1 - 1 / self._dim)
+        entries = 10 * across**2 + 4 * self._bs * size * np.log2(2 + across / self._bs)
+        setup = _ANALYSIS[self._dim] * size + 8 * across**3 / _FLOPS
+        return setup, _SUBSTITUTION * entries, 12 * entries
 
 
 def _cross_section(fine: MatrixOperator) -> float:
@@ -130,8 +178,3 @@ def _cross_section(fine: MatrixOperator) -> float:
     layers = body.V.ufl_element().degree * body.box.size[axis] / (width / count) + 1
     # A periodic body has to be cut twice.
     return index_map.size_global * body.bs / layers * (2 if body.periodic else 1)
-
-
-def _factor(unknowns: float, across: float, bs: int) -> tuple[float, float]:
-    """The flops and the entries of a Cholesky factor, as fitted to those of MUMPS."""
-    return 8 * across**3, 10 * across**2 + 4 * bs * unknowns * np.log2(2 + across / bs)

@@ -6,6 +6,7 @@ from functools import cached_property
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError, TooLargeError
+from dolfinx_slod._fem.petsc import lasting_comm
 from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fine.chebyshev import ChebyshevJacobi
 from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate
@@ -118,6 +119,8 @@ class FineSolver(CheckedCG):
     def _calibration(self) -> tuple[Cycle, float]:
         while True:
             route, *later = self._routes
+            cycle = None
+            lasting_comm(self.fine.comm)  # Frees the route that has been given up.
             try:
                 cycle = self._build(route)
                 if route.half is None and route.options.direct:
@@ -142,4 +145,6 @@ class FineSolver(CheckedCG):
         if route.half is None:
             return on_fine_matrix(self.fine, self._motions, route.options)
         assert isinstance(self.fine, FineOperator)
-        return on_half_mesh(self.fine, route.half, self._smoother, self._motions, route.options)
+        return on_half_mesh(
+            self.fine, route.half, self._smoother, self._motions, route.options, route.halvings
+        )

@@ -16,6 +16,7 @@ from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.geometry import cell_points
 from dolfinx_slod._fem.halo import CoarseGraph
 from dolfinx_slod._fem.layout import Layout
+from dolfinx_slod._fem.progress import progress_bar, say
 from dolfinx_slod._fem.reach import first_layers
 from dolfinx_slod._fem.submesh_solver import solve_on_submeshes
 from dolfinx_slod._method.cell_problem import CellProblem
@@ -32,7 +33,6 @@ from dolfinx_slod._space.balancing import Workload
 from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.cost_model import CostModel
 from dolfinx_slod._space.options import Options
-from dolfinx_slod._fem.progress import progress_bar, say
 from dolfinx_slod._space.region import Region
 
 # A round of patches that takes more seconds than this is announced.

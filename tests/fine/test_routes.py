@@ -79,6 +79,24 @@ def test_the_level_under_the_fine_one(name, under, request):
     assert problem._source.spare.space is None
 
 
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("halvings", [1, 2])
+@pytest.mark.parametrize("name", ["odd voxels", "foam", "graded", "tetrahedra"])
+def test_further_half_meshes_have_the_galerkin_matrices(name, halvings, monkeypatch):
+    monkeypatch.setattr(routes, "_MOST_HALVINGS", halvings)
+    monkeypatch.setattr(routes, "_FACTOR_BYTES", 0)
+    monkeypatch.setattr(routes, "_SMALL_FACTOR", 0)
+    pc = solved(CASES[name][1]()).solver.getPC()
+    assert pc.getMGLevels() == 1 + halvings
+    coarse, finer = (pc.getMGSmoother(k).getOperators()[0] for k in (0, 1))
+    x = np.random.default_rng(COMM.rank).random(coarse.getLocalSize()[0])
+    diagonal = (product := finer.ptap(pc.getMGInterpolation(1))).getDiagonal().array
+    # The rows of held dofs have only a diagonal entry, whose size does not matter.
+    same = np.isclose(diagonal, coarse.getDiagonal().array)
+    assert COMM.allreduce(same.sum()) > 0.2 * coarse.getSize()[0]
+    assert off(multiply(product, x * same) * same, multiply(coarse, x * same) * same) < 1e-7
+
+
 def test_a_mesh_that_is_no_lattice_is_factorised_if_small():
     assert solved(moved((20, 20), bulged)).factorised
 
@@ -91,13 +109,13 @@ def test_a_mesh_that_is_no_lattice_gets_gamg_if_large(with_gamg):
 @pytest.mark.parametrize(
     "motion", [np.copy, lambda x: x + 0.02 * np.sin(2 * np.pi * x).prod(1)[:, None]]
 )
-def test_gamg_on_a_body_that_nothing_holds(motion, conditions, with_gamg):
+def test_multigrid_on_a_body_that_nothing_holds(motion, conditions, with_gamg):
     p = moved((8, 7, 6), motion)
     p.reference = fem.Function(p.V)
     p.reference.interpolate(lambda x: np.cos(2 * np.pi * x[[1, 2, 0]]))
     problem = slod.LinearProblem(p.a, ufl.action(p.a, p.reference), rtol=1e-7, **conditions)
     assert p.error(problem.solve()) < 2e-7
-    assert problem.solver.getPC().getType() == "gamg"
+    assert problem.solver.getPC().getType() == ("mg" if motion is np.copy else "gamg")
 
 
 @pytest.mark.three_ranks
