@@ -27,6 +27,7 @@ JOBS = {
     "stiffness": materials.effective_stiffness,
     "thermal": materials.thermoelasticity,
     "poroelasticity": consolidation.poroelasticity,
+    "readme": vibrations.readme,
     "foam_modes": foam.modes,
     "foam_steps": foam.steps_and_loads,
 }

@@ -30,7 +30,7 @@ def main():
             (timed(baselines.direct, case) for _ in range(2)), key=lambda run: run[0]
         )
         error = slod.error_norms(problem.u, exact, case.a).relative_energy
-        space = "factorised" if problem.factorised else problem.coarse_space.dim
+        space = problem.route
         steps = f"{problem.iterations} + {problem.estimation_steps}"
         row(
             name,

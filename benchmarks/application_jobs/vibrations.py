@@ -1,12 +1,16 @@
 """Modes, time steps and frequency sweeps."""
 
+from types import SimpleNamespace
+
 import numpy as np
+import ufl
+from dolfinx import fem, mesh
 
 import baselines
 import dolfinx_slod as slod
 from application_jobs import common
 from application_jobs.common import break_even, seconds
-from measuring import timed
+from measuring import COMM, timed
 
 
 def modes(quick):
@@ -61,6 +65,37 @@ def fine_sweep(problem, force, omega, damping, k):
     ksp.destroy()
     dynamic = values + 1j * w * (damping[0] + damping[1] * values) - w**2
     return np.sum(shares / dynamic, axis=1) + rest / (1 + 1j * omega * damping[1])
+
+
+def readme(quick):
+    """The first example of the README, against one reused factorisation."""
+    n, boxes, steps = (32, 4, 50) if quick else (128, 8, 5000)
+    domain = mesh.create_unit_square(COMM, n, n, mesh.CellType.quadrilateral)
+    V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
+    fibres = slod.random_inclusions((n, n), radius=3, fraction=0.3, seed=0)
+    E = slod.image_coefficient(domain, fibres, axes="xy", values={0: 3.5, 1: 230.0})
+    a, L = (
+        slod.elasticity_form(V, slod.IsotropicMaterial(E=E, nu=0.3)),
+        -ufl.TestFunction(V)[1] * ufl.dx,
+    )
+    bcs = [fem.dirichletbc(np.zeros(2), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)]
+    problem = SimpleNamespace(a=a, mass=slod.mass_form(V), bcs=bcs)
+    force = baselines.free_part(problem, fem.assemble_vector(fem.form(L)))
+    setup, each, exact = fine_newmark(problem, force, np.sin, 0.01, steps)
+
+    def job():
+        cells = slod.create_coarse_mesh(domain, (boxes, boxes))
+        W = slod.create_coarse_space(a, cells, bcs=bcs, loads=[L])
+        run = slod.transient_response(W, problem.mass, L, dt=0.01, steps=steps, amplitude=np.sin)
+        return run.evaluate(L)[:, 0]
+
+    ours, output = timed(job)
+    yield f"**fibres, {n}², {steps} Newmark steps**: fine", seconds(setup + each * steps)
+    yield "ours, with build and check", seconds(ours)
+    yield (
+        "error of the mean deflection",
+        f"{np.abs(output - exact).max() / np.abs(exact).max():.1e}",
+    )
 
 
 def dynamics(quick):

@@ -17,7 +17,7 @@ from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.motions import find_pins
 from dolfinx_slod._fem.vectors import LoadSum, dirichlet_data, free_dofs, set_owned
 from dolfinx_slod._fine.reactions import reactions
-from dolfinx_slod._fine.reference import EXACT, EXACT_SOLVES, MAX_STEPS, fine_modes
+from dolfinx_slod._fine.reference import EXACT, MAX_STEPS, fine_modes, reference_system
 from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._kernels.runtime import single_threaded
 
@@ -63,8 +63,9 @@ def static(model: Model, console: Console) -> Outcome:
 def _static_on_the_fine_mesh(model: Model, console: Console) -> Outcome:
     V, bcs, rtol = model.physics.V, model.bcs, model.rtol or EXACT
     with console.stage("build"), blame("solver"), single_threaded():
-        solves = EXACT_SOLVES if model.case.solver.method == "fine" else 1
-        system = FineSystem(model.physics.a, Body(V, free_dofs(V, bcs)), solves=solves)
+        a, body = model.physics.a, Body(V, free_dofs(V, bcs))
+        exact = model.case.solver.method == "fine"
+        system = reference_system(a, body, 1) if exact else FineSystem(a, body)
         console.say("route", _ROUTES[system.route])
     with console.stage("solve"), blame("solver.tolerance"), single_threaded():
         load = LoadSum(model.L, V, Compiler()).assemble()
@@ -135,7 +136,8 @@ def effective_stiffness(model: Model, console: Console) -> Outcome:
     options = {"patch_solver": model.case.solver.patch_solver, **model.space_options}
     with console.stage("build_and_solve"), blame("problem.analysis"):
         chosen = {} if model.leaves_the_space_open else options
-        chosen = {"method": "fine"} if model.is_fine else chosen
+        if model.is_fine:
+            chosen = {"method": "fine"} if model.case.solver.method == "fine" else {}
         boundary = model.case.problem.boundary
         found = model.physics.effective(model.coarse, boundary=boundary, rtol=model.rtol, **chosen)
     names = model.physics.load_cases()

@@ -147,8 +147,8 @@ class CheckedSolver:
         if not definite:
             A.setOption(PETSc.Mat.Option.SPD, False)
         chosen = options.complete()
-        self._mumps = options.direct and chosen["pc_factor_mat_solver_type"] == "mumps"
-        for extra in ({}, *({"mat_mumps_icntl_14": percent} for percent in _MORE_WORKSPACE)):
+        workspace = "mat_mumps_icntl_14" if options.direct else "mg_coarse_mat_mumps_icntl_14"
+        for extra in ({}, *({workspace: percent} for percent in _MORE_WORKSPACE)):
             if extra:
                 self.ksp.destroy()
             self.ksp: PETSc.KSP = PETSc.KSP().create(A.comm)
@@ -221,7 +221,12 @@ class CheckedSolver:
             self._fail(f"the residual is {residual:.1e} for a right-hand side of {load:.1e}")
 
     def _status(self) -> int:
-        return self.ksp.getPC().getFactorMatrix().getMumpsInfog(1) if self._mumps else 0
+        """MUMPS's verdict, if it factorises the matrix or multigrid's coarsest level."""
+        pc = self.ksp.getPC()
+        pc = pc.getMGCoarseSolve().getPC() if pc.getType() in ("mg", "gamg") else pc
+        if pc.getType() in ("cholesky", "lu") and pc.getFactorSolverType() == "mumps":
+            return pc.getFactorMatrix().getMumpsInfog(1)
+        return 0
 
     def _check_factorisation(self) -> None:
         causes, status = PETSc.PC.FailedReason, self._status()

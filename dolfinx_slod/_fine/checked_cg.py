@@ -73,6 +73,10 @@ class CheckedCG(ABC):
         """Apply the preconditioner, which is symmetric and positive definite on the free dofs."""
         return self.correct(residual)
 
+    def smooth(self, residual: NDArray) -> NDArray:
+        """An approximate solution that is good at least for what a coarse space misses."""
+        return self.precondition(residual)
+
     def estimate(
         self, b: NDArray, u: NDArray, max_steps: int, known: Sequence[NDArray] | NDArray = ()
     ) -> Estimate:

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._fine.cg import ConjugateGradients, Operator
+from dolfinx_slod._fine.checked_cg import CheckedCG
 from dolfinx_slod._fine.operator import FineOperator
-from dolfinx_slod._fine.two_level import TwoLevel
 
 # An error need not be known to many digits. CG beats this by far.
 _RTOL = 0.4
@@ -35,13 +35,12 @@ def mixtures(count: int) -> NDArray:
 class Complement:
     """Measures, with a few fine iterations, how much the answers of a coarse space lack."""
 
-    def __init__(self, two_level: TwoLevel) -> None:
-        self.stiffness, self._two_level = two_level.fine, two_level
-        self._galerkin = two_level.correct
+    def __init__(self, cg: CheckedCG, galerkin: Operator) -> None:
+        self.stiffness, self._cg, self._galerkin = cg.fine, cg, galerkin
 
     def solve(self, load: NDArray) -> tuple[NDArray, float]:
         """Roughly, the fine solution minus the Galerkin solution; and its energy norm."""
-        missed, estimate = self._two_level.refine(
+        missed, estimate = self._cg.refine(
             self._left_over(load), np.zeros_like(load), _RTOL, _MAX_STEPS
         )
         return missed, estimate.norm
@@ -124,7 +123,7 @@ class Complement:
         basis, elastic, inertial = np.empty((3, 0, len(residual)))
         inverse = 0.0
         for step in range(1, _MAX_SEARCH + 1):
-            smoothed = self._two_level.smoother.apply(self._unbalanced(residual))
+            smoothed = self._cg.smooth(self._unbalanced(residual))
             forces = A.apply(smoothed)
             vector = smoothed - self._galerkin(forces)
             vector -= A.comm.allreduce(elastic @ vector) @ basis
@@ -158,7 +157,7 @@ class Complement:
         return u - self._galerkin(self.stiffness.apply(u)) if self.stiffness.shifted else u
 
     def _deflated(self, residual: NDArray) -> NDArray:
-        smoothed = self._two_level.smoother.apply(residual)
+        smoothed = self._cg.smooth(residual)
         return smoothed + self._galerkin(residual - self.stiffness.apply(smoothed))
 
 

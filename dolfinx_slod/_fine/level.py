@@ -3,19 +3,45 @@
 from collections.abc import Callable
 from functools import cached_property
 
+from numpy.typing import NDArray
+
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fine.chebyshev import ChebyshevJacobi
+from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.schwarz import Schwarz
+from dolfinx_slod._fine.solver import FineSolver
 
 type Smoother = ChebyshevJacobi | Schwarz
 
+# With fewer unknowns, or in 2D, a space preconditions as well as the half mesh, and is there.
+_MANY = 10_000
+
 
 class FineLevel:
-    """What all coarse systems of one form share."""
+    """What all coarse systems of one form share.
 
-    def __init__(self, layout: Layout, assemble: Callable[[], FineOperator]) -> None:
-        self.layout, self._assemble = layout, assemble
+    Args:
+        layout: The body with its coarse cells.
+        assemble: Makes the fine operator.
+        half: Gives the half mesh, which outlives a change of the coefficients.
+        motions: The affine weights of the motions that strain no cell.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        assemble: Callable[[], FineOperator],
+        half: Callable[[], HalfMesh | None],
+        motions: NDArray,
+    ) -> None:
+        self.layout, self._assemble, self._half, self._motions = layout, assemble, half, motions
+
+    def plus(self, factor: float, other: FineOperator) -> "FineLevel":
+        """The level of this form plus a multiple of another."""
+        return FineLevel(
+            self.layout, lambda: self.operator.plus(factor, other), self._half, self._motions
+        )
 
     @cached_property
     def operator(self) -> FineOperator:
@@ -33,3 +59,14 @@ class FineLevel:
     def schwarz(self) -> Schwarz:
         """The smoother that suits any material and any size of cell."""
         return Schwarz(self.operator, self.layout)
+
+    @cached_property
+    def multigrid(self) -> FineSolver | None:
+        """The solver on the half mesh, where its steps cost less than those with a coarse space."""
+        V = self.layout.V
+        if self.layout.dim < 3 or V.dofmap.index_map.size_global * self.layout.bs < _MANY:
+            return None
+        if (half := self._half()) is None:
+            return None
+        solver = FineSolver(self.operator, half, self._motions)
+        return solver if solver.starts_on_half_mesh else None

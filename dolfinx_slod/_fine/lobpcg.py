@@ -1,4 +1,4 @@
-"""Refining vibration modes on the fine mesh, by Knyazev's LOBPCG with the two-level cycle.
+"""Refining vibration modes on the fine mesh, by Knyazev's LOBPCG with the preconditioner of a CG.
 
 SLEPc's LOBPCG preconditions one vector at a time, where a block passes through the basis several
 times faster; and it stops on residual norms, which say little about frequencies.
@@ -17,7 +17,7 @@ _LARGEST_GAP = 100.0
 
 
 def refine_modes(
-    two_level: CheckedCG,
+    cg: CheckedCG,
     mass: MatrixOperator,
     start: NDArray,
     shift: float,
@@ -27,17 +27,17 @@ def refine_modes(
     """Improve modes until the estimated errors of their frequencies are small enough.
 
     Args:
-        two_level: For the stiffness, to which ``shift`` times the mass has been added.
+        cg: For the stiffness, to which ``shift`` times the mass has been added.
         mass: The mass.
         start: The modes as rows, and some more above them.
-        shift: See ``two_level``.
+        shift: See ``cg``.
         allowed: The relative error of each of the lowest frequencies.
         max_steps: After which :class:`ConvergenceError` is raised.
 
     Returns:
         The ascending eigenvalues, with the shift, and the modes, orthonormal in the mass.
     """
-    A, size = two_level.fine, len(start)
+    A, size = cg.fine, len(start)
 
     # A block is indexed [vectors, their forces or their momenta; row; dof].
     def block(vectors: NDArray) -> NDArray:
@@ -54,11 +54,11 @@ def refine_modes(
         # A pair that has passed needs no more cycles, unless another has taken its place.
         again = failed[:count] | (sizes > 1.2 * tested[1])
         again |= values[:count] < tested[0] * (1 - 2 * allowed[:count])
-        steps = two_level.precondition(residuals := residuals[again])
+        steps = cg.precondition(residuals := residuals[again])
         squares = A.comm.allreduce(np.einsum("ij,ij->i", residuals, steps))
         tested[:, again] = values[:count][again], sizes[again], squares
         # With unit energy, this is each eigenvalue's relative error, if the gap above it is wide.
-        errors = tested[2] / two_level.slowest
+        errors = tested[2] / cg.slowest
         errors /= np.maximum(1 - values[:count] / values[-1], 1 / _LARGEST_GAP)
         noise = np.array([A.noise(x) for x in X[0, :count]]) ** 2
         limits = np.maximum(2 * allowed[:count] * (1 - shift / values[:count]), noise)
@@ -70,7 +70,7 @@ def refine_modes(
         inverses, X, P = _rayleigh_ritz(A, np.concatenate(parts, axis=1), size)
     raise ConvergenceError(
         f"rtol was not reached in {max_steps} steps; a frequency may still be off by "
-        f"{errors.max() / 2:.1e}. Raise max_iterations or rtol. Or: {two_level.remedy}"
+        f"{errors.max() / 2:.1e}. Raise max_iterations or rtol. Or: {cg.remedy}"
     )
 
 

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._fem.vectors import free_dofs
 from dolfinx_slod._fine.checked_cg import CheckedCG
+from dolfinx_slod._fine.operator import MatrixOperator
 
 # A force is off by the product of two errors: the solution's, and this one of its test field.
-_RTOL = 0.03
+_RTOL = 0.1
 _MAX_STEPS = 1000
 
 
@@ -38,7 +39,16 @@ def reactions(
             field = fine.periodic.shared_values(1.0 * marks, holder >= 0)
             floor, zero = 1e-4 * fine.energy_norm(field)[0], np.zeros(len(u))
             last = not any_rank(fine.comm, (along & (holder > k)).any())
-            start = np.where(fine.free, left, field) if last else cg.start(zero, field, ())
+            # In a test between two plates, the solution is such a field but for an offset.
+            guess = u - _offset(fine, u, holder > k, along) * along
+            start = np.where(fine.free, left, field) if last else cg.start(zero, field, [guess])
             field = cg.refine(zero, start, _RTOL, _MAX_STEPS, (), floor)[0]
             forces[k, axis], left = fine.dot(field, residual), left - field
     return forces
+
+
+def _offset(fine: MatrixOperator, u: NDArray, others: NDArray, along: NDArray) -> float:
+    """The mean of a component on the other supports."""
+    values = u[others & along]
+    total, count = fine.comm.allreduce(np.array([values.sum(), len(values)]))
+    return total / max(count, 1)

@@ -40,8 +40,8 @@ _LARGE = {2: 1_000_000, 3: 50_000}
 MAX_STEPS = 1000
 #: The relative error, in the energy norm, of a solution that counts as exact.
 EXACT = 1e-8
-#: Such a solution takes the steps of so many usual ones.
-EXACT_SOLVES = 4
+# Such a solution takes the steps of so many usual ones. For so many, a factor always pays.
+_EXACT_SOLVES, _COUNTLESS = 3, 1e9
 
 
 def fine_solution(
@@ -65,7 +65,7 @@ def fine_solution(
     V, bcs, form = space_of(a), list(bcs or []), Compiler().compile(a)
     check_between("rtol", rtol, 0, 1)
     load = LoadSum(L, V, Compiler()).assemble(checked=False)
-    if V.dofmap.index_map.size_global * V.dofmap.bs > _LARGE.get(V.mesh.topology.dim, np.inf):
+    if _is_large(V):
         with suppress(SLODError), single_threaded():
             check_space(V)
             cg = _solver_of_any_form(a, form, Body(V, free_dofs(V, bcs)))
@@ -76,11 +76,20 @@ def fine_solution(
         return set_owned(fem.Function(V), solve_directly(A, right_hand_side(form, V, bcs, load)))
 
 
+def reference_system(a: ufl.Form, body: Body, solves: float) -> FineSystem:
+    """The system of ``method="fine"``, which factorises a small problem whatever that costs."""
+    return FineSystem(a, body, solves=solves if _is_large(body.V) else _COUNTLESS)
+
+
+def _is_large(V: fem.FunctionSpace) -> bool:
+    return V.dofmap.index_map.size_global * V.dofmap.bs > _LARGE.get(V.mesh.topology.dim, np.inf)
+
+
 def _solver_of_any_form(a: ufl.Form, compiled: fem.Form, body: Body) -> FineSolver:
     """A form that is no sum of sound element matrices, as with dS terms, is left to dolfinx."""
     with suppress(SLODError):
         check_cellwise(a, "a")
-        return FineSystem(a, body, solves=EXACT_SOLVES).cg
+        return FineSystem(a, body, solves=_EXACT_SOLVES).cg
     A = assemble_matrix(compiled, kind="baij")
     A.assemble()
     return FineSolver(MatrixOperator(body, A), None, rigid_weights(body.dim, body.bs))

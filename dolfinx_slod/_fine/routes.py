@@ -41,8 +41,8 @@ _HIGH_CONTRAST, _RESPECT_JUMPS = 200.0, {"pc_gamg_threshold": 0.03}
 _MANY_IN_2D = 20_000
 # A dilation is this many times stiffer than a shear in a usual solid, and at least this in rubber.
 _COMPRESSIBLE, _INCOMPRESSIBLE = 5.0, 40.0
-# A half mesh with a larger share of the fine unknowns, as of a few cells, is of no use.
-_LARGEST_SHARE = 0.6
+# A half mesh is of no use under fewer fine unknowns, or with a larger share of them.
+_FEWEST, _LARGEST_SHARE = 50, 0.6
 
 #: One cycle of GAMG.
 GAMG = {"pc_type": "gamg", "pc_gamg_esteig_ksp_type": "cg", **EXACT_BOTTOM}
@@ -122,7 +122,8 @@ class _Costs:
     ) -> None:
         self._dim, self._bs, self._user, self._solves = fine.body.dim, fine.body.bs, user, solves
         self.unknowns = fine.body.V.dofmap.index_map.size_global * self._bs
-        self.half = half if self._size(half) <= _LARGEST_SHARE * self.unknowns else None
+        useful = self.unknowns >= _FEWEST and self._size(half) <= _LARGEST_SHARE * self.unknowns
+        self.half = half if useful else None
         # Nested dissection finds cuts that are not quite the narrowest.
         self._narrowness = 1.0 if self.half is None else 0.25 + 0.75 * self.half.narrowness
         self._across = self._narrowness * _cross_section(fine)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from numpy.typing import NDArray
 
-from dolfinx_slod._errors import ConvergenceError, TooLargeError
+from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._fem.petsc import lasting_comm
 from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fine.chebyshev import ChebyshevJacobi
@@ -64,9 +64,9 @@ class FineSolver(CheckedCG):
         return self._calibration[1]
 
     @property
-    def expected_seconds(self) -> float:
-        """Roughly, the time of the first solve on one core."""
-        return self._routes[0].seconds
+    def starts_on_half_mesh(self) -> bool:
+        """Whether the route that is tried first needs no fine matrix."""
+        return self._routes[0].half is not None
 
     def correct(self, load: NDArray) -> NDArray:
         """One cycle."""
@@ -130,7 +130,7 @@ class FineSolver(CheckedCG):
                 worth = later[0].seconds / (1.5 * route.step) if hurry else _MOST_STEPS
                 limit = round(min(max(worth, _FEWEST_STEPS), _MOST_STEPS))
                 return cycle, self._find_slowest_mode(cycle.apply, cycle.gain, limit, hurry)
-            except (ConvergenceError, TooLargeError):
+            except ConvergenceError:
                 if not later:
                     raise
             self._routes = later

@@ -36,6 +36,10 @@ class TwoLevel(CheckedCG):
         """With that smoother."""
         return self._calibration[1]
 
+    def smooth(self, residual: NDArray) -> NDArray:
+        """The smoother alone."""
+        return self.smoother.apply(residual)
+
     def precondition(self, residual: NDArray) -> NDArray:
         """One cycle."""
         if not any_rank(self.fine.comm, residual.any()):

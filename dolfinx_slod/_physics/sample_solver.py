@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dolfinx_slod._fem.coarse_mesh import CoarseMesh, default_coarse_mesh
 from dolfinx_slod._fem.compiler import Compiler
 from dolfinx_slod._fem.vectors import apply_action, set_owned, supports_on
-from dolfinx_slod._fine.reference import EXACT, MAX_STEPS
+from dolfinx_slod._fine.reference import EXACT, MAX_STEPS, reference_system
 from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._physics.sample_conditions import Conditions
@@ -45,9 +45,10 @@ class CaseSolver:
         self.dim, self.route = nodes * V.dofmap.index_map_bs, "coarse_space"
         self._fine: FineSystem | None = None
         if options.get("method") == "fine" or (coarse is None and rtol is not None and not options):
+            create = reference_system if options else FineSystem
             digits = -np.log10(rtol or EXACT)
             with single_threaded():
-                self._fine = FineSystem(a, group.body, solves=len(cases) * digits / 3)
+                self._fine = create(a, group.body, solves=len(cases) * digits / 3)
             return
         coarse, self._affine = coarse or default_coarse_mesh(V.mesh, nodes), cases[0].copy()
         self._load = [-ufl.action(a, self._affine)] if axes else []

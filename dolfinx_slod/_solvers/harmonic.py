@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
 from dolfinx_slod._fem.petsc import destroying, dot, multiply
-from dolfinx_slod._fine.complement import Complement, amplification
+from dolfinx_slod._fine.complement import amplification
 from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._solvers.checks import (
     RICHER_SPACE,
@@ -156,7 +156,7 @@ def _worst_error(
     What the space misses follows the load and the inertia forces as if they were static. Its
     square also detunes the resonances, which matters as much as they amplify.
     """
-    complement = Complement(levels.two_level)
+    complement = levels.complement
     cutoff, _ = complement.slowest_motions(M.fine)
     omega = np.sqrt(np.abs(shifts))
     static = complement.solve(force)[1]

@@ -217,7 +217,8 @@ class LinearProblem:
         levels, b = self._solved()
         with single_threaded():
             u = levels.split_offset(self._past[-1])[1]
-            forces = self._source.sign * reactions(levels.cg, self._V, self.bcs, b, u)
+            cg = levels.checker if isinstance(levels, Levels) and self._rtol is None else levels.cg
+            forces = self._source.sign * reactions(cg, self._V, self.bcs, b, u)
         return forces.reshape(len(forces), *self._V.value_shape)
 
     @property
@@ -229,14 +230,12 @@ class LinearProblem:
         """
         if self._error is None:
             levels, b = self._solved()
+            assert isinstance(levels, Levels)
             with single_threaded():
-                u, spent = (
-                    levels.split_offset(self._past[-1])[1],
-                    levels.cg.calibration_steps,
-                )
-                estimate = levels.cg.estimate(b, u, self._max_iterations)
+                u, cg = levels.split_offset(self._past[-1])[1], levels.checker
+                spent, estimate = cg.calibration_steps, cg.estimate(b, u, self._max_iterations)
             self._error = estimate.error
-            self.estimation_steps = estimate.steps + levels.cg.calibration_steps - spent
+            self.estimation_steps = estimate.steps + cg.calibration_steps - spent
         return self._error
 
     @property

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError, SLODWarning
 from dolfinx_slod._fem.balance import Balance
-from dolfinx_slod._fine.complement import Complement, mixtures
+from dolfinx_slod._fine.complement import mixtures
 from dolfinx_slod._solvers.checks import check_revision, check_tolerance, has_dirichlet_values
 from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
 from dolfinx_slod._solvers.linear_problem import LinearProblem
@@ -108,7 +108,7 @@ class LoadCases:
         """Test all of the one side on what the space misses of mixtures of the other side."""
         scales = np.abs(table).max(axis=0)
         scales[scales == 0] = scales.max() or 1.0
-        solve, loads = Complement(self._levels.two_level).solve, self._loads
+        solve, loads = self._levels.complement.solve, self._loads
         if adjoint:
             errors = [
                 loads.of_fine(solve(probes.fine @ (w / scales))[0]) for w in mixtures(len(probes))

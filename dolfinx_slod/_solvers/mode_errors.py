@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import StaleSpaceError
-from dolfinx_slod._fine.complement import Complement, amplification
+from dolfinx_slod._fine.complement import amplification
 from dolfinx_slod._solvers.checks import RICHER_SPACE, how_wrong
 from dolfinx_slod._solvers.mass import Mass
 from dolfinx_slod._space.levels import Levels
@@ -24,7 +24,7 @@ class ModeErrors:
 
     def __init__(self, levels: Levels, M: Mass, shift: float) -> None:
         self._levels, self._mass, self._shift = levels, M.fine, shift
-        self._complement = Complement(levels.two_level)
+        self._complement = levels.complement
         self._cutoff, self._slow_inertia = self._complement.slowest_motions(M.fine)
 
     def of(self, value: float, shape: NDArray) -> float:

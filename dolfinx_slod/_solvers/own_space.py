@@ -96,7 +96,7 @@ class NoSpace:
     ) -> None:
         self._a, self._V, self._options = a, space_of(a), options
         self._compiler, self._solver_options, self.sign = compiler, solver_options, 1.0
-        self._system: FineSystem | None = None
+        self._fine: FineSystem | None = None
         self.spare = OwnSpace(a, loads, None, options, compiler, solver_options)
 
     def levels(self, bcs: Sequence[fem.DirichletBC], b: NDArray, prescribed: NDArray) -> FineSystem:
@@ -104,7 +104,7 @@ class NoSpace:
         if self.spare.space is not None:
             # Whoever has asked for the space may still hold it.
             self.spare.levels(bcs, b, prescribed)
-        before, free = self._system, free_dofs(self._V, bcs)
+        before, free = self._fine, free_dofs(self._V, bcs)
         if before and (
             before.mesh_moved() or any_rank(before.comm, (free != before.body.unheld).any())
         ):
@@ -114,10 +114,10 @@ class NoSpace:
         with building():
             body = before.body if before else Body(self._V, free, self._options.periodic)
             settings = self._compiler, self._options.free, self._solver_options
-            self._system, self.sign = _of_either_sign(
+            self._fine, self.sign = _of_either_sign(
                 lambda a: FineSystem(a, body, *settings, before=before), self._a
             )
-        return self._system
+        return self._fine
 
 
 def _of_either_sign[T](build: Callable[[ufl.Form], T], a: ufl.Form) -> tuple[T, float]:

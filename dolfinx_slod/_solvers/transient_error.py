@@ -68,7 +68,7 @@ class Monitor:
         """
         levels, mass = self._levels, self._M.fine
         shift = choose_shift(levels, self._M)
-        complement = Complement(shifted(levels, self._M, shift).two_level)
+        complement = shifted(levels, self._M, shift).complement
         rows = np.unique(factors, axis=0) if len(loads) > 1 else np.abs(factors).max(axis=0)[None]
         loading = complement.missed_norms(
             len(rows),

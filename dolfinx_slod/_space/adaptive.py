@@ -122,7 +122,7 @@ def _measure(
         try:
             x = system.solver.solve_array(basis.restrict(b - fine.apply(lifting)))
             u = lifting + basis.prolong(x)
-            estimate = system.two_level.estimate(b, u, _MAX_STEPS, offsets)
+            estimate = system.checker.estimate(b, u, _MAX_STEPS, offsets)
         except ConvergenceError:
             return np.inf, shares
         # A rigid rotation has no energy to measure an error against.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from functools import partial
+from functools import cache, partial
 from typing import Self
 
 import numpy as np
@@ -22,6 +22,7 @@ from dolfinx_slod._fem.elements import ElementAssembler, ElementMatrices
 from dolfinx_slod._fem.layout import Layout
 from dolfinx_slod._fem.motions import Motions, is_grounded
 from dolfinx_slod._fem.null_space import OpenMotions
+from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.hourglass import refuse_hourglass_modes
 from dolfinx_slod._fine.level import FineLevel
 from dolfinx_slod._fine.operator import FineOperator
@@ -60,7 +61,7 @@ class Assembly:
         self.integrals = np.zeros(layout.num_slots)
         self.motions, self.nearly_free = np.zeros(((1 + layout.dim) * layout.bs, 0)), False
         self._load_snapshot = Snapshot(layout.V.mesh, list(loads.forms.values()))
-        self._catalogue = Catalogue()
+        self._catalogue, self._half = Catalogue(), cache(partial(HalfMesh.of, layout))
         self._grounded = np.zeros(len(layout.cell_hashes), dtype=bool)
 
     @property
@@ -166,7 +167,7 @@ class Assembly:
             many = any_rank(layout.comm, 8 * len(elements.table) > len(cells))
             if self.options.adaptive or not many:
                 assemble = partial(FineOperator, layout, elements, self.null)
-        self.fine = FineLevel(layout, assemble)
+        self.fine = FineLevel(layout, assemble, self._half, self.body_motions.slow)
         return elements
 
     def _find_motions(self, elements: ElementMatrices) -> None:

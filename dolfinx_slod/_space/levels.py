@@ -12,7 +12,8 @@ from dolfinx_slod._fem.element_checks import checked_matrices
 from dolfinx_slod._fem.null_space import OpenMotions
 from dolfinx_slod._fem.petsc import combination
 from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
-from dolfinx_slod._fine.level import FineLevel
+from dolfinx_slod._fine.checked_cg import CheckedCG
+from dolfinx_slod._fine.complement import Complement
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.system import FineSide
 from dolfinx_slod._fine.two_level import TwoLevel
@@ -72,10 +73,17 @@ class Levels(FineSide):
         """CG on the fine system, preconditioned with the space."""
         return self._system.two_level
 
+    cg = two_level
+
     @property
-    def cg(self) -> TwoLevel:
-        """The same, by the name that it has without a space."""
-        return self.two_level
+    def checker(self) -> CheckedCG:
+        """The CG that measures errors, and refines modes, soonest."""
+        return self._system.checker
+
+    @property
+    def complement(self) -> Complement:
+        """What the space misses."""
+        return Complement(self.checker, self.galerkin)
 
     def precondition(self, residual: NDArray) -> NDArray:
         """The cycle with the Schwarz smoother, which needs the fewest steps."""
@@ -87,7 +95,7 @@ class Levels(FineSide):
         total._system = system = self._system.variant(self._system.solver_options)
         system.stiffness = combination(1.0, self.stiffness, factor, coarse)
         system.null = OpenMotions.none(self.comm, coarse.getLocalSize()[0])
-        system.fine = FineLevel(parts.layout, lambda: parts.operator.plus(factor, fine))
+        system.fine = parts.plus(factor, fine)
         return total
 
     def assemble(self, form: ufl.Form) -> FineOperator:

@@ -16,6 +16,7 @@ from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._fem.null_space import OpenMotions, create_solver
 from dolfinx_slod._fem.petsc import destroying, set_near_nullspace
 from dolfinx_slod._fem.solver import MULTIGRID, CheckedSolver, SolverOptions
+from dolfinx_slod._fine.checked_cg import CheckedCG
 from dolfinx_slod._fine.two_level import TwoLevel
 from dolfinx_slod._kernels.sparse import SparseMatrix
 from dolfinx_slod._space import repair
@@ -110,6 +111,11 @@ class CoarseSystem:
     def two_level(self) -> TwoLevel:
         """CG on the fine system, with that coarse solver."""
         return TwoLevel(self.fine, partial(galerkin_solution, self.basis, self.solver))
+
+    @property
+    def checker(self) -> CheckedCG:
+        """The CG that measures errors soonest."""
+        return self.fine.multigrid or self.two_level
 
     def variant(self, solver_options: SolverOptions) -> "CoarseSystem":
         """A copy that shares the basis and the matrices, but has solvers of its own."""

@@ -18,7 +18,7 @@ def test_a_large_problem_is_solved_to_its_tolerance(physics, rtol, monkeypatch):
     p.bcs.append(support(p.V, "xmax", 1e-3))
     p.reference = direct(p.a, p.L, bcs=p.bcs).solve()
     monkeypatch.setitem(reference._LARGE, 3, 100)
-    monkeypatch.setattr(reference, "EXACT_SOLVES", 1)
+    monkeypatch.setattr(reference, "_EXACT_SOLVES", 1)
     assert 1e-13 < p.error(slod.fine_solution(p.a, p.L, bcs=p.bcs, rtol=rtol)) < rtol
 
 
@@ -27,7 +27,7 @@ def test_where_multigrid_fails_the_matrix_is_factorised(monkeypatch):
     p.reference = direct(p.a, p.L, bcs=p.bcs).solve()
     monkeypatch.setitem(reference._LARGE, 3, 100)
     monkeypatch.setattr(reference, "MAX_STEPS", 1)
-    monkeypatch.setattr(reference, "EXACT_SOLVES", 1)
+    monkeypatch.setattr(reference, "_EXACT_SOLVES", 1)
     assert p.error(slod.fine_solution(p.a, p.L, bcs=p.bcs)) < 1e-11
 
 

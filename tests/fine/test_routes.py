@@ -7,12 +7,14 @@ import pytest
 import ufl
 from dolfinx import fem
 from scipy import ndimage
+from scipy.sparse.linalg import eigsh
 
 import dolfinx_slod as slod
 from dolfinx_slod._fem.elements import ElementAssembler
 from dolfinx_slod._fem.petsc import multiply
 from dolfinx_slod._fine import routes, solver
 from dolfinx_slod._fine.half_mesh import HalfMesh
+from gathered import Gathered
 from problems import box_mesh, diffusion, direct, elasticity, off, support
 
 COMM = MPI.COMM_WORLD
@@ -86,6 +88,7 @@ def test_further_half_meshes_have_the_galerkin_matrices(name, halvings, monkeypa
     monkeypatch.setattr(routes, "_MOST_HALVINGS", halvings)
     monkeypatch.setattr(routes, "_FACTOR_BYTES", 0)
     monkeypatch.setattr(routes, "_SMALL_FACTOR", 0)
+    monkeypatch.setattr(solver, "_FEWEST_STEPS", 500)
     pc = solved(CASES[name][1]()).solver.getPC()
     assert pc.getMGLevels() == 1 + halvings
     coarse, finer = (pc.getMGSmoother(k).getOperators()[0] for k in (0, 1))
@@ -206,3 +209,18 @@ def test_ksp_rtol_is_honoured(pc_type, with_space):
     assert off(solved(p, **options).u.x.array, p.reference.x.array) < 1e-10
     with pytest.warns(slod.SLODWarning, match=r"ksp_rtol=1e-12 was not reached.*rtol=0.001"):
         solved(p, max_iterations=3 if with_space else 6, **options)
+
+
+@pytest.mark.slow
+def test_the_checks_of_a_space_in_3d_use_the_half_mesh():
+    p = elasticity((24, 12, 12), size=(2, 1, 1), contrast=10, clamped=["xmin"])
+    W, mass = p.space((4, 2, 2), oversampling=1), slod.mass_form(p.V)
+    problem = slod.LinearProblem(p.a, p.L, bcs=p.bcs, coarse_space=W, rtol=None)
+    assert p.error(problem.solve()) == pytest.approx(problem.error_estimate, rel=0.15)
+    fine = Gathered(p, mass)
+    exact = np.sort(eigsh(fine.K, 4, fine.M, sigma=0)[0])
+    values, modes = slod.eigenmodes(W, mass, 4, tolerance=0.1)
+    errors = slod.frequency_errors(W, mass, values, modes)
+    np.testing.assert_allclose(errors, np.sqrt(values / exact) - 1, rtol=0.35)
+    np.testing.assert_allclose(slod.eigenmodes(W, mass, 4, rtol=1e-6)[0], exact, rtol=3e-6)
+    assert W._system.checker.cycle.route == "half_mesh" and "two_level" not in vars(W._system)
