@@ -82,6 +82,16 @@ class SolverOptions:
         keys = {"ksp_type", "pc_type", "pc_factor_mat_solver_type"}
         return any(map(self._has, keys))
 
+    @property
+    def iterative(self) -> bool:
+        """Whether the user has chosen a preconditioner that is no factorisation."""
+        return self._has("pc_type") and not self.direct
+
+    @property
+    def factorises(self) -> bool:
+        """Whether the user has asked for a factorisation."""
+        return (self._has("pc_type") or self._has("pc_factor_mat_solver_type")) and self.direct
+
     def over(self, defaults: Mapping[str, Any]) -> "SolverOptions":
         """With defaults for what the user has set neither here nor in PETSc's database."""
         missing = {key: value for key, value in defaults.items() if not self._has(key)}

@@ -91,8 +91,8 @@ def choose_routes(
     costs, room = _Costs(fine, half, user, solves), fine.comm.size * available_memory(fine.comm)
     half, factor = costs.half, costs.direct(None)
     last = [replace(factor, options=SolverOptions())] if factor.bytes < room else []
-    if user.names_a_method():
-        chosen = costs.direct(half) if user.direct else costs.algebraic(half)
+    if user.iterative:
+        chosen = costs.algebraic(half)
         is_gamg = user.complete()["pc_type"] == "gamg"
         return [chosen if is_gamg else replace(chosen, options=user), *last]
 
@@ -101,6 +101,7 @@ def choose_routes(
     if half is not None and half.lattice is not None:
         order = [costs.geometric(half, k) for k in range(_MOST_HALVINGS, 0, -1)]
     order += [route for route in [costs.direct(half)] if route.bytes < room]
+    order = [costs.direct(half)] if user.factorises else order
     lean = max(_SMALL_FACTOR, _FACTOR_BYTES * costs.unknowns) if half else np.inf
     seconds = [r.seconds if k == 0 or r.bytes < lean else np.inf for k, r in enumerate(order)]
     best = len(order) - 1 if seconds[-1] < _INSTANT else int(np.argmin(seconds))

@@ -50,7 +50,7 @@ class FineSolver(CheckedCG):
         solves: float = 1,
     ) -> None:
         self.fine, self.calibration_steps, self._motions = fine, 0, motions
-        self._lost, self._by_hand = 0.0, options.names_a_method()
+        self._lost, self._by_hand = 0.0, options.iterative
         self._routes = choose_routes(fine, half, options, solves)
 
     @property

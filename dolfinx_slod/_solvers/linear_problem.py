@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 from numpy.typing import NDArray
 
+from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._errors import SLODError, SLODWarning
 from dolfinx_slod._fem.balance import Balance, size_of_terms
 from dolfinx_slod._fem.checks import (
@@ -196,7 +197,7 @@ class LinearProblem:
             self.iterations = self.estimation_steps = 0
         set_owned(self.u, self._past[-1])
         self._assembled.fill(bcs, load, self._past[-1])
-        if self.iterations and self._rtol is not None:
+        if self._rtol is not None:
             self._warn_of_shortfalls(self._rtol)
         return self.u
 
@@ -319,7 +320,13 @@ class LinearProblem:
         else:
             cg, known = levels.cg, self._known_fields(levels)
             spent, u = cg.calibration_steps, cg.start(b, u, known)
-            u, estimate = cg.refine(b, u, self._rtol, self._max_iterations, known, aim=self._aim)
+            refine = partial(cg.refine, b, u, self._rtol, self._max_iterations, known)
+            try:
+                u, estimate = refine(aim=self._aim)
+            except ConvergenceError:
+                if self._aim >= self._rtol:
+                    raise
+                u, estimate = refine()  # CG can break down in round-off that rtol stays clear of.
             self._error, self.iterations = estimate.error, estimate.steps
             self.estimation_steps = cg.calibration_steps - spent
             if isinstance(levels, FineSystem):

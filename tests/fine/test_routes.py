@@ -151,6 +151,13 @@ def test_struts_that_pass_each_other_stay_apart():
     assert solved(p).solver.getOperators()[0].getSize()[0] == 2 * 6 + 4 * 5 * 2
 
 
+@pytest.mark.parametrize("options", [{"ksp_type": "cg"}, {"ksp_type": "preonly", "pc_type": "lu"}])
+def test_options_that_name_no_iterative_preconditioner_leave_rubber_to_a_factor(options):
+    p = elasticity((32, 32), nu=0.4999, contrast=1, clamped=["xmin"])
+    problem = solved(p, petsc_options=options)
+    assert problem.factorised and problem.estimation_steps == 0
+
+
 def test_steps_that_stall_end_in_a_factorisation():
     p = diffusion((60, 60), size=(1, 1e-3), contrast=1, clamped=["xmin"])
     problem = solved(p)
