@@ -16,6 +16,7 @@ from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fem.bisection import bisect
 from dolfinx_slod._fem.checks import check_mesh, require_same
 from dolfinx_slod._fem.comm import Route, any_rank, collective, prefix_sums
+from dolfinx_slod._fem.connected_cells import connected_labels
 from dolfinx_slod._fem.geometry import BoundingBox, cell_points, num_owned_cells
 
 # Nodes in a coarse cell of the default size, by dimension.
@@ -40,7 +41,7 @@ class CoarseMesh:
 
 
 def create_coarse_mesh(
-    mesh: Mesh, cells: Sequence[int] | int | MeshTags | None = None
+    mesh: Mesh, cells: Sequence[int] | int | MeshTags | None = None, *, connected: bool = False
 ) -> CoarseMesh:
     """Group the cells of a mesh into coarse cells.
 
@@ -49,12 +50,34 @@ def create_coarse_mesh(
         cells: The number of boxes along each axis of the bounding box, where a fine cell goes to
             the box that holds its midpoint; or about how many parts to cut the mesh into; or cell
             tags, with one coarse cell for each value. By default a size is chosen.
+        connected: Make each piece of a box, part or tag a cell of its own, and join very small
+            pieces to a neighbour. A porous body needs that to get its lowest modes right.
 
     Returns:
         The coarse mesh. Boxes are numbered with x fastest, and tags in ascending order. Empty
-        ones are left out. The numbering is the same on any number of ranks.
+        ones are left out, and the pieces of one follow each other. The numbering is the same on
+        any number of ranks.
     """
     check_mesh(mesh)
+    require_same(mesh.comm, "whether coarse cells are connected", connected)
+    if not isinstance(connected, bool | np.bool_):
+        raise SLODError(f"connected must be True or False, not {connected!r}.")
+    coarse = _as_given(mesh, cells)
+    return _in_pieces(coarse) if connected else coarse
+
+
+def _in_pieces(coarse: CoarseMesh) -> CoarseMesh:
+    """The same coarse mesh, if no cell falls apart or is a crumb."""
+    mesh, full = coarse.mesh, 0.0
+    if coarse.boxes is not None:
+        volume = mesh.comm.allreduce(np.ptp(cell_points(mesh), axis=0).prod(axis=1).sum())
+        cells = mesh.topology.index_map(mesh.topology.dim).size_global
+        full = BoundingBox.of(mesh).size.prod() / prod(coarse.boxes) / (volume / cells)
+    labels = connected_labels(mesh, coarse.labels, full)
+    return coarse if labels is None else from_labels(mesh, labels, None)
+
+
+def _as_given(mesh: Mesh, cells: Sequence[int] | int | MeshTags | None) -> CoarseMesh:
     if cells is None:
         return default_coarse_mesh(mesh, mesh.topology.index_map(0).size_global)
     if isinstance(cells, MeshTags):

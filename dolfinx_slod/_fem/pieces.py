@@ -20,36 +20,48 @@ from dolfinx_slod._kernels.graphs import join_by_facets, sum_over_vertices
 from dolfinx_slod._kernels.hashing import scramble
 
 
-def local_pieces(mesh: Mesh, cells: NDArray) -> tuple[NDArray, NDArray]:
-    """The pieces that some cells of this rank make.
+def facet_names(mesh: Mesh, cells: NDArray) -> NDArray:
+    """A hash for each facet of each cell, which is the same from both sides and on all ranks.
 
-    A facet is known by its vertices, so that dolfinx need not create the facets, which takes long
-    and fails on prisms.
+    It comes from the vertices, so that dolfinx need not create the facets, which takes long and
+    fails on prisms.
+    """
+    return _sums_over_facets(mesh, cells, scramble(global_numbers(mesh.topology.index_map(0))))
+
+
+def _sums_over_facets(mesh: Mesh, cells: NDArray, values: NDArray) -> NDArray:
+    topology, reference = mesh.topology, basix.topology(mesh.basix_cell())
+    corners = np.arange(len(reference[0]))
+    members = np.array([np.isin(corners, facet) for facet in reference[-2]])
+    vertices = topology.connectivity(topology.dim, 0).array.reshape(-1, len(corners))[cells]
+    return sum_over_vertices(values, vertices, members)
+
+
+def _local_pieces(mesh: Mesh, cells: NDArray, within: NDArray | None) -> tuple[NDArray, NDArray]:
+    """The pieces that some cells of this rank make.
 
     Returns:
         The piece of each cell; and rows of a facet's name and its piece, for the facets that may
         have their second cell on another rank.
     """
-    topology = mesh.topology
-    index_map, reference = topology.index_map(0), basix.topology(mesh.basix_cell())
-    corners = np.arange(len(reference[0]))
-    members = np.array([np.isin(corners, facet) for facet in reference[-2]])
-    vertices = topology.connectivity(topology.dim, 0).array.reshape(-1, len(corners))[cells]
-    names = sum_over_vertices(scramble(global_numbers(index_map)), vertices, members)
+    index_map, names = mesh.topology.index_map(0), facet_names(mesh, cells)
+    if within is not None:
+        names ^= scramble(within[cells])[:, None]
     labels, alone = join_by_facets(names)
     if mesh.comm.size == 1:
         return labels, np.zeros((0, 2), dtype=np.int64)
     ghosted = la.vector(index_map)
     ghosted.array[index_map.size_local :] = 1.0
     ghosted.scatter_reverse(la.InsertMode.add)
-    alone &= sum_over_vertices((ghosted.array == 0).astype(np.uint64), vertices, members) == 0
+    alone &= _sums_over_facets(mesh, cells, (ghosted.array == 0).astype(np.uint64)) == 0
     return labels, np.column_stack([names[alone].view(np.int64), labels[alone.nonzero()[0]]])
 
 
 class Pieces:
     """The pieces of a mesh, or of the owned cells marked in ``among``. Collective.
 
-    They are numbered by position, so alike on any number of ranks.
+    Given a number for each owned cell as ``within``, only cells with equal numbers are joined.
+    The pieces are numbered by position, so alike on any number of ranks.
 
     Attributes:
         count: Their number.
@@ -57,10 +69,12 @@ class Pieces:
         extents: The two corners of each piece's bounding box.
     """
 
-    def __init__(self, mesh: Mesh, among: NDArray | None = None) -> None:
+    def __init__(
+        self, mesh: Mesh, among: NDArray | None = None, within: NDArray | None = None
+    ) -> None:
         self._mesh, comm, dim = mesh, mesh.comm, mesh.topology.dim
         cells = np.arange(num_owned_cells(mesh)) if among is None else np.flatnonzero(among)
-        local, seams = local_pieces(mesh, cells)
+        local, seams = _local_pieces(mesh, cells, within)
         counts = comm.allgather(int(local.max(initial=-1)) + 1)
         local = local + sum(counts[: comm.rank])
         seams[:, 1] += sum(counts[: comm.rank])

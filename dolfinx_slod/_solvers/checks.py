@@ -8,7 +8,10 @@ from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._fem.vectors import dirichlet_data
 from dolfinx_slod._space.coarse_space import CoarseSpace
 
-RICHER_SPACE = "Build the space with a higher degree, smaller coarse cells or more oversampling."
+RICHER_SPACE = (
+    "Build the space with a higher degree, smaller coarse cells or more oversampling; and for a "
+    "porous body, with create_coarse_mesh(..., connected=True)."
+)
 
 
 def check_tolerance(tolerance: float | None) -> None:

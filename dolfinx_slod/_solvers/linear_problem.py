@@ -14,8 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 from numpy.typing import NDArray
 
-from dolfinx_slod._errors import ConvergenceError
-from dolfinx_slod._errors import SLODError, SLODWarning
+from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
 from dolfinx_slod._fem.balance import Balance, size_of_terms
 from dolfinx_slod._fem.checks import (
     check_bcs,

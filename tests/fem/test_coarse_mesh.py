@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import mesh as dmesh
+from scipy import ndimage
 
 import dolfinx_slod as slod
 from problems import box_mesh
@@ -59,3 +60,28 @@ def test_the_default_is_boxes_on_a_grid_and_parts_on_a_graded_mesh():
     graded = slod.create_coarse_mesh(mesh)
     assert graded.boxes is None
     assert sizes(graded).max() < 1.5 * sizes(graded).min()
+
+
+def test_a_dense_body_keeps_its_boxes_when_they_must_be_connected():
+    mesh = box_mesh((12, 8))
+    plain, connected = (slod.create_coarse_mesh(mesh, (3, 2), connected=c) for c in (False, True))
+    assert connected.boxes == (3, 2)
+    np.testing.assert_array_equal(connected.labels, plain.labels)
+    with pytest.raises(slod.SLODError, match="True or False"):
+        slod.create_coarse_mesh(mesh, (3, 2), connected="yes")
+
+
+@pytest.mark.parametrize("cells", [(3, 3, 3), 20])
+def test_connected_cells_are_in_one_piece_and_no_crumbs_on_any_number_of_ranks(cells):
+    field = ndimage.gaussian_filter(np.random.default_rng(31).normal(size=(24, 24, 24)), 1.5)
+    images = []
+    for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
+        mesh = slod.voxel_mesh(comm, 1 * (field > 0.03), axes="xyz", void=0).mesh
+        coarse, image = slod.create_coarse_mesh(mesh, cells, connected=True), np.zeros(field.shape)
+        image[*midpoints(mesh).astype(int).T] = 1 + coarse.labels
+        images.append(comm.allreduce(image))
+    np.testing.assert_array_equal(*images)
+    assert {ndimage.label(images[0] == 1 + k)[1] for k in range(coarse.num_cells)} == {1}
+    given = slod.create_coarse_mesh(mesh, cells)
+    assert coarse.num_cells > given.num_cells
+    assert sizes(coarse).min() >= (8**3 if given.boxes else sizes(given).min()) / 32
