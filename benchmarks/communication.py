@@ -11,8 +11,8 @@ from collections import Counter
 import numpy as np
 
 import speed_cases as cases
-from dolfinx_slod._fem.comm import traffic
-from dolfinx_slod._reuse import condensation
+from dolfinx_slod._parallel.comm import traffic
+from dolfinx_slod._patches import condensation
 
 work = Counter(cells=0, flops=0)
 merge, condense_cell = condensation.merge, condensation._condense_cell

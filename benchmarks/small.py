@@ -17,7 +17,7 @@ from scans import solve
 
 def main():
     cases = {name: partial(make, False) for name, make in CASES.items() if name != "channels_slod"}
-    heading("Case", "Ours", "Direct", "Ratio", "Coarse", "CG steps", "Error")
+    heading("Case", "Ours", "Direct", "Ratio", "Route", "CG steps", "Error")
     for name, make in {**cases, "q1_rubber": partial(scan_cases.rubber, 38)}.items():
         try:
             case = make()

@@ -1,7 +1,7 @@
 # # One SLOD function, by hand
 #
 # This builds a basis function as the paper does, from the submesh and the PETSc matrices of its
-# patch, and checks it against the library's. To try a variant of the method, start here.
+# patch, and checks it against the library's. demo_own_method.py builds a whole variant.
 
 import argparse
 from pathlib import Path

@@ -3,15 +3,17 @@
 The names in ``__all__``, and the module :mod:`dolfinx_slod.plot`, are the public API.
 """
 
-from dolfinx_slod._fem import compat as _compat
+from dolfinx_slod._body import compat as _compat
 
 _compat.require_dolfinx()
 
 from dolfinx_slod._comparison.coarse_fem import coarse_fem_solution
-from dolfinx_slod._comparison.norms import error_norms
+from dolfinx_slod._comparison.norms import ErrorNorms, error_norms
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning, StaleSpaceError
-from dolfinx_slod._fem.coarse_mesh import CoarseMesh, create_coarse_mesh
 from dolfinx_slod._fine.reference import fine_solution
+from dolfinx_slod._method.method import Method
+from dolfinx_slod._method.responses import Responses
+from dolfinx_slod._patches.coarse_mesh import CoarseMesh, create_coarse_mesh
 from dolfinx_slod._physics.effective import (
     EffectiveTensor,
     effective_conductivity,
@@ -23,7 +25,7 @@ from dolfinx_slod._physics.images import image_coefficient
 from dolfinx_slod._physics.materials import AnisotropicMaterial, IsotropicMaterial
 from dolfinx_slod._physics.microstructures import paper_lame, paper_smooth_load, random_inclusions
 from dolfinx_slod._physics.point_functionals import PointFunctionals, point_load
-from dolfinx_slod._physics.pores import voxel_mesh
+from dolfinx_slod._physics.pores import VoxelMesh, voxel_mesh
 from dolfinx_slod._physics.poroelasticity import PoroelasticProblem
 from dolfinx_slod._physics.thermoelasticity import ThermoelasticProblem
 from dolfinx_slod._solvers.harmonic import harmonic_response
@@ -31,10 +33,13 @@ from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._solvers.load_cases import LoadCases
 from dolfinx_slod._solvers.modes import eigenmodes, frequency_errors
 from dolfinx_slod._solvers.preconditioner import Preconditioner
+from dolfinx_slod._solvers.responses import HarmonicResponse, TransientResponse
 from dolfinx_slod._solvers.transient import transient_response
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.create import create_coarse_space, load_coarse_space
-from dolfinx_slod._space.forecast import estimate_cost
+from dolfinx_slod._space.diagnostics import Diagnostics
+from dolfinx_slod._space.forecast import Cost, estimate_cost
+from dolfinx_slod._space.patch import Patch
 
 __version__ = "0.1.0"
 
@@ -43,17 +48,26 @@ __all__ = [
     "CoarseMesh",
     "CoarseSpace",
     "ConvergenceError",
+    "Cost",
+    "Diagnostics",
     "EffectiveTensor",
+    "ErrorNorms",
+    "HarmonicResponse",
     "IsotropicMaterial",
     "LinearProblem",
     "LoadCases",
+    "Method",
+    "Patch",
     "PointFunctionals",
     "PoroelasticProblem",
     "Preconditioner",
+    "Responses",
     "SLODError",
     "SLODWarning",
     "StaleSpaceError",
     "ThermoelasticProblem",
+    "TransientResponse",
+    "VoxelMesh",
     "cell_average",
     "coarse_fem_solution",
     "create_coarse_mesh",

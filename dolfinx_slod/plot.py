@@ -26,9 +26,9 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
+from dolfinx_slod._body.geometry import bounding_box
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.comm import any_rank, collective
-from dolfinx_slod._fem.geometry import bounding_box
+from dolfinx_slod._parallel.comm import any_rank, collective
 from dolfinx_slod._pictures import drawing, polygons
 
 if TYPE_CHECKING:
@@ -205,7 +205,7 @@ def decay(
     mesh.comm.Allreduce(MPI.IN_PLACE, beyond, MPI.MAX)
     with collective(mesh.comm):
         if mesh.comm.rank == 0:
-            ax.semilogy(radii, beyond, label=W.method if label is None else label)
+            ax.semilogy(radii, beyond, label=str(W.method) if label is None else label)
             ax.set(xlabel="distance from the peak", ylabel="largest magnitude beyond / peak")
             ax.grid(True, color="0.9")
             ax.legend()

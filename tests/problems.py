@@ -12,7 +12,7 @@ from dolfinx import mesh as dmesh
 from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_slod as slod
-from dolfinx_slod._fem.partition import cell_partitioner
+from dolfinx_slod._body.partition import cell_partitioner
 
 
 @dataclass

@@ -8,14 +8,14 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 import dolfinx_slod as slod
+from dolfinx_slod._body.body import Body
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.motions import find_pins
+from dolfinx_slod._body.vectors import LoadSum, dirichlet_data, free_dofs, set_owned
 from dolfinx_slod._cli.case.schema import Case
 from dolfinx_slod._cli.console import Console, estimated
 from dolfinx_slod._cli.errors import blame
 from dolfinx_slod._cli.model import Model, Outcome
-from dolfinx_slod._fem.body import Body
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.motions import find_pins
-from dolfinx_slod._fem.vectors import LoadSum, dirichlet_data, free_dofs, set_owned
 from dolfinx_slod._fine.reactions import reactions
 from dolfinx_slod._fine.reference import EXACT, MAX_STEPS, fine_modes, reference_system
 from dolfinx_slod._fine.system import FineSystem

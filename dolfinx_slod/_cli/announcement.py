@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 import dolfinx_slod as slod
+from dolfinx_slod._body.sides import sample_box
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.domain import cell_counts, owned_volumes
 from dolfinx_slod._cli.errors import blame, fold, listing
 from dolfinx_slod._cli.model import Model
-from dolfinx_slod._fem.sides import sample_box
 
 # A plain solve is worth a line if it is so many times sooner, and the wait so many seconds.
 _SOONER, _LONG = 2.0, 5.0

@@ -12,10 +12,10 @@ from dolfinx.mesh import (
 )
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.sides import SIDES, Side, side_facets
 from dolfinx_slod._cli.domain import Domain
 from dolfinx_slod._cli.errors import CaseError, fold, listing, suggest
 from dolfinx_slod._cli.readers.mesh import Group
-from dolfinx_slod._fem.sides import SIDES, Side, side_facets
 
 _ALIASES = {"left": "xmin", "right": "xmax", "bottom": "ymin", "top": "ymax"}
 

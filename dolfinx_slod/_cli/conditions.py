@@ -12,13 +12,13 @@ from dolfinx.mesh import meshtags
 from numpy.typing import NDArray
 
 import dolfinx_slod as slod
+from dolfinx_slod._body.body import Body
+from dolfinx_slod._body.motions import find_pins
+from dolfinx_slod._body.vectors import free_dofs
 from dolfinx_slod._cli.boundary import locate_nodes, locate_surface
 from dolfinx_slod._cli.case.schema import Case, Support
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.domain import Domain
-from dolfinx_slod._fem.body import Body
-from dolfinx_slod._fem.motions import find_pins
-from dolfinx_slod._fem.vectors import free_dofs
 
 
 @dataclass(frozen=True)

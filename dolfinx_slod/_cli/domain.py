@@ -17,6 +17,8 @@ from dolfinx.mesh import Mesh, create_mesh
 from numpy.typing import NDArray
 
 import dolfinx_slod as slod
+from dolfinx_slod._body.geometry import num_owned_cells
+from dolfinx_slod._body.partition import cell_partitioner
 from dolfinx_slod._cli import vtk_cells
 from dolfinx_slod._cli.case.schema import Case
 from dolfinx_slod._cli.errors import CaseError
@@ -24,9 +26,7 @@ from dolfinx_slod._cli.generated import generate
 from dolfinx_slod._cli.grey_tables import Greys, check_tables, tables_in_use
 from dolfinx_slod._cli.readers.image import Voxels, read_image
 from dolfinx_slod._cli.readers.mesh import Group, read_mesh
-from dolfinx_slod._fem.comm import collective
-from dolfinx_slod._fem.geometry import num_owned_cells
-from dolfinx_slod._fem.partition import cell_partitioner
+from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._physics.fields import cell_volumes
 from dolfinx_slod._physics.pores import mesh_of_voxels
 

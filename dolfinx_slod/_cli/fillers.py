@@ -6,15 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 import dolfinx_slod as slod
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.geometry import bounding_box
+from dolfinx_slod._body.pieces import Pieces
+from dolfinx_slod._body.vectors import LoadSum
 from dolfinx_slod._cli.conditions import create_load
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.domain import cell_field, cell_values, owned_volumes
 from dolfinx_slod._cli.errors import listing
 from dolfinx_slod._cli.model import Model, Outcome
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.geometry import bounding_box
-from dolfinx_slod._fem.pieces import Pieces
-from dolfinx_slod._fem.vectors import LoadSum
 
 # A filler is at most this share as stiff as the stiffest material.
 _SOFT = 1.01e-3

@@ -6,12 +6,12 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.pieces import Pieces
 from dolfinx_slod._cli.boundary import locate, surface_group
 from dolfinx_slod._cli.case.schema import Case
 from dolfinx_slod._cli.conditions import components
 from dolfinx_slod._cli.domain import Domain, cell_field, owned_volumes, void_materials
 from dolfinx_slod._cli.errors import CaseError
-from dolfinx_slod._fem.pieces import Pieces
 from dolfinx_slod._physics.pores import carrying_load, only_pieces
 
 _APART = "no piece of solid, joined by faces, does; check the labels, or take another crop"

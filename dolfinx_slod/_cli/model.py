@@ -7,6 +7,8 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_slod as slod
+from dolfinx_slod._body.geometry import describe_point
+from dolfinx_slod._body.vectors import node_coordinates, supports_on
 from dolfinx_slod._cli.case.checks import unused_keys
 from dolfinx_slod._cli.case.schema import Case, Solver
 from dolfinx_slod._cli.conditions import Held, create_load, create_supports, loose_dofs
@@ -14,8 +16,6 @@ from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.domain import Domain
 from dolfinx_slod._cli.errors import CaseError, blame, listing
 from dolfinx_slod._cli.physics import Diffusion, Elasticity, Physics
-from dolfinx_slod._fem.geometry import describe_point
-from dolfinx_slod._fem.vectors import node_coordinates, supports_on
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.geometry import describe_point
+from dolfinx_slod._body.sides import Side, sample_box
+from dolfinx_slod._body.vectors import node_coordinates
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.domain import cell_values, owned_volumes
 from dolfinx_slod._cli.model import Model, Outcome
-from dolfinx_slod._fem.geometry import describe_point
-from dolfinx_slod._fem.sides import Side, sample_box
-from dolfinx_slod._fem.vectors import node_coordinates
 from dolfinx_slod._pictures.polygons import coordinates, owned_cells
 
 _PERCENTILES = (5, 25, 50, 75, 95, 99)

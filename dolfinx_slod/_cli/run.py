@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
+from dolfinx_slod._body.geometry import bounding_box
 from dolfinx_slod._cli.analyses import ANALYSES
 from dolfinx_slod._cli.announcement import announce
 from dolfinx_slod._cli.case.checks import check_case, check_dimension
@@ -26,7 +27,6 @@ from dolfinx_slod._cli.output import folder, report
 from dolfinx_slod._cli.output.fields import write_fields
 from dolfinx_slod._cli.output.picture import draw
 from dolfinx_slod._cli.results import static_results
-from dolfinx_slod._fem.geometry import bounding_box
 
 
 def run(

@@ -14,14 +14,14 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from scipy import sparse
 
+from dolfinx_slod._body.checks import space_of
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.geometry import bounding_box
+from dolfinx_slod._body.points import cell_midpoints, locate_points
+from dolfinx_slod._body.vectors import Load, LoadSum
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.checks import space_of
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.geometry import bounding_box
-from dolfinx_slod._fem.petsc import destroying
-from dolfinx_slod._fem.points import cell_midpoints, locate_points
-from dolfinx_slod._fem.vectors import Load, LoadSum
 from dolfinx_slod._fine.reference import solve_directly
+from dolfinx_slod._parallel.petsc import destroying
 from dolfinx_slod._physics.fields import cell_volumes
 
 

@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.checks import is_function_in, space_of
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.checks import is_function_in, space_of
 
 
 @dataclass(frozen=True)

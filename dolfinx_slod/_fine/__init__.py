@@ -1,1 +1,1 @@
-"""The fine system: its operator, a Schwarz smoother, and CG with error estimates."""
+"""The fine system: its operator, the half mesh, and CG with error estimates."""

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.motions import NO_ENERGY
 from dolfinx_slod._errors import ConvergenceError
-from dolfinx_slod._fem.motions import NO_ENERGY
-from dolfinx_slod._fem.progress import step_counter
 from dolfinx_slod._fine.cg import ConjugateGradients, Operator
 from dolfinx_slod._fine.known import KnownFields
 from dolfinx_slod._fine.operator import MatrixOperator
+from dolfinx_slod._parallel.progress import step_counter
 
 BETTER_SPACE = (
     'Build a better space: method="enriched", oversampling="auto" or a larger number, and this '

@@ -19,18 +19,18 @@ from numpy.typing import NDArray
 from scipy.sparse import block_array, csr_array, eye_array, kron
 from scipy.sparse.csgraph import maximum_flow
 
-from dolfinx_slod._fem.body import Body
-from dolfinx_slod._fem.comm import Route, any_rank, count_before, owners_of
-from dolfinx_slod._fem.element_sums import summed_elements
-from dolfinx_slod._fem.elements import ElementMatrices
-from dolfinx_slod._fem.equal_elements import distinct
-from dolfinx_slod._fem.lattice import Lattice, find_lattice
-from dolfinx_slod._fem.petsc import lasting_comm, summed_matrix
-from dolfinx_slod._fem.vectors import global_numbers, summed_over_ranks, with_ghosts
+from dolfinx_slod._body.body import Body
+from dolfinx_slod._body.element_sums import summed_elements
+from dolfinx_slod._body.elements import ElementMatrices
+from dolfinx_slod._body.equal_elements import distinct
+from dolfinx_slod._body.lattice import Lattice, find_lattice
+from dolfinx_slod._body.vectors import global_numbers, summed_over_ranks, with_ghosts
 from dolfinx_slod._kernels.elements import mix_rows
 from dolfinx_slod._kernels.graphs import join_by_corners
 from dolfinx_slod._kernels.hashing import scramble
 from dolfinx_slod._kernels.products import block_pattern, restricted_matrices
+from dolfinx_slod._parallel.comm import Route, any_rank, count_before, owners_of
+from dolfinx_slod._parallel.petsc import lasting_comm, summed_matrix
 
 # Places within a parent are rounded to this, so that those of equal cells are equal.
 _STEP = 2.0**-30

@@ -4,13 +4,13 @@ from contextlib import suppress
 
 import numpy as np
 
+from dolfinx_slod._body.body import Body
+from dolfinx_slod._body.elements import ElementMatrices
+from dolfinx_slod._body.motions import Motions
 from dolfinx_slod._errors import ConvergenceError, SLODError
-from dolfinx_slod._fem.body import Body
-from dolfinx_slod._fem.elements import ElementMatrices
-from dolfinx_slod._fem.motions import Motions
-from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.preconditioners import on_fine_matrix
+from dolfinx_slod._parallel.solver import SolverOptions
 
 # Beyond so many unknowns a factorisation is too dear a test, and CG's calibration fails instead.
 _LARGEST = 150_000

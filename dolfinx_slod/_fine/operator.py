@@ -9,16 +9,16 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.body import Body
-from dolfinx_slod._fem.element_sums import ElementProduct, summed_diagonal, summed_elements
-from dolfinx_slod._fem.elements import ElementMatrices
-from dolfinx_slod._fem.null_space import OpenMotions
-from dolfinx_slod._fem.petsc import (
+from dolfinx_slod._body.body import Body
+from dolfinx_slod._body.element_sums import ElementProduct, summed_diagonal, summed_elements
+from dolfinx_slod._body.elements import ElementMatrices
+from dolfinx_slod._body.null_space import OpenMotions
+from dolfinx_slod._body.vectors import with_ghosts
+from dolfinx_slod._parallel.petsc import (
     destroying,
     lasting_comm,
     multiply,
 )
-from dolfinx_slod._fem.vectors import with_ghosts
 
 # The energy of a rigid motion comes out as round-off of up to this size, relative to its terms.
 _ENERGY_NOISE = 1e-15

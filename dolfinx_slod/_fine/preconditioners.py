@@ -8,13 +8,13 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.null_space import OpenMotions, create_solver
-from dolfinx_slod._fem.petsc import destroying, set_near_nullspace
-from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
+from dolfinx_slod._body.null_space import OpenMotions, create_solver
 from dolfinx_slod._fine.cg import Operator
 from dolfinx_slod._fine.chebyshev import ChebyshevJacobi
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
+from dolfinx_slod._parallel.petsc import destroying, set_near_nullspace
+from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
 
 # The half mesh's matrix is singular for a free body, and where two corners move the same few nodes.
 # This share of its diagonal is added: far above round-off, and under the energy of slow motions.

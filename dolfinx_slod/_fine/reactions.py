@@ -6,10 +6,10 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.vectors import free_dofs
+from dolfinx_slod._body.vectors import free_dofs
 from dolfinx_slod._fine.checked_cg import CheckedCG
 from dolfinx_slod._fine.operator import MatrixOperator
+from dolfinx_slod._parallel.comm import any_rank
 
 # A force is off by the product of two errors: the solution's, and this one of its test field.
 _RTOL = 0.1

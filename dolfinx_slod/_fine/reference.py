@@ -11,15 +11,12 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from numpy.typing import NDArray
 
-from dolfinx_slod._errors import ConvergenceError, SLODError
-from dolfinx_slod._fem.affine import rigid_weights
-from dolfinx_slod._fem.body import Body
-from dolfinx_slod._fem.checks import check_between, check_cellwise, check_space, space_of
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.element_checks import checked_matrices
-from dolfinx_slod._fem.petsc import destroying, multiply
-from dolfinx_slod._fem.solver import CheckedSolver
-from dolfinx_slod._fem.vectors import (
+from dolfinx_slod._body.affine import rigid_weights
+from dolfinx_slod._body.body import Body
+from dolfinx_slod._body.checks import check_between, check_cellwise, check_space, space_of
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.element_checks import checked_matrices
+from dolfinx_slod._body.vectors import (
     Load,
     LoadSum,
     dirichlet_data,
@@ -27,12 +24,15 @@ from dolfinx_slod._fem.vectors import (
     right_hand_side,
     set_owned,
 )
+from dolfinx_slod._errors import ConvergenceError, SLODError
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.lobpcg import refine_modes
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
 from dolfinx_slod._fine.solver import FineSolver
 from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._parallel.petsc import destroying, multiply
+from dolfinx_slod._parallel.solver import CheckedSolver
 
 # From so many unknowns on, by dimension, multigrid is far sooner than a factorisation.
 _LARGE = {2: 1_000_000, 3: 50_000}

@@ -9,10 +9,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_slod._fem.memory import available_memory
-from dolfinx_slod._fem.solver import EXACT_BOTTOM, SolverOptions
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
+from dolfinx_slod._parallel.memory import available_memory
+from dolfinx_slod._parallel.solver import EXACT_BOTTOM, SolverOptions
 
 # For each unknown, by dimension: what MUMPS takes beside its arithmetic, and GAMG to set itself up.
 _ANALYSIS = {1: 2e-6, 2: 6e-6, 3: 12e-6}

@@ -6,14 +6,14 @@ from functools import cached_property
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError
-from dolfinx_slod._fem.petsc import lasting_comm
-from dolfinx_slod._fem.solver import SolverOptions
 from dolfinx_slod._fine.chebyshev import ChebyshevJacobi
 from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
 from dolfinx_slod._fine.preconditioners import Cycle, on_fine_matrix, on_half_mesh
 from dolfinx_slod._fine.routes import Route, choose_routes
+from dolfinx_slod._parallel.petsc import lasting_comm
+from dolfinx_slod._parallel.solver import SolverOptions
 
 # A route always gets so many steps for its calibration, and never more than so many.
 _FEWEST_STEPS, _MOST_STEPS = 60, 2000

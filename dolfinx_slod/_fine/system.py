@@ -4,18 +4,18 @@ from functools import cached_property
 
 import ufl
 
-from dolfinx_slod._fem.body import Body
-from dolfinx_slod._fem.changes import Snapshot
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.element_checks import check_against_dolfinx, check_elements
-from dolfinx_slod._fem.elements import ElementAssembler
-from dolfinx_slod._fem.motions import Motions
-from dolfinx_slod._fem.petsc import lasting_comm
-from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
+from dolfinx_slod._body.body import Body
+from dolfinx_slod._body.changes import Snapshot
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.element_checks import check_against_dolfinx, check_elements
+from dolfinx_slod._body.elements import ElementAssembler
+from dolfinx_slod._body.motions import Motions
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.hourglass import refuse_hourglass_modes
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.solver import FineSolver
+from dolfinx_slod._parallel.petsc import lasting_comm
+from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
 
 
 class FineSide:

@@ -16,8 +16,8 @@ class Responses:
     """All that the choice of a patch's functions depends on.
 
     Attributes:
-        tractions: B, rim dofs by companions.
-        energies: D, companions by companions.
+        tractions: The matrix B, with a row for each dof on the rim and a column for each companion.
+        energies: The matrix D, with a row and a column for each companion.
         rim_diagonal: The diagonal of the patch's matrix on the rim.
     """
 

@@ -24,7 +24,6 @@ def choose_slod(responses: Responses, own: slice, delta: float) -> Choice:
     inverse, dependent = pseudo_inverse(D)
     Q, R = traction_matrix(responses.tractions, inverse)
     if can_correct(Q, own):
-        # To try another rule, change plain_corrections and call it in place of these two.
         if R is not None and not dependent:
             corrections = untruncated_corrections(Q, R, D, own, delta)
         corrections = corrections or truncated_corrections(Q, own, delta)

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.petsc import destroying, multiply
-from dolfinx_slod._fem.solver import CheckedSolver
+from dolfinx_slod._parallel.petsc import destroying, multiply
+from dolfinx_slod._parallel.solver import CheckedSolver
 
 # Springs on the functions of a free body, which have unit energy. Its loads are in balance.
 _FAINT = 1e-11

@@ -9,9 +9,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_slod._body.checks import is_function_in, space_of
+from dolfinx_slod._body.compat import acts_on
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.checks import is_function_in, space_of
-from dolfinx_slod._fem.compat import acts_on
 
 
 class CoupledProblem(ABC):

@@ -9,13 +9,13 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.body import Body
+from dolfinx_slod._body.checks import check_space, space_of
+from dolfinx_slod._body.pieces import Pieces
+from dolfinx_slod._body.sides import sample_box
+from dolfinx_slod._body.vectors import num_owned_dofs
 from dolfinx_slod._errors import SLODError, SLODWarning
-from dolfinx_slod._fem.body import Body
-from dolfinx_slod._fem.checks import check_space, space_of
-from dolfinx_slod._fem.coarse_mesh import CoarseMesh
-from dolfinx_slod._fem.pieces import Pieces
-from dolfinx_slod._fem.sides import sample_box
-from dolfinx_slod._fem.vectors import num_owned_dofs
+from dolfinx_slod._patches.coarse_mesh import CoarseMesh
 from dolfinx_slod._physics.fields import Field
 from dolfinx_slod._physics.forms import diffusion_form, elasticity_form
 from dolfinx_slod._physics.materials import Material

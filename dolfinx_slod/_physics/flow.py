@@ -8,13 +8,19 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.balance import Balance
+from dolfinx_slod._body.changes import Snapshot
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.vectors import (
+    LoadSum,
+    apply_form,
+    dirichlet_data,
+    num_owned_dofs,
+    set_owned,
+)
 from dolfinx_slod._errors import SLODError, StaleSpaceError
-from dolfinx_slod._fem.balance import Balance
-from dolfinx_slod._fem.changes import Snapshot
-from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.vectors import LoadSum, apply_form, dirichlet_data, num_owned_dofs, set_owned
 from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._physics.checked_step import Loading, checked_step
 from dolfinx_slod._physics.coarse_flow import CoarseFlow
 from dolfinx_slod._physics.pressure_system import Biot, PressureSystem

@@ -9,8 +9,8 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 
-from dolfinx_slod._fem.coarse_mesh import CoarseMesh
-from dolfinx_slod._fem.geometry import bounding_box
+from dolfinx_slod._body.geometry import bounding_box
+from dolfinx_slod._patches.coarse_mesh import CoarseMesh
 from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._space.create import create_coarse_space
 from dolfinx_slod._space.levels import Levels

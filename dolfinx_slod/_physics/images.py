@@ -8,10 +8,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
+from dolfinx_slod._body.points import cell_midpoints
+from dolfinx_slod._body.sides import sample_box
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.comm import collective
-from dolfinx_slod._fem.points import cell_midpoints
-from dolfinx_slod._fem.sides import sample_box
+from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._physics.fields import as_numbers
 
 # In pixels: round-off must not decide the side of a midpoint that lies on a pixel's edge.

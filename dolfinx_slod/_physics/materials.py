@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.comm import collective
+from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._physics.fields import Field, as_field, as_numbers, require_scalar, shape_of
 
 _VOIGT = {2: [(0, 0), (1, 1), (0, 1)], 3: [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]}

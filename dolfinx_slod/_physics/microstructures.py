@@ -10,8 +10,8 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
+from dolfinx_slod._body.periodic import Axes, parse_axes
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.periodic import Axes, parse_axes
 
 _MAX_MISSES = 20_000
 

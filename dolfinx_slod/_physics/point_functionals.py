@@ -9,10 +9,10 @@ import scipy.sparse
 from dolfinx import fem, la
 from numpy.typing import ArrayLike, NDArray
 
+from dolfinx_slod._body.geometry import bounding_box
+from dolfinx_slod._body.points import locate_points
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.comm import Route, any_rank, collective
-from dolfinx_slod._fem.geometry import bounding_box
-from dolfinx_slod._fem.points import locate_points
+from dolfinx_slod._parallel.comm import Route, any_rank, collective
 from dolfinx_slod._physics.fields import as_numbers
 
 

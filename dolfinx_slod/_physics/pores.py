@@ -12,12 +12,12 @@ import ufl
 from dolfinx.mesh import Mesh, MeshTags, create_mesh, create_submesh, meshtags
 from numpy.typing import ArrayLike, NDArray
 
+from dolfinx_slod._body.geometry import num_owned_cells
+from dolfinx_slod._body.partition import by_position
+from dolfinx_slod._body.pieces import Pieces
+from dolfinx_slod._body.sides import SIDES, sample_box, set_sample_box, side_facets
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.comm import any_rank, collective
-from dolfinx_slod._fem.geometry import num_owned_cells
-from dolfinx_slod._fem.partition import by_position
-from dolfinx_slod._fem.pieces import Pieces
-from dolfinx_slod._fem.sides import SIDES, sample_box, set_sample_box, side_facets
+from dolfinx_slod._parallel.comm import any_rank, collective
 from dolfinx_slod._physics.images import in_xyz_order
 
 BOUNDARIES = ("kinematic", "mixed", "periodic")

@@ -7,10 +7,11 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from dolfinx_slod._body.checks import check_between, check_form, require_same
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.checks import check_between, check_form, require_same
-from dolfinx_slod._fem.coarse_mesh import CoarseMesh
-from dolfinx_slod._fem.comm import collective
+from dolfinx_slod._method.method import Method
+from dolfinx_slod._parallel.comm import collective
+from dolfinx_slod._patches.coarse_mesh import CoarseMesh
 from dolfinx_slod._physics.coupled import CoupledProblem, as_list, is_time_step
 from dolfinx_slod._physics.fields import Field, as_field, require_scalar
 from dolfinx_slod._physics.flow import Flow
@@ -102,7 +103,7 @@ class PoroelasticProblem(CoupledProblem):
         self._trial_iterations = 0
         if rtol is None:
             states, self._trial_iterations = _trial_run(forms, self.pressure, data, space_options)
-        elif space_options.get("method", "enriched") == "enriched":
+        elif Method.of(space_options.get("method", "enriched")).enriches:
             space_options = {"oversampling": 1, **space_options}
 
         likely = [*as_list(load), *map(forms.load_of, states)]

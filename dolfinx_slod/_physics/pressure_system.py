@@ -16,12 +16,12 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.checks import space_of
+from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._errors import ConvergenceError, SLODError
-from dolfinx_slod._fem.checks import space_of
-from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.petsc import destroying, dot, multiply
 from dolfinx_slod._fine.cg import ConjugateGradients, System
+from dolfinx_slod._parallel.comm import any_rank
+from dolfinx_slod._parallel.petsc import destroying, dot, multiply
 from dolfinx_slod._physics.materials import Material
 from dolfinx_slod._space.levels import Levels
 

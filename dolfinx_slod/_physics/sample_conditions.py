@@ -7,10 +7,10 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.body import Body
-from dolfinx_slod._fem.motions import find_pins
-from dolfinx_slod._fem.sides import Side
-from dolfinx_slod._fem.vectors import num_local_dofs, num_owned_dofs
+from dolfinx_slod._body.body import Body
+from dolfinx_slod._body.motions import find_pins
+from dolfinx_slod._body.sides import Side
+from dolfinx_slod._body.vectors import num_local_dofs, num_owned_dofs
 from dolfinx_slod._physics.materials import _VOIGT
 
 

@@ -7,12 +7,13 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.coarse_mesh import CoarseMesh, default_coarse_mesh
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.vectors import apply_action, set_owned, supports_on
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.vectors import apply_action, set_owned, supports_on
 from dolfinx_slod._fine.reference import EXACT, MAX_STEPS, reference_system
 from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._method.method import Method
+from dolfinx_slod._patches.coarse_mesh import CoarseMesh, default_coarse_mesh
 from dolfinx_slod._physics.sample_conditions import Conditions
 from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._space.create import create_coarse_space
@@ -119,6 +120,9 @@ class CaseSolver:
 
 def _cheapest(space_options: dict[str, Any], rtol: float) -> dict[str, Any]:
     """The defaults of a space that CG follows."""
-    if space_options.get("method", "enriched") == "enriched" and "tolerance" not in space_options:
+    if (
+        Method.of(space_options.get("method", "enriched")).enriches
+        and "tolerance" not in space_options
+    ):
         return {"oversampling": 1, "tolerance": rtol}
     return {"tolerance": rtol}

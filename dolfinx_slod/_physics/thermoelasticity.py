@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.coarse_mesh import CoarseMesh
+from dolfinx_slod._patches.coarse_mesh import CoarseMesh
 from dolfinx_slod._physics.coupled import CoupledProblem, as_list, is_time_step
 from dolfinx_slod._physics.fields import Field, as_field
 from dolfinx_slod._physics.forms import eigenstrain_load, elasticity_form

@@ -9,9 +9,9 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.vectors import right_hand_side, with_ghosts
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.petsc import destroying
-from dolfinx_slod._fem.vectors import right_hand_side, with_ghosts
+from dolfinx_slod._parallel.petsc import destroying
 
 
 class Assembled:

@@ -2,10 +2,10 @@
 
 from math import isfinite
 
+from dolfinx_slod._body.checks import check_between
+from dolfinx_slod._body.vectors import dirichlet_data
 from dolfinx_slod._errors import SLODError, StaleSpaceError
-from dolfinx_slod._fem.checks import check_between
-from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.vectors import dirichlet_data
+from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._space.coarse_space import CoarseSpace
 
 RICHER_SPACE = (

@@ -10,12 +10,12 @@ import scipy.sparse
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.checks import same_space
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.vectors import LoadSum
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.checks import same_space
-from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.petsc import destroying, owned_rows
-from dolfinx_slod._fem.vectors import LoadSum
+from dolfinx_slod._parallel.comm import any_rank
+from dolfinx_slod._parallel.petsc import destroying, owned_rows
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.levels import Levels
 

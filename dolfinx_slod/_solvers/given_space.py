@@ -6,12 +6,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_slod._body.checks import same_space
+from dolfinx_slod._body.vectors import apply_form, free_dofs
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.checks import same_space
-from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.solver import SolverOptions
-from dolfinx_slod._fem.vectors import apply_form, free_dofs
 from dolfinx_slod._kernels.hashing import generic_vectors
+from dolfinx_slod._parallel.comm import any_rank
+from dolfinx_slod._parallel.solver import SolverOptions
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.levels import Levels
 

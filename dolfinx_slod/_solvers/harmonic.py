@@ -8,9 +8,8 @@ import ufl
 from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
-from dolfinx_slod._fem.petsc import destroying, dot, multiply
-from dolfinx_slod._fine.complement import amplification
 from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._parallel.petsc import destroying, dot, multiply
 from dolfinx_slod._solvers.checks import (
     RICHER_SPACE,
     check_tolerance,
@@ -22,6 +21,7 @@ from dolfinx_slod._solvers.mass import Mass, rayleigh_coefficients
 from dolfinx_slod._solvers.responses import HarmonicResponse
 from dolfinx_slod._solvers.shifts import choose_shift, shifted
 from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.complement import amplification
 from dolfinx_slod._space.levels import Levels
 
 # The relative residual of the coarse solves, and the gain beyond which it leaves no digit.

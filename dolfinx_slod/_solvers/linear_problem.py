@@ -14,21 +14,17 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 from numpy.typing import NDArray
 
-from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
-from dolfinx_slod._fem.balance import Balance, size_of_terms
-from dolfinx_slod._fem.checks import (
+from dolfinx_slod._body.balance import Balance, size_of_terms
+from dolfinx_slod._body.checks import (
     check_bcs,
     check_between,
     check_form,
     is_function_in,
     require_same,
 )
-from dolfinx_slod._fem.coarse_mesh import CoarseMesh, check_coarse_mesh
-from dolfinx_slod._fem.comm import any_rank, collective
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.periodic import Axes, parse_axes
-from dolfinx_slod._fem.solver import SolverOptions
-from dolfinx_slod._fem.vectors import (
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.periodic import Axes, parse_axes
+from dolfinx_slod._body.vectors import (
     Load,
     LoadSum,
     apply_form,
@@ -37,10 +33,14 @@ from dolfinx_slod._fem.vectors import (
     num_owned_dofs,
     set_owned,
 )
+from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
 from dolfinx_slod._fine.checked_cg import BETTER_SPACE
 from dolfinx_slod._fine.reactions import reactions
 from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._parallel.comm import any_rank, collective
+from dolfinx_slod._parallel.solver import SolverOptions
+from dolfinx_slod._patches.coarse_mesh import CoarseMesh, check_coarse_mesh
 from dolfinx_slod._solvers.assembled import Assembled
 from dolfinx_slod._solvers.given_space import GivenSpace
 from dolfinx_slod._solvers.own_space import NoSpace, OwnSpace
@@ -137,7 +137,9 @@ class LinearProblem:
                 check_coarse_mesh(coarse_mesh, V.mesh)
                 if coarse_space is not None:
                     raise SLODError("Give either coarse_space or coarse_mesh, not both.")
-        require_same(self._comm, "the options of the problem", (rtol, max_iterations, options))
+        require_same(
+            self._comm, "the options of the problem", (rtol, max_iterations, options.described)
+        )
         if u is not None and not is_function_in(u, V):
             raise SLODError("u must be a Function in the space of the form.")
         if not any_rank(self._comm, free_dofs(V, self.bcs).any()):

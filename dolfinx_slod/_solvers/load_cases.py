@@ -6,13 +6,13 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.balance import Balance
 from dolfinx_slod._errors import SLODError, SLODWarning
-from dolfinx_slod._fem.balance import Balance
-from dolfinx_slod._fine.complement import mixtures
 from dolfinx_slod._solvers.checks import check_revision, check_tolerance, has_dirichlet_values
 from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
 from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.complement import mixtures
 from dolfinx_slod._space.levels import Levels
 
 # Right-hand sides in one block solve: enough for BLAS-3, few enough to bound the memory.

@@ -4,8 +4,8 @@ import numpy as np
 import ufl
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.petsc import destroying
+from dolfinx_slod._parallel.comm import any_rank
+from dolfinx_slod._parallel.petsc import destroying
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.levels import Levels
 

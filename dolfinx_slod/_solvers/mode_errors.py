@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import StaleSpaceError
-from dolfinx_slod._fine.complement import amplification
 from dolfinx_slod._solvers.checks import RICHER_SPACE, how_wrong
 from dolfinx_slod._solvers.mass import Mass
+from dolfinx_slod._space.complement import amplification
 from dolfinx_slod._space.levels import Levels
 
 # An eigenvalue further than this from its mode's Rayleigh quotient belongs to another problem.

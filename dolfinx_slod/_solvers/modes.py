@@ -11,14 +11,14 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.checks import check_between, is_function_in
+from dolfinx_slod._body.vectors import set_owned
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
-from dolfinx_slod._fem.checks import check_between, is_function_in
-from dolfinx_slod._fem.eigensolver import largest_eigenpairs
-from dolfinx_slod._fem.petsc import destroying, multiply
-from dolfinx_slod._fem.solver import SolverOptions, factorised
-from dolfinx_slod._fem.vectors import set_owned
 from dolfinx_slod._fine.lobpcg import refine_modes
 from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._parallel.eigensolver import largest_eigenpairs
+from dolfinx_slod._parallel.petsc import destroying, multiply
+from dolfinx_slod._parallel.solver import SolverOptions, factorised
 from dolfinx_slod._solvers.checks import RICHER_SPACE, check_tolerance
 from dolfinx_slod._solvers.mass import Mass
 from dolfinx_slod._solvers.mode_errors import ModeErrors

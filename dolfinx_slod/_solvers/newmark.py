@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.petsc import multiply
-from dolfinx_slod._fem.solver import factorised
+from dolfinx_slod._parallel.petsc import multiply
+from dolfinx_slod._parallel.solver import factorised
 
 # The share of dt² K that makes a singular mass matrix invertible.
 _MASSLESS = 1e-10

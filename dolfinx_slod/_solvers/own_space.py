@@ -7,16 +7,16 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.body import Body
+from dolfinx_slod._body.checks import space_of
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.vectors import Load, free_dofs
 from dolfinx_slod._errors import NegativeFormError, StaleSpaceError
-from dolfinx_slod._fem.body import Body
-from dolfinx_slod._fem.checks import space_of
-from dolfinx_slod._fem.coarse_mesh import CoarseMesh, default_coarse_mesh
-from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.solver import SolverOptions
-from dolfinx_slod._fem.vectors import Load, free_dofs
 from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._kernels.runtime import building
+from dolfinx_slod._parallel.comm import any_rank
+from dolfinx_slod._parallel.solver import SolverOptions
+from dolfinx_slod._patches.coarse_mesh import CoarseMesh, default_coarse_mesh
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.create import build_space
 from dolfinx_slod._space.levels import Levels

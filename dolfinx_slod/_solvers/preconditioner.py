@@ -5,8 +5,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.comm import any_rank
 from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.levels import Levels
 

@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.vectors import set_owned
+from dolfinx_slod._body.vectors import set_owned
 from dolfinx_slod._solvers.checks import check_revision
 from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
 from dolfinx_slod._space.coarse_space import CoarseSpace

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dolfinx_slod._fem.petsc import destroying, dot, multiply
-from dolfinx_slod._fem.solver import SingularError
+from dolfinx_slod._parallel.petsc import destroying, dot, multiply
+from dolfinx_slod._parallel.solver import SingularError
 from dolfinx_slod._solvers.mass import Mass
 from dolfinx_slod._space.levels import Levels
 

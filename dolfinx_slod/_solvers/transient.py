@@ -9,11 +9,11 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
+from dolfinx_slod._body.checks import is_function_in
 from dolfinx_slod._errors import SLODError, SLODWarning
-from dolfinx_slod._fem.checks import is_function_in
-from dolfinx_slod._fem.comm import any_rank, collective
-from dolfinx_slod._fem.petsc import destroying, dot
 from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._parallel.comm import any_rank, collective
+from dolfinx_slod._parallel.petsc import destroying, dot
 from dolfinx_slod._solvers.checks import (
     check_tolerance,
     how_wrong,

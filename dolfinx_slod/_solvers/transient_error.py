@@ -10,13 +10,13 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.petsc import dot, multiply
-from dolfinx_slod._fine.complement import Complement, amplification
+from dolfinx_slod._parallel.petsc import dot, multiply
 from dolfinx_slod._solvers.checks import RICHER_SPACE
 from dolfinx_slod._solvers.functionals import Functionals
 from dolfinx_slod._solvers.mass import Mass
 from dolfinx_slod._solvers.newmark import Newmark
 from dolfinx_slod._solvers.shifts import choose_shift, shifted
+from dolfinx_slod._space.complement import Complement, amplification
 from dolfinx_slod._space.levels import Levels
 
 # The steps fall into this many stretches, and the largest acceleration of each is tested.

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError, SLODWarning, TooLargeError
-from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.solver import SolverOptions
+from dolfinx_slod._parallel.comm import any_rank
+from dolfinx_slod._parallel.solver import SolverOptions
 from dolfinx_slod._space.construction import Construction
 from dolfinx_slod._space.system import CoarseSystem
 
@@ -47,7 +47,7 @@ def build_system(
         if not halved:
             # On a slender body the error can stay near one for a few rounds before it falls.
             stalled = all_grew and error > 0.9 * last
-            if stalled and (options.method != "enriched" or error < 0.1):
+            if stalled and (not options.method.enriches or error < 0.1):
                 return _settle(system, error, "larger patches do not help")
             all_grew, last = error >= 0.5 * last, error
         # A patch with no traction has no rim, and cannot grow.
@@ -162,7 +162,7 @@ def _worst(comm: MPI.Comm, shares: NDArray, allowed: float) -> NDArray:
 
 def _settle(system: CoarseSystem, error: float, reason: str) -> CoarseSystem:
     options = system.construction.options
-    remedy = "Try other coarse cells" if options.method == "enriched" else 'Use method="enriched"'
+    remedy = "Try other coarse cells" if options.method.enriches else 'Use method="enriched"'
     if error > options.tolerance:
         found = f"only to {error:.1e}, not to {options.tolerance:g}"
         found = found if error < np.inf else "so poorly that the error cannot be estimated"

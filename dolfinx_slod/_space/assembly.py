@@ -10,26 +10,26 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.changes import Snapshot
-from dolfinx_slod._fem.comm import any_rank, collective
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.element_checks import (
+from dolfinx_slod._body.changes import Snapshot
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.element_checks import (
     check_against_dolfinx,
     check_elements,
     checked_matrices,
 )
-from dolfinx_slod._fem.elements import ElementAssembler, ElementMatrices
-from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._fem.motions import Motions, is_grounded
-from dolfinx_slod._fem.null_space import OpenMotions
+from dolfinx_slod._body.elements import ElementAssembler, ElementMatrices
+from dolfinx_slod._body.motions import Motions, is_grounded
+from dolfinx_slod._body.null_space import OpenMotions
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.hourglass import refuse_hourglass_modes
-from dolfinx_slod._fine.level import FineLevel
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._method.cell_problem import CellProblem
-from dolfinx_slod._reuse.repeats import Catalogue
+from dolfinx_slod._parallel.comm import any_rank, collective
+from dolfinx_slod._patches.layout import Layout
+from dolfinx_slod._patches.repeats import Catalogue
 from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.cell_problems import create_problem
+from dolfinx_slod._space.fine_level import FineLevel
 from dolfinx_slod._space.options import Options
 
 
@@ -96,7 +96,7 @@ class Assembly:
             elements.cells, self.assembler.moments(degree, origins, elements.cells)
         )
         matrices = layout.elements_by_cell(elements)
-        enriched = self.options.method == "enriched"
+        enriched = self.options.method.enriches
         with collective(layout.comm):
             for index in moments:
                 cell, slots = layout.cells[index], layout.slots[index]

@@ -12,10 +12,10 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.comm import any_rank, exchange
 from dolfinx_slod._method.cell import Cell
 from dolfinx_slod._method.cell_problem import CellProblem
 from dolfinx_slod._method.patches import PatchCells, PatchFunctions
+from dolfinx_slod._parallel.comm import any_rank, exchange
 
 # Below this ratio of the most work to the mean, lending costs about what it saves.
 _IMBALANCE = 1.1

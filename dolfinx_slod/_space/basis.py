@@ -10,12 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from dolfinx_slod._fem.comm import prefix_sums
-from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._fem.petsc import Selection, destroying, even_share, lasting_comm, summed_matrix
 from dolfinx_slod._kernels.basis import add_functions, on_cell, weigh_functions
 from dolfinx_slod._method.cell import Cell
 from dolfinx_slod._method.patches import PatchCells, PatchFunctions
+from dolfinx_slod._parallel.comm import prefix_sums
+from dolfinx_slod._parallel.petsc import (
+    Selection,
+    destroying,
+    even_share,
+    lasting_comm,
+    summed_matrix,
+)
+from dolfinx_slod._patches.layout import Layout
 from dolfinx_slod._space.region import Region, ranges
 
 

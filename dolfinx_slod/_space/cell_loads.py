@@ -8,11 +8,11 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.checks import is_cellwise
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.elements import ElementAssembler
-from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._fem.vectors import Load, LoadSum, dirichlet_data, require_finite
+from dolfinx_slod._body.checks import is_cellwise
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.elements import ElementAssembler
+from dolfinx_slod._body.vectors import Load, LoadSum, dirichlet_data, require_finite
+from dolfinx_slod._patches.layout import Layout
 
 # A nodal force this far below the terms that make it up is round-off.
 _CANCELLED = 1e-12

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.affine import affine_fields
+from dolfinx_slod._body.affine import affine_fields
 from dolfinx_slod._method.cell import Cell
 from dolfinx_slod._method.cell_problem import CellProblem
 from dolfinx_slod._method.companions import (
@@ -11,7 +11,7 @@ from dolfinx_slod._method.companions import (
     paper_companions,
     polynomial_loads,
 )
-from dolfinx_slod._reuse.repeats import Catalogue
+from dolfinx_slod._patches.repeats import Catalogue
 
 
 def create_problem(

@@ -11,20 +11,21 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from dolfinx_slod._errors import SLODError, StaleSpaceError
-from dolfinx_slod._fem.checks import check_cellwise, check_form, is_function_in, require_same
-from dolfinx_slod._fem.comm import collective
-from dolfinx_slod._fem.element_checks import checked_matrices
-from dolfinx_slod._fem.petsc import lasting_comm
-from dolfinx_slod._fem.vectors import (
+from dolfinx_slod._body.checks import check_cellwise, check_form, is_function_in, require_same
+from dolfinx_slod._body.element_checks import checked_matrices
+from dolfinx_slod._body.vectors import (
     Load,
     LoadSum,
     num_local_dofs,
     set_owned,
     summed_over_ranks,
 )
+from dolfinx_slod._errors import SLODError, StaleSpaceError
 from dolfinx_slod._kernels.runtime import building, single_threaded
+from dolfinx_slod._method.method import describe
 from dolfinx_slod._method.patches import PatchCells
+from dolfinx_slod._parallel.comm import collective
+from dolfinx_slod._parallel.petsc import lasting_comm
 from dolfinx_slod._space.adaptive import build_system
 from dolfinx_slod._space.diagnostics import (
     Diagnostics,
@@ -49,7 +50,7 @@ class CoarseSpace:
         bcs: The Dirichlet conditions.
         function_space: The fine space.
         coarse_mesh: The coarse mesh.
-        method: ``"enriched"``, ``"slod"`` or ``"lod"``.
+        method: ``"enriched"``, ``"slod"`` or ``"lod"``; or the user's :class:`Method`.
         free: Whether rigid motions may be left open.
         periodic: The letters of the periodic axes.
         revision: Grows with each :meth:`update` that finds a change.
@@ -57,7 +58,8 @@ class CoarseSpace:
 
     def __init__(self, system: CoarseSystem) -> None:
         built = system.construction
-        self.a, self.bcs, self.method = built.a, list(built.bcs), built.options.method
+        self.a, self.bcs, saved = built.a, list(built.bcs), describe(built.options.method)
+        self.method = saved if isinstance(saved, str) else built.options.method
         self.function_space, self.coarse_mesh = built.layout.V, built.layout.coarse
         self.free, self.periodic, self.revision = built.options.free, built.options.periodic, 0
         self._comm = built.layout.comm

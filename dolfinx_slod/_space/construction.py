@@ -10,24 +10,22 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.geometry import cell_points
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.comm import any_rank, collective
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.geometry import cell_points
-from dolfinx_slod._fem.halo import CoarseGraph
-from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._fem.progress import progress_bar, say
-from dolfinx_slod._fem.reach import first_layers
-from dolfinx_slod._fem.submesh_solver import solve_on_submeshes
 from dolfinx_slod._method.cell_problem import CellProblem
 from dolfinx_slod._method.choice import Choice
-from dolfinx_slod._method.enriched import choose_enriched
-from dolfinx_slod._method.lod import choose_lod
+from dolfinx_slod._method.method import choose_functions, require_function
 from dolfinx_slod._method.patches import PatchCells, PatchFunctions, PatchSolver
 from dolfinx_slod._method.responses import Responses
-from dolfinx_slod._method.slod import choose_slod
-from dolfinx_slod._reuse.condensation import solve_condensed
-from dolfinx_slod._reuse.repeats import patch_key
+from dolfinx_slod._parallel.comm import any_rank, collective
+from dolfinx_slod._parallel.progress import progress_bar, say
+from dolfinx_slod._patches.condensation import solve_condensed
+from dolfinx_slod._patches.halo import CoarseGraph
+from dolfinx_slod._patches.layout import Layout
+from dolfinx_slod._patches.reach import first_layers
+from dolfinx_slod._patches.repeats import patch_key
+from dolfinx_slod._patches.submesh_solver import solve_on_submeshes
 from dolfinx_slod._space.assembly import Assembly
 from dolfinx_slod._space.balancing import Workload
 from dolfinx_slod._space.cell_loads import CellLoads
@@ -39,15 +37,6 @@ from dolfinx_slod._space.region import Region
 _LONG = 60
 # Faint springs, as a share of the diagonal. The repair magnifies round-off, but makes up for them.
 _FAINT = {False: 1e-9, True: 1e-7}
-
-
-def choose_functions(responses: Responses, own: slice, options: Options, digits: int) -> Choice:
-    """A function for each of the companions ``own``, by the method that the options name."""
-    if options.method == "slod":
-        return choose_slod(responses, own, options.delta)
-    if options.method == "lod":
-        return choose_lod(responses, own)
-    return choose_enriched(responses, own, digits)
 
 
 class Construction(Assembly):
@@ -130,8 +119,9 @@ class Construction(Assembly):
         """
         if (new := self.updated()) is None:
             return None
+        require_function(self.options.method)
         layout, new.patches_solved = self.layout, 0
-        if self.options.repairs != (self.options.method == "enriched"):
+        if self.options.repairs != self.options.method.repair:
             # An enriched space of format 1 has other companions and patches, so it starts afresh.
             options = replace(self.options, repair=True)
             new = Construction(self.a, self.bcs, layout, new.loads, options, self.compiler)
@@ -165,9 +155,8 @@ class Construction(Assembly):
             def choose(patch: PatchCells, responses: Responses) -> Choice:
                 bar.update()
                 own = patch.own_companions(work.problems)
-                return choose_functions(
-                    responses, own, options, 7 if len(patch.cells) <= few else 16
-                )
+                digits = 7 if len(patch.cells) <= few else 16
+                return choose_functions(options.method, responses, own, options.delta, digits)
 
             region = Region(work.cells, work.patches)
             problems: Mapping[int, CellProblem] = work.problems

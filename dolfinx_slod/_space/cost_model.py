@@ -8,11 +8,11 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_slod._errors import TooLargeError
-from dolfinx_slod._fem.halo import CoarseGraph
-from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._fem.memory import available_memory
 from dolfinx_slod._kernels.factors import LARGEST_BAND
 from dolfinx_slod._method.patches import PatchCells
+from dolfinx_slod._parallel.memory import available_memory
+from dolfinx_slod._patches.halo import CoarseGraph
+from dolfinx_slod._patches.layout import Layout
 from dolfinx_slod._space.options import Options
 
 # Flop/s of one core: in large matrix products, in banded solves and SVDs, and in MUMPS.
@@ -132,7 +132,7 @@ class CostModel:
         companions, rim = self.functions * self.largest_patch, self._rim(self.largest_patch)
         work = 3 * rim * companions + 8 * companions**2 + self._cell_factor()[0]
         # The search for cheap motions holds a few blocks of vectors.
-        work += 100 * self.dofs * (self.options.method == "enriched")
+        work += 100 * self.dofs * self.options.method.enriches
         if solver == "condensed":
             side = self._side(self.largest_patch)
             work += 2 * side * (side / self.dim + companions)
@@ -178,7 +178,7 @@ class CostModel:
     def cell_seconds(self) -> float:
         """The time that the busiest rank takes for its cells, before any patch."""
         each = 5e-4 + 1.2e-8 * self.element_bytes + 3e-6 * self.dofs
-        if self.options.method == "enriched":
+        if self.options.method.enriches:
             entries, factorising = self._cell_factor()
             each += 4e-4 + factorising + 200 * (self.dim - 1) * entries / _SLOW
         return 0.1 + self.cells * each

@@ -8,17 +8,18 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.checks import check_bcs, check_cellwise, check_form, require_same
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.periodic import Axes, parse_axes
+from dolfinx_slod._body.vectors import Load, check_loads, free_dofs, owned_entries
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.checks import check_bcs, check_cellwise, check_form, require_same
-from dolfinx_slod._fem.coarse_mesh import CoarseMesh, check_coarse_mesh
-from dolfinx_slod._fem.comm import collective
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._fem.periodic import Axes, parse_axes
-from dolfinx_slod._fem.petsc import lasting_comm
-from dolfinx_slod._fem.solver import SolverOptions
-from dolfinx_slod._fem.vectors import Load, check_loads, free_dofs, owned_entries
 from dolfinx_slod._kernels.runtime import building
+from dolfinx_slod._method.method import Method
+from dolfinx_slod._parallel.comm import collective
+from dolfinx_slod._parallel.petsc import lasting_comm
+from dolfinx_slod._parallel.solver import SolverOptions
+from dolfinx_slod._patches.coarse_mesh import CoarseMesh, check_coarse_mesh
+from dolfinx_slod._patches.layout import Layout
 from dolfinx_slod._space.adaptive import build_system
 from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.coarse_space import CoarseSpace
@@ -35,7 +36,7 @@ def create_coarse_space(
     bcs: Sequence[fem.DirichletBC] | None = None,
     free: bool = False,
     periodic: Axes = None,
-    method: str = "enriched",
+    method: str | Method = "enriched",
     oversampling: int | str = "auto",
     loads: Sequence[Load] | None = None,
     degree: int = 0,
@@ -58,8 +59,8 @@ def create_coarse_space(
             and its stiffness matrix is singular.
         periodic: The axes along which the box repeats, as in ``"xy"`` or ``(0, 1)``. A translation
             that nothing holds is allowed too.
-        method: ``"enriched"``, for any contrast and load; ``"slod"``, the method of the paper; or
-            ``"lod"``, its baseline.
+        method: ``"enriched"``, for any contrast and load; ``"slod"``, the method of the paper;
+            ``"lod"``, its baseline; or a :class:`Method` of your own.
         oversampling: The layers of coarse cells in a patch, or ``"auto"`` to grow patches until
             the loads are solved to ``tolerance``. With no loads, constant body loads stand in.
         loads: Linear forms, or assembled vectors, that the space must resolve. It then resolves
@@ -84,7 +85,15 @@ def create_coarse_space(
     comm = V.mesh.comm
     with collective(comm):
         check_coarse_mesh(coarse, V.mesh)
-        choices = method, oversampling, degree, patch_solver, tolerance, delta, cache_bytes
+        choices = (
+            Method.of(method),
+            oversampling,
+            degree,
+            patch_solver,
+            tolerance,
+            delta,
+            cache_bytes,
+        )
         options = Options(*choices, free, parse_axes(periodic, V.mesh.geometry.dim))
         further = [] if dirichlet_values is None else dirichlet_values
         if not isinstance(further, Sequence) or not all(
@@ -92,7 +101,7 @@ def create_coarse_space(
         ):
             raise SLODError("dirichlet_values must be a list of Functions in the form's space.")
         values = [owned_entries(g, V, "An entry of dirichlet_values") for g in further]
-    require_same(comm, "the options of the coarse space", (options, len(values)))
+    require_same(comm, "the options of the coarse space", (options.described, len(values)))
     given = check_loads(loads, V, "An entry of loads", compiler)
     if options.adaptive:
         SolverOptions().check()
@@ -118,7 +127,7 @@ def build_space(
         # Only a build that cannot fit is refused now, but advice is for the likely size.
         if not forecast(layout, options, at_least=True).fits(options.patch_solver):
             forecast(layout, options, at_least=False).require_memory(options.patch_solver)
-        if options.method != "enriched" and not options.adaptive:
+        if not options.method.enriches and not options.adaptive:
             loads = []
         cell_loads = CellLoads.create(layout, loads, dirichlet_values, compiler)
         cell_loads = cell_loads.refreshed(layout, bcs, compiler)
@@ -132,6 +141,7 @@ def load_coarse_space(
     a: ufl.Form,
     *,
     bcs: Sequence[fem.DirichletBC] | None = None,
+    method: str | Method | None = None,
     form_compiler_options: dict | None = None,
     jit_options: dict | None = None,
     entity_maps: Sequence[EntityMap] | None = None,
@@ -142,6 +152,8 @@ def load_coarse_space(
         path: The file.
         a: The form that the space was built for.
         bcs: Conditions on the same dofs as then. Their values may differ.
+        method: The :class:`Method` of your own that it was built with. A file holds no function,
+            so without this the space solves, but cannot be updated.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
         jit_options: As for :func:`dolfinx.fem.form`.
         entity_maps: As for :func:`dolfinx.fem.form`.
@@ -154,7 +166,7 @@ def load_coarse_space(
     V, supports = check_problem(a, bcs, compiler)
     lasting_comm(V.mesh.comm)
     with building():
-        return CoarseSpace(load_system(path, a, V, supports, compiler))
+        return CoarseSpace(load_system(path, a, V, supports, compiler, method))
 
 
 def check_problem(

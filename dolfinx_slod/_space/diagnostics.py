@@ -8,10 +8,10 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._fem.eigensolver import largest_eigenpairs
-from dolfinx_slod._fem.petsc import destroying
-from dolfinx_slod._fem.solver import CheckedSolver
 from dolfinx_slod._kernels.sparse import SparseMatrix
+from dolfinx_slod._parallel.eigensolver import largest_eigenpairs
+from dolfinx_slod._parallel.petsc import destroying
+from dolfinx_slod._parallel.solver import CheckedSolver
 from dolfinx_slod._space.galerkin import galerkin_matrix
 from dolfinx_slod._space.system import CoarseSystem
 
@@ -50,7 +50,7 @@ def companion_gram(system: CoarseSystem) -> PETSc.Mat:
     def gram(index: int) -> SparseMatrix:
         # The paper's companions are indicator functions over their cell's volume.
         volume = built.integrals[built.layout.slots[index]].sum()
-        square = 1.0 if built.options.method == "enriched" else 1 / volume
+        square = 1.0 if built.options.method.enriches else 1 / volume
         return SparseMatrix.from_diagonal(np.full(built.problems[index].num_companions, square))
 
     def loads_on(index: int, places: Sequence[int]) -> NDArray:

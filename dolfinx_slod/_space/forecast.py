@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_slod._fem.checks import check_space
-from dolfinx_slod._fem.coarse_mesh import CoarseMesh, check_coarse_mesh
-from dolfinx_slod._fem.halo import CoarseGraph
-from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._fem.reach import fine_cells_per_edge
-from dolfinx_slod._fem.vectors import num_owned_dofs
+from dolfinx_slod._body.checks import check_space
+from dolfinx_slod._body.vectors import num_owned_dofs
+from dolfinx_slod._method.method import Method
+from dolfinx_slod._patches.coarse_mesh import CoarseMesh, check_coarse_mesh
+from dolfinx_slod._patches.halo import CoarseGraph
+from dolfinx_slod._patches.layout import Layout
+from dolfinx_slod._patches.reach import fine_cells_per_edge
 from dolfinx_slod._space.cost_model import CostModel
 from dolfinx_slod._space.options import Options
 
@@ -34,7 +35,7 @@ def forecast(layout: Layout, options: Options, *, at_least: bool, layers: float 
     """The model before any cell is assembled: with the fewest, or the usual, companions."""
     dim, bs = layout.V.mesh.geometry.dim, layout.V.dofmap.index_map_bs
     each = bs * (1, 1 + dim, (1 + dim) * (2 + dim) // 2)[options.degree]
-    if options.method == "enriched" and not at_least:
+    if options.method.enriches and not at_least:
         each = max(each, bs * (bs + 1) // 2) + 1
         # In a porous body, a cell falls into pieces that move on their own.
         fine = layout.comm.allreduce(len(layout.cell_hashes)) / layout.coarse.num_cells
@@ -50,7 +51,7 @@ def estimate_cost(
     V: fem.FunctionSpace,
     coarse: CoarseMesh,
     *,
-    method: str = "enriched",
+    method: str | Method = "enriched",
     oversampling: int | str = "auto",
     degree: int = 0,
     tolerance: float = 1e-3,
@@ -60,7 +61,7 @@ def estimate_cost(
     With ``oversampling="auto"``, patches are assumed to grow as they mostly do for ``tolerance``.
     For a :class:`LinearProblem` that is given a coarse mesh, ask with ``oversampling=1``.
     """
-    options = Options(method, oversampling, degree, tolerance=tolerance)
+    options = Options(Method.of(method), oversampling, degree, tolerance=tolerance)
     check_space(V)
     check_coarse_mesh(coarse, V.mesh)
     layout = Layout(V, coarse, np.ones(num_owned_dofs(V), dtype=bool))

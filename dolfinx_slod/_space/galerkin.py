@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from dolfinx_slod._fem.comm import collective, exchange
-from dolfinx_slod._fem.petsc import summed_matrix
 from dolfinx_slod._kernels.blocks import add_to_block_rows
 from dolfinx_slod._kernels.sparse import SparseMatrix
+from dolfinx_slod._parallel.comm import collective, exchange
+from dolfinx_slod._parallel.petsc import summed_matrix
 from dolfinx_slod._space.basis import Basis
 from dolfinx_slod._space.region import ranges
 

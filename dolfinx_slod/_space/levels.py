@@ -7,18 +7,18 @@ from petsc4py import PETSc
 import ufl
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.element_checks import checked_matrices
+from dolfinx_slod._body.null_space import OpenMotions
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.element_checks import checked_matrices
-from dolfinx_slod._fem.null_space import OpenMotions
-from dolfinx_slod._fem.petsc import combination
-from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
 from dolfinx_slod._fine.checked_cg import CheckedCG
-from dolfinx_slod._fine.complement import Complement
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.system import FineSide
-from dolfinx_slod._fine.two_level import TwoLevel
+from dolfinx_slod._parallel.petsc import combination
+from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
 from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.complement import Complement
 from dolfinx_slod._space.system import galerkin_solution
+from dolfinx_slod._space.two_level import TwoLevel
 
 
 class Levels(FineSide):

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
+from dolfinx_slod._body.checks import check_between
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.checks import check_between
+from dolfinx_slod._method.method import DELTA, Method, describe
 
 
 @dataclass(frozen=True)
@@ -17,24 +19,23 @@ class Options:
         repair: False for an enriched space of format 1, which does not hold the rigid motions.
     """
 
-    method: str = "enriched"
+    method: Method = Method.of("enriched")  # noqa: RUF009
     oversampling: int | str = "auto"
     degree: int = 0
     patch_solver: str = "auto"
     tolerance: float = 1e-3
-    delta: float = 0.5
+    delta: float = DELTA
     cache_bytes: float | None = None
     free: bool = False
     periodic: str = ""
     repair: bool = True
 
     def __post_init__(self) -> None:
-        _check_choice("method", self.method, ("enriched", "slod", "lod"))
         _check_choice("patch_solver", self.patch_solver, ("auto", "condensed", "submesh"))
         _check_choice("degree", self.degree, (0, 1, 2))
-        if self.degree and self.method != "enriched":
+        if self.degree and not self.method.enriches:
             raise SLODError(
-                f'method="{self.method}" is the paper\'s, with constant companions. Use degree=0, '
+                f'method="{self.method}" has the paper\'s constant companions. Use degree=0, '
                 'or method="enriched".'
             )
         if not isinstance(self.free, bool | np.bool_):
@@ -57,7 +58,12 @@ class Options:
     @property
     def repairs(self) -> bool:
         """Whether the functions are made to add up to the rigid motions."""
-        return self.method == "enriched" and self.repair
+        return self.method.repair and self.repair
+
+    @property
+    def described(self) -> dict[str, Any]:
+        """As numbers and text, which can be saved and sent."""
+        return vars(self) | {"method": describe(self.method)}
 
     def first_layers(self, dim: int) -> float:
         """The layers that every patch starts with: the fewest that could meet the tolerance."""

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from dolfinx_slod._body.vectors import cells_around, global_numbers, with_ghosts
 from dolfinx_slod._errors import SLODError, StaleSpaceError
-from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.petsc import lasting_comm, summed_matrix
-from dolfinx_slod._fem.submesh import Submesh, extract
-from dolfinx_slod._fem.vectors import cells_around, global_numbers, with_ghosts
 from dolfinx_slod._method.patches import PatchCells
+from dolfinx_slod._parallel.comm import any_rank
+from dolfinx_slod._parallel.petsc import lasting_comm, summed_matrix
+from dolfinx_slod._patches.submesh import Submesh, extract
 from dolfinx_slod._space.construction import Construction
 
 

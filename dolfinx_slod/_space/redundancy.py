@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError
-from dolfinx_slod._fem.petsc import destroying, multiply
-from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
+from dolfinx_slod._parallel.petsc import destroying, multiply
+from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
 
 _MUMPS_OPTIONS = {
     "mat_mumps_icntl_24": 1,  # Detect null pivots,

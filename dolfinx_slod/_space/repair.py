@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from dolfinx_slod._body.affine import rigid_weights
 from dolfinx_slod._errors import ConvergenceError
-from dolfinx_slod._fem.affine import rigid_weights
-from dolfinx_slod._fem.petsc import destroying, summed_matrix
-from dolfinx_slod._fem.solver import CheckedSolver, SolverOptions
 from dolfinx_slod._kernels.basis import add_moments
 from dolfinx_slod._method.repair import multipliers, relaxed_loads
+from dolfinx_slod._parallel.petsc import destroying, summed_matrix
+from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
 from dolfinx_slod._space.basis import Basis
 from dolfinx_slod._space.construction import Construction
 from dolfinx_slod._space.region import ranges

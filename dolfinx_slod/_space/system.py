@@ -11,19 +11,19 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.null_space import OpenMotions, create_solver
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.comm import any_rank
-from dolfinx_slod._fem.null_space import OpenMotions, create_solver
-from dolfinx_slod._fem.petsc import destroying, set_near_nullspace
-from dolfinx_slod._fem.solver import MULTIGRID, CheckedSolver, SolverOptions
 from dolfinx_slod._fine.checked_cg import CheckedCG
-from dolfinx_slod._fine.two_level import TwoLevel
 from dolfinx_slod._kernels.sparse import SparseMatrix
+from dolfinx_slod._parallel.comm import any_rank
+from dolfinx_slod._parallel.petsc import destroying, set_near_nullspace
+from dolfinx_slod._parallel.solver import MULTIGRID, CheckedSolver, SolverOptions
 from dolfinx_slod._space import repair
 from dolfinx_slod._space.basis import Basis
 from dolfinx_slod._space.construction import Construction
 from dolfinx_slod._space.galerkin import galerkin_matrix
 from dolfinx_slod._space.redundancy import independent_functions
+from dolfinx_slod._space.two_level import TwoLevel
 
 # Of functions that had unit energy before the repair. Less is a rigid motion.
 _LEAST_ENERGY = 1e-10
@@ -165,7 +165,7 @@ class CoarseSystem:
                 break
         if not built.num_motions:
             return self.basis.t
-        if self.basis.dim == dim and built.options.repairs:
+        if self.basis.dim == dim and built.options.repairs and built.options.method.enriches:
             return repair.ideal_coefficients(built, self.basis)
         with destroying(self.assemble(weights, symmetric=True)) as gram:
             return repair.fitted_coefficients(built, self.basis, gram)

@@ -10,10 +10,10 @@ from scipy import ndimage
 from scipy.sparse.linalg import eigsh
 
 import dolfinx_slod as slod
-from dolfinx_slod._fem.elements import ElementAssembler
-from dolfinx_slod._fem.petsc import multiply
+from dolfinx_slod._body.elements import ElementAssembler
 from dolfinx_slod._fine import routes, solver
 from dolfinx_slod._fine.half_mesh import HalfMesh
+from dolfinx_slod._parallel.petsc import multiply
 from gathered import Gathered
 from problems import box_mesh, diffusion, direct, elasticity, off, support
 

@@ -13,7 +13,7 @@ from PIL import Image
 
 import dolfinx_slod as slod
 from dolfinx_slod import plot
-from dolfinx_slod._fem.partition import cell_partitioner
+from dolfinx_slod._body.partition import cell_partitioner
 
 COMM = MPI.COMM_WORLD
 

@@ -10,9 +10,19 @@ import dolfinx_slod as slod
 pytestmark = pytest.mark.serial
 
 PACKAGE = Path(slod.__file__).parent
-ALGEBRA = ["_kernels", "_method", "_reuse"]
+ALGEBRA = ["_kernels", "_method"]
 CLIENTS = ["_physics", "_comparison", "_pictures", "plot", "_cli"]
-LAYERS = ["_errors", *ALGEBRA, "_fem", "_fine", "_space", "_solvers", *CLIENTS]
+LAYERS = [
+    "_errors",
+    *ALGEBRA,
+    "_parallel",
+    "_body",
+    "_fine",
+    "_patches",
+    "_space",
+    "_solvers",
+    *CLIENTS,
+]
 
 
 def imports(layer):
@@ -48,8 +58,7 @@ def test_clients_take_only_public_names_from_the_method_the_space_and_the_solver
     private = [
         (file, name)
         for file, module, name in imports(layer)
-        if module[0] == "dolfinx_slod"
-        and set(module[1:2]) & {"_method", "_reuse", "_space", "_solvers"}
+        if module[0] == "dolfinx_slod" and set(module[1:2]) & {"_method", "_space", "_solvers"}
         if name not in slod.__all__
         # The coupled problems have solvers of their own, which see a space as the others do.
         if (layer, name) != ("_physics", "Levels")
@@ -59,7 +68,7 @@ def test_clients_take_only_public_names_from_the_method_the_space_and_the_solver
 
 def test_solvers_see_a_space_only_through_its_interface():
     taken = {module[2] for _, module, _ in imports("_solvers") if module[1:2] == ["_space"]}
-    assert taken == {"coarse_space", "create", "levels", "options"}
+    assert taken == {"coarse_space", "complement", "create", "levels", "options"}
     inner = {"_system", "_live", "_built", "construction"}
     reaching = [
         (path.name, node.attr)
@@ -76,7 +85,7 @@ def test_solvers_see_a_space_only_through_its_interface():
 )
 def test_there_is_one_of_each(call):
     homes = {path.parent.name for path in PACKAGE.rglob("*.py") if call in path.read_text()}
-    assert homes == {"_fem"}
+    assert homes in ({"_parallel"}, {"_body"})
 
 
 def test_only_compat_reaches_the_cpp_objects_of_dolfinx():

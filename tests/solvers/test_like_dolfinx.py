@@ -9,7 +9,7 @@ from dolfinx import mesh as dmesh
 from ufl import dx, grad, inner
 
 import dolfinx_slod as slod
-from dolfinx_slod._fem.elements import ElementAssembler
+from dolfinx_slod._body.elements import ElementAssembler
 from problems import (
     LU,
     blotches,

@@ -13,8 +13,8 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 
 import dolfinx_slod as slod
-from dolfinx_slod._fem.comm import traffic
-from dolfinx_slod._fem.progress import progress_bar
+from dolfinx_slod._parallel.comm import traffic
+from dolfinx_slod._parallel.progress import progress_bar
 from problems import diffusion, elasticity
 
 COMM = MPI.COMM_WORLD

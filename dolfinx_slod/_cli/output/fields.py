@@ -13,7 +13,7 @@ from meshio._vtk_common import meshio_to_vtk_type
 from numpy.typing import NDArray
 
 from dolfinx_slod._cli import vtk_cells
-from dolfinx_slod._fem.comm import collective, count_before
+from dolfinx_slod._parallel.comm import collective, count_before
 
 # The bytes that are compressed at a time, as VTK does.
 _BLOCK = 2**15

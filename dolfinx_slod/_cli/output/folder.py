@@ -10,7 +10,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx_slod._cli.errors import CaseError
-from dolfinx_slod._fem.comm import collective
+from dolfinx_slod._parallel.comm import collective
 
 # The report goes last, so that whoever waits for it finds the rest.
 FIELDS, PICTURE, REPORT = FILES = ("fields.vtu", "picture.png", "report.json")

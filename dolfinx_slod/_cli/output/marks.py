@@ -8,10 +8,10 @@ from dolfinx.mesh import compute_midpoints
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.sides import sample_box
+from dolfinx_slod._body.vectors import node_coordinates
 from dolfinx_slod._cli.boundary import locate_surface
 from dolfinx_slod._cli.model import Model
-from dolfinx_slod._fem.sides import sample_box
-from dolfinx_slod._fem.vectors import node_coordinates
 from dolfinx_slod._pictures.drawing import project
 
 _SUPPORT, _LOAD = "#d62728", "#ff7f0e"

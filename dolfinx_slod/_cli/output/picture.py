@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from dolfinx_slod import plot
+from dolfinx_slod._body.geometry import bounding_box
 from dolfinx_slod._cli.domain import cell_counts, cell_values
 from dolfinx_slod._cli.model import Model, Outcome
 from dolfinx_slod._cli.output.marks import mark_conditions
-from dolfinx_slod._fem.comm import collective
-from dolfinx_slod._fem.geometry import bounding_box
+from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._pictures.drawing import save
 
 _MOST_MODES = 5

@@ -12,19 +12,20 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.affine import rigid_weights
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.geometry import BoundingBox, cell_points
+from dolfinx_slod._body.motions import repeating
+from dolfinx_slod._body.vectors import free_dofs
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.affine import rigid_weights
-from dolfinx_slod._fem.coarse_mesh import CoarseMesh, from_labels
-from dolfinx_slod._fem.comm import Route, any_rank, collective
-from dolfinx_slod._fem.compiler import Compiler
-from dolfinx_slod._fem.geometry import BoundingBox, cell_points
-from dolfinx_slod._fem.layout import Layout
-from dolfinx_slod._fem.motions import repeating
-from dolfinx_slod._fem.solver import SolverOptions
-from dolfinx_slod._fem.vectors import free_dofs
 from dolfinx_slod._method.choice import Choice
+from dolfinx_slod._method.method import Method, restore
 from dolfinx_slod._method.patches import PatchCells, PatchFunctions
-from dolfinx_slod._reuse.repeats import fingerprint
+from dolfinx_slod._parallel.comm import Route, any_rank, collective
+from dolfinx_slod._parallel.solver import SolverOptions
+from dolfinx_slod._patches.coarse_mesh import CoarseMesh, from_labels
+from dolfinx_slod._patches.layout import Layout
+from dolfinx_slod._patches.repeats import fingerprint
 from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.construction import Construction
 from dolfinx_slod._space.options import Options
@@ -107,6 +108,7 @@ def load_system(
     V: fem.FunctionSpace,
     bcs: Sequence[fem.DirichletBC],
     compiler: Compiler,
+    method: str | Method | None,
 ) -> CoarseSystem:
     """Read the functions of this rank's patches. The coarse matrix is assembled anew."""
     comm = V.mesh.comm
@@ -133,7 +135,7 @@ def load_system(
     assert coarse is not None
     # Format 2 may say whether corners were cut in the build, which no longer matters.
     stored = {key: value for key, value in description["options"].items() if key != "rough"}
-    options = Options(**{"repair": False, **stored})
+    options = Options(**{"repair": False, **stored, "method": restore(stored["method"], method)})
     layout = Layout(V, coarse, free_dofs(V, bcs), options.periodic)
     records = dict(zip(layout.cells, np.array(file.records[list(layout.cells)]), strict=True))
     same = (r["supports"] == supports_checksum(layout.cells[t]) for t, r in records.items())

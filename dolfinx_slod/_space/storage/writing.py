@@ -6,7 +6,7 @@ import os
 import uuid
 import zlib
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from math import prod
 from os import PathLike
 from pathlib import Path
@@ -16,9 +16,9 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fem.comm import collective, count_before
 from dolfinx_slod._method.cell import Cell
-from dolfinx_slod._reuse.repeats import fingerprint
+from dolfinx_slod._parallel.comm import collective, count_before
+from dolfinx_slod._patches.repeats import fingerprint
 from dolfinx_slod._space.storage.envelope import FORMAT_VERSION, HEADER_BYTES, seal
 from dolfinx_slod._space.system import CoarseSystem
 
@@ -113,7 +113,7 @@ def _description(system: CoarseSystem) -> bytes:
     built = system.construction
     layout, topology = built.layout, built.layout.V.mesh.topology
     description = {
-        "options": {k: v for k, v in asdict(built.options).items() if k != "cache_bytes"},
+        "options": {k: v for k, v in built.options.described.items() if k != "cache_bytes"},
         "element": describe_space(layout.V),
         "cell_type": topology.cell_name(),
         "bounding_box": [layout.box.low.tolist(), layout.box.high.tolist()],

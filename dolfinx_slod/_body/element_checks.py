@@ -1,0 +1,104 @@
+"""Refusing element matrices that no sound material gives, and saying where they are."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from dolfinx_slod._body.body import Body
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.elements import ElementAssembler, ElementMatrices
+from dolfinx_slod._body.geometry import describe_point
+from dolfinx_slod._body.vectors import (
+    apply_action,
+    require_finite,
+    summed_over_ranks,
+    with_ghosts,
+)
+from dolfinx_slod._errors import NegativeFormError, SLODError
+from dolfinx_slod._kernels import elements as kernels
+from dolfinx_slod._parallel.comm import any_rank
+
+_FAULTS = {
+    kernels.NOT_FINITE: (
+        "The stiffness is NaN or infinite in {where}. Check the coefficients there (is ν = 0.5?), "
+        "and that the cells are not flat."
+    ),
+    kernels.UNSYMMETRIC: (
+        "The form is not symmetric, in {where}. Only symmetric positive definite forms are "
+        "supported: remove convection or other unsymmetric terms."
+    ),
+    kernels.NEGATIVE: (
+        "The stiffness is negative in {where}, so the form is indefinite. Check the sign of the "
+        "coefficients there. The form must be positive definite."
+    ),
+    kernels.VOID: (
+        "The stiffness is zero in {where}. Give voids a small stiffness instead, such as 1e-6 of "
+        "the solid's, or remove them from the mesh; and check that dx(tag) covers every cell."
+    ),
+    kernels.INDEFINITE: (
+        "The form is indefinite: some deformation has negative stiffness in {where}. It must be "
+        "positive definite: check that -1 < ν < 0.5, and the sign of each term."
+    ),
+}
+_ROUND_OFF = 1e-10
+# Two kernels for one form differ by more, where coordinates are large against a cell.
+_MISMATCH = 1e-7
+
+
+def check_elements(body: Body, elements: ElementMatrices) -> None:
+    """Refuse element matrices that are not symmetric and positive semidefinite."""
+    comm = body.comm
+    verdicts = kernels.classify_elements(elements.table, _ROUND_OFF)[elements.kinds]
+    counts = comm.allreduce(np.bincount(verdicts, minlength=1 + len(_FAULTS)))
+    if counts[kernels.NEGATIVE] > comm.allreduce(len(body.fine_cells)) / 2:
+        raise NegativeFormError(
+            "The stiffness is negative in most cells. The form must be positive definite: check "
+            "the sign of the coefficients, or pass -a. LinearProblem takes either sign."
+        )
+    for verdict, message in _FAULTS.items():
+        if counts[verdict]:
+            first = _first(body, body.midpoints[elements.cells[verdicts == verdict]])
+            cells = "the cell" if counts[verdict] == 1 else f"{counts[verdict]} cells, the first"
+            raise SLODError(message.format(where=f"{cells} at {first}"))
+
+
+def checked_matrices(a: ufl.Form, body: Body, compiler: Compiler) -> ElementMatrices:
+    """The element matrices of any finite form, on all owned cells."""
+    elements = ElementAssembler(body.V, compiler).matrices(a, body.fine_cells)
+    require_finite(body.V, elements.table, "The form")
+    check_against_dolfinx(a, body, elements, compiler)
+    return elements
+
+
+def check_against_dolfinx(
+    a: ufl.Form, body: Body, elements: ElementMatrices, compiler: Compiler
+) -> None:
+    """Refuse element matrices whose product with a random vector is not dolfinx's action of ``a``.
+
+    Only the dofs with all their cells among those given can be compared.
+    """
+    V, probe, bs, nodes = body.V, body.noise(), body.bs, body.cell_nodes
+    ours, gross, elsewhere = (fem.create_vector(V) for _ in range(3))
+    kernels.add_products(
+        elements.table,
+        elements.kinds,
+        np.ascontiguousarray(elements.scales),
+        nodes[elements.cells],
+        *(array.reshape(-1, bs) for array in (with_ghosts(V, probe), ours.array, gross.array)),
+    )
+    elsewhere.array.reshape(-1, bs)[np.delete(nodes, elements.cells, axis=0)] = 1.0
+    gap = np.abs(summed_over_ranks(ours) - apply_action(a, probe, compiler))
+    wrong = ~(gap <= _MISMATCH * summed_over_ranks(gross)) & (summed_over_ranks(elsewhere) == 0)
+    if any_rank(body.comm, wrong.any()):
+        raise SLODError(
+            "The form cannot be split into cell matrices: their sum differs from dolfinx's own "
+            f"assembly at {_first(body, body.node_coordinates[wrong.nonzero()[0] // bs])}. Use "
+            "dx and ds terms with MeshTags, and dP terms without derivatives; or use dolfinx."
+        )
+
+
+def _first(body: Body, points: NDArray) -> str:
+    return describe_point(body.comm.allreduce(min(points.tolist(), default=[np.inf]), op=MPI.MIN))

@@ -1,0 +1,243 @@
+"""Element matrices and vectors of UFL forms, by assembly on a discontinuous copy of the space."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import MeshTags, exterior_facet_indices
+from numpy.typing import NDArray
+
+from dolfinx_slod._body.checks import subdomain_data
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.equal_elements import distinct, element_names
+from dolfinx_slod._body.geometry import OFF_GRID, num_owned_cells
+from dolfinx_slod._body.vectors import apply_action, cells_around, with_ghosts
+from dolfinx_slod._kernels.hashing import generic_vectors, scramble
+
+# With more kinds on a rank, and this many cells of each shape, it pays to look for factors.
+_FEW_KINDS, _CELLS_PER_SHAPE = 48, 32
+# Element matrices count as proportional if they are so to this precision.
+_SAME_PROPORTIONS = 1e-11
+
+
+@dataclass(frozen=True)
+class ElementMatrices:
+    """The matrices of some fine cells. In a segmented image, few of them differ.
+
+    Attributes:
+        cells: The fine cells, sorted and owned.
+        table: The distinct matrices: [kind, node, node, component, component].
+        kinds: The kind of each cell.
+        scales: The positive factor of each cell's matrix, as when each has a modulus of its own.
+    """
+
+    cells: NDArray
+    table: NDArray
+    kinds: NDArray
+    scales: NDArray
+
+    @classmethod
+    def unscaled(cls, cells: NDArray, table: NDArray, kinds: NDArray) -> "ElementMatrices":
+        """With every factor one."""
+        return cls(cells, table, kinds, np.broadcast_to(1.0, len(kinds)))
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether some factor is not one."""
+        return bool((self.scales != 1).any())
+
+    def __getitem__(self, which: Any) -> NDArray:
+        return self.table[self.kinds[which]] * self.scales[which, None, None, None, None]
+
+    def plus(self, factor: float, other: "ElementMatrices") -> "ElementMatrices":
+        """The sum with a multiple of other matrices on the same cells."""
+        names = scramble(self.kinds.astype(np.int64) * len(other.table) + other.kinds)
+        first, kinds = distinct(names ^ scramble((other.scales / self.scales).view(np.int64)))
+        table = (self[first] + factor * other[first]) / self.scales[first, None, None, None, None]
+        return ElementMatrices(self.cells, table, kinds, self.scales)
+
+
+class ElementAssembler:
+    """Assembles forms on ``V`` cell by cell."""
+
+    def __init__(self, V: fem.FunctionSpace, compiler: Compiler) -> None:
+        self._V, self._compiler = V, compiler
+        self._bs = V.dofmap.index_map_bs
+        self._broken_spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
+
+    def matrices(self, a: ufl.Form, cells: NDArray, *, scaled: bool = False) -> ElementMatrices:
+        """The element matrices on sorted, owned ``cells``. Equal ones are computed once.
+
+        With ``scaled``, so are those that differ only by a factor.
+        """
+        V, width = self._V, self._V.dofmap.list.shape[1]
+        spread = ufl.Form([i for i in a.integrals() if i.integral_type() != "vertex"])
+        points = ufl.Form(a.integrals_by_type("vertex"))
+        marks = [] if points.empty() else [self._springs(points)[V.dofmap.list[cells]]]
+        scales = np.broadcast_to(1.0, len(cells))
+        if spread.empty():
+            table = np.zeros((len(cells), width, width, self._bs, self._bs))
+            kinds = np.arange(len(cells))
+        else:
+            shapes, names = element_names(spread, V.mesh, cells, self._domains(spread), marks)
+            first, kinds = distinct(names)
+            if scaled and not marks and self._are_many(len(first), len(cells), shapes):
+                names, sizes = self._proportions(spread, cells, shapes, names)
+                first, kinds = distinct(names)
+                scales = sizes / sizes[first][kinds]
+            table = self._spread_matrices(spread, cells[first])
+            marks = [springs[first] for springs in marks]
+        for springs in marks:
+            table[:, np.arange(width), np.arange(width)] += springs
+        return ElementMatrices(cells, table, kinds, scales)
+
+    def _are_many(self, kinds: int, cells: int, shapes: NDArray) -> bool:
+        """Whether it is the coefficients, and not the shapes, that make many kinds. Collective."""
+        comm = self._V.mesh.comm
+        if comm.allreduce(kinds) <= _FEW_KINDS * comm.size:
+            return False
+        return comm.allreduce(_CELLS_PER_SHAPE * len(distinct(shapes)[0]) - cells) < 0
+
+    def _proportions(
+        self, a: ufl.Form, cells: NDArray, shapes: NDArray, names: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """A name that proportional matrices share, and a size, from products with two vectors."""
+        space, width = self._broken_space(self._V.value_shape), self._V.dofmap.list.shape[1]
+        probe, field = generic_vectors(width * self._bs, 3), fem.Function(space)
+        action, images = ufl.replace(a, {a.arguments()[1]: field}), []
+        for values in (probe[:, 0].reshape(width, -1), probe[: self._bs, 0]):
+            field.x.array.reshape(-1, self._bs)[space.dofmap.list] = values
+            forces = self.vectors(action, cells).reshape(len(cells), width * self._bs)
+            images.append(np.where(np.isfinite(forces), forces, 0.0) @ probe)
+        sizes = images[0][:, 0]
+        # Faint springs matter, and would be lost in the rounding, so their cells keep their names.
+        plain = np.abs(images[1]).max(axis=1) < _SAME_PROPORTIONS * 1e-2 * sizes
+        sizes = np.where(plain, sizes, 1.0)
+        steps = np.floor(images[0][plain, 1:] / sizes[plain, None] / _SAME_PROPORTIONS + OFF_GRID)
+        words = steps.astype(np.int64)
+        names[plain] = shapes[plain] ^ scramble(scramble(words[:, 0]) + words[:, 1].view(np.uint64))
+        return names, sizes
+
+    def _springs(self, a: ufl.Form) -> NDArray:
+        """The matrix of dP terms at each node, shared out evenly among the cells around it."""
+        V, sharers = self._V, cells_around(self._V)
+        shifts = np.tile(np.eye(self._bs), len(sharers) // self._bs)
+        columns = [with_ghosts(V, apply_action(a, u, self._compiler) / sharers) for u in shifts]
+        return np.column_stack(columns).reshape(-1, self._bs, self._bs)
+
+    def _spread_matrices(self, a: ufl.Form, cells: NDArray) -> NDArray:
+        space = self._broken_space(self._V.value_shape)
+        A = fem.assemble_matrix(self._compile(a, space, cells))
+        nodes = space.dofmap.list[cells]
+        shape = (*nodes.shape, nodes.shape[1], self._bs, self._bs)
+        if A.data.size == np.prod(shape) and (nodes.ravel() == np.arange(nodes.size)).all():
+            return A.data.reshape(shape)
+        # A cell that no integral covers has no entries at all.
+        covered = A.indptr[nodes[:, 0] + 1] > A.indptr[nodes[:, 0]]
+        nodes = nodes[covered]
+        entries = A.indptr[nodes][:, :, None] + nodes.argsort(axis=1).argsort(axis=1)[:, None, :]
+        blocks = A.data.reshape(-1, self._bs, self._bs)[entries]
+        if covered.all():
+            return blocks
+        matrices = np.zeros(shape)
+        matrices[covered] = blocks
+        return matrices
+
+    def vectors(self, L: ufl.Form, cells: NDArray) -> NDArray:
+        """Element vectors on ``cells``: [cell, node, component]."""
+        space = self._broken_space(self._V.value_shape)
+        b = fem.assemble_vector(self._compile(L, space, cells))
+        return b.array.reshape(-1, self._bs).take(space.dofmap.list[cells], axis=0)
+
+    def moments(self, degree: int, origins: NDArray | None, cells: NDArray) -> NDArray:
+        """Integrals of the shape functions times monomials about ``origins``: [cell, node, k]."""
+        mesh, dim = self._V.mesh, self._V.mesh.geometry.dim
+        monomials: list[Any] = [1.0]
+        if degree:
+            origin = fem.Function(fem.functionspace(mesh, ("DG", 0, (dim,))))
+            origin.x.array.reshape(-1, dim)[origin.function_space.dofmap.list[cells, 0]] = origins
+            x = ufl.SpatialCoordinate(mesh) - origin
+            monomials += [x[i] for i in range(dim)]
+        if degree > 1:
+            monomials += [x[i] * x[j] for i, j in product(range(dim), repeat=2) if i <= j]
+        space = self._broken_space((len(monomials),) if degree else ())
+        load = ufl.as_vector(monomials) if degree else 1.0
+        b = fem.assemble_vector(
+            self._compile(ufl.inner(load, ufl.TestFunction(space)) * ufl.dx, space, cells)
+        )
+        return b.array.reshape(-1, len(monomials)).take(space.dofmap.list[cells], axis=0)
+
+    def _broken_space(self, shape: tuple[int, ...]) -> fem.FunctionSpace:
+        if shape in self._broken_spaces:
+            return self._broken_spaces[shape]
+        element = self._V.ufl_element()
+        broken = basix.ufl.element(
+            element.element_family,
+            element.cell_type,
+            element.degree,
+            element.lagrange_variant,
+            discontinuous=True,
+            dof_ordering=list(element.basix_element.dof_ordering) or None,
+            shape=tuple(shape) or None,
+            symmetry=True if shape and element.is_symmetric and len(shape) == 2 else None,
+        )
+        return self._broken_spaces.setdefault(shape, fem.functionspace(self._V.mesh, broken))
+
+    def _compile(self, form: ufl.Form, space: fem.FunctionSpace, cells: NDArray) -> fem.Form:
+        """The form on ``space``, and over ``cells`` alone.
+
+        Each of its domains becomes a numbered list of entities, so that one compiled kernel
+        serves any choice of cells.
+        """
+        arguments = {old: ufl.Argument(space, old.number()) for old in form.arguments()}
+        if (found := self._domains(form)) is None:
+            return self._compiler.compile(ufl.replace(form, arguments))
+        chosen = np.zeros(len(space.dofmap.list), dtype=bool)
+        chosen[cells] = True
+        numbers = {key: number for number, key in enumerate(found, 1)}
+        domains: dict[str, list[tuple[int, NDArray]]] = {"cell": [], "exterior_facet": []}
+        for (kind, tag), entities in found.items():
+            domains[kind].append((numbers[kind, tag], entities[chosen[entities[:, 0]]].ravel()))
+        integrals = [
+            integral.reconstruct(subdomain_id=numbers[key], subdomain_data=domains[key[0]])
+            for integral in ufl.replace(form, arguments).integrals()
+            for key in _keys(integral)
+        ]
+        return self._compiler.compile(ufl.Form(integrals))
+
+    def _domains(self, form: ufl.Form) -> dict[tuple[str, object], NDArray] | None:
+        """The entities of each kind of integral and tag; None if they are another mesh's."""
+        if form.ufl_domains()[0] != self._V.ufl_domain():
+            return None
+        keys = dict.fromkeys(key for integral in form.integrals() for key in _keys(integral))
+        return {key: self._entities(form, *key) for key in keys}
+
+    def _entities(self, form: ufl.Form, kind: str, tag: object) -> NDArray:
+        """The owned cells of an integral as rows [cell], or its facets as [cell, local facet]."""
+        mesh = self._V.mesh
+        topology, width = mesh.topology, 1 if kind == "cell" else 2
+        if kind == "exterior_facet":
+            topology.create_connectivity(topology.dim - 1, topology.dim)
+            topology.create_connectivity(topology.dim, topology.dim - 1)
+        if tag == "everywhere" and kind == "cell":
+            return np.arange(num_owned_cells(mesh), dtype=np.int32)[:, None]
+        if tag == "everywhere":
+            marked = exterior_facet_indices(topology)
+        else:
+            data = subdomain_data(form, kind, tag)
+            if not isinstance(data, MeshTags):
+                return np.asarray(dict(data).get(tag, []), dtype=np.int32).reshape(-1, width)
+            marked = data.find(tag)
+            if kind == "exterior_facet":
+                marked = np.intersect1d(marked, exterior_facet_indices(topology))
+        integral_type = fem.IntegralType[kind]
+        return fem.compute_integration_domains(integral_type, topology, marked).reshape(-1, width)
+
+
+def _keys(integral: ufl.Integral) -> list[tuple[str, object]]:
+    kind, tags = integral.integral_type(), integral.subdomain_id()
+    return [(kind, tag) for tag in (tags if isinstance(tags, tuple) else (tags,))]

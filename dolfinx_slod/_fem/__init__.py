@@ -1,1 +1,0 @@
-"""The FEniCSx side: coarse meshes, element data from UFL, submeshes and exchange."""

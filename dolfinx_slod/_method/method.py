@@ -1,0 +1,175 @@
+"""A method: which companions a cell gets, and how a patch's responses make its functions."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import lapack
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._method.choice import Choice
+from dolfinx_slod._method.enriched import choose_enriched
+from dolfinx_slod._method.lod import choose_lod
+from dolfinx_slod._method.responses import Responses
+from dolfinx_slod._method.slod import choose_slod
+
+#: The paper's bound on ‖c‖∞.
+DELTA = 0.5
+# Companions count as dependent if D, scaled to a unit diagonal, has an eigenvalue under this.
+_NEARLY_DEPENDENT = 1e-7
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to build a coarse space, for the ``method`` of :func:`create_coarse_space`.
+
+    A basis function is the response X w of a patch to a mixture w of its companions. A method
+    says which w to take. For example, LOD is::
+
+        slod.Method(choose=lambda responses, own: np.linalg.inv(responses.energies)[own])
+
+    Args:
+        choose: Gets the :class:`Responses` of a patch, and the slice of the centre cell's
+            companions among all of the patch. It returns a row w for each companion in that slice.
+            The functions are then scaled to unit energy. Equal patches are solved once, and on any
+            rank, so the result must depend on the two arguments alone.
+        companions: ``"averages"`` are the paper's: one load for each component, constant on the
+            cell. ``"enriched"`` adds polynomials up to ``degree``, the cell's cheap motions, and
+            the ``loads``.
+        repair: Whether the functions are changed a little, to add up to the rigid motions.
+        name: What messages, pictures and saved files call it.
+    """
+
+    choose: Callable[[Responses, slice], ArrayLike]
+    _: KW_ONLY
+    companions: str = "averages"
+    repair: bool = False
+    name: str = "custom"
+
+    def __post_init__(self) -> None:
+        if not callable(self.choose):
+            raise SLODError(f"choose must be a function of (responses, own), not {self.choose!r}.")
+        if not isinstance(self.companions, str) or self.companions not in ("averages", "enriched"):
+            raise SLODError(f'companions must be "averages" or "enriched": {self.companions!r}.')
+        if not isinstance(self.repair, bool) or not isinstance(self.name, str):
+            raise SLODError("repair must be True or False, and name a string.")
+
+    def __str__(self) -> str:
+        return self.name
+
+    @staticmethod
+    def of(method: "str | Method") -> "Method":
+        """The built-in method ``"enriched"``, ``"slod"`` or ``"lod"``; or a Method, as it is."""
+        if isinstance(method, Method):
+            return method
+        if not isinstance(method, str) or method not in _BUILT_IN:
+            names = ", ".join(map(repr, _BUILT_IN))
+            raise SLODError(f"method must be one of {names}, or a slod.Method; not {method!r}.")
+        return _BUILT_IN[method]
+
+    @property
+    def enriches(self) -> bool:
+        """Whether the companions follow the material and the loads."""
+        return self.companions == "enriched"
+
+
+@dataclass(frozen=True)
+class _BuiltIn(Method):
+    """One that has a tuned routine, which also takes δ and the digits that the tractions need."""
+
+    tuned: Callable[[Responses, slice, float, int], Choice] = field(kw_only=True, repr=False)
+
+
+def _built_in(name: str, tuned: Callable[..., Choice], **keywords: Any) -> Method:
+    def choose(responses: Responses, own: slice) -> ArrayLike:
+        return tuned(responses, own, DELTA, 16).coefficients
+
+    return _BuiltIn(choose, name=name, tuned=tuned, **keywords)
+
+
+_BUILT_IN = {
+    method.name: method
+    for method in (
+        _built_in(
+            "enriched",
+            lambda responses, own, _, digits: choose_enriched(responses, own, digits),
+            companions="enriched",
+            repair=True,
+        ),
+        _built_in("slod", lambda responses, own, delta, _: choose_slod(responses, own, delta)),
+        _built_in("lod", lambda responses, own, *_: choose_lod(responses, own)),
+    )
+}
+
+
+def choose_functions(
+    method: Method, responses: Responses, own: slice, delta: float, digits: int
+) -> Choice:
+    """The functions of a patch, checked and of unit energy."""
+    if isinstance(method, _BuiltIn):
+        return method.tuned(responses, own, delta, digits)
+    D, rule = responses.energies, f'The choose of the method "{method}"'
+    # Patches of the same cells share these arrays, which the user's function may write into.
+    copies = Responses(*(np.array(array) for array in vars(responses).values()))
+    try:
+        weights = np.asarray(method.choose(copies, own))
+    except Exception as error:
+        raise SLODError(f"{rule} raised {type(error).__name__}: {error}") from error
+    shape = own.stop - own.start, len(D)
+    if weights.shape != shape or weights.dtype.kind not in "iuf":
+        raise SLODError(
+            f"{rule} returned {weights.dtype} of shape {weights.shape}. It must return real "
+            f"numbers of shape {shape}: a row for each of the centre's companions, with a weight "
+            "for each companion of the patch."
+        )
+    if not np.isfinite(weights).all():
+        raise SLODError(f"{rule} returned NaN or infinity. Check it for singular matrices.")
+    averages = weights @ D
+    energies = np.einsum("ij,ij->i", weights, averages)
+    if not (energies > 0).all():
+        raise SLODError(f"{rule} returned a row whose function is zero. Give each some energy.")
+    weights, averages = (rows / np.sqrt(energies)[:, None] for rows in (weights, averages))
+    # With the averages written as e + c, up to a factor.
+    sizes = np.abs(averages) / np.maximum(np.abs(averages[:, own].diagonal()), 1e-300)[:, None]
+    return Choice(
+        coefficients=weights,
+        traction=np.linalg.norm(responses.tractions @ weights.T, axis=0),
+        max_coefficient=np.abs(sizes - np.eye(*shape, own.start)).max(axis=1),
+        rank=np.zeros(len(weights), dtype=np.int64),
+        dependent=lapack.dpotrf(D - _NEARLY_DEPENDENT * np.diag(D.diagonal()))[1] != 0,
+        relaxed=weights + averages if method.repair and method.enriches else None,
+    )
+
+
+def describe(method: Method) -> str | dict[str, Any]:
+    """All of a method that can be saved, or compared between ranks."""
+    if isinstance(method, _BuiltIn):
+        return method.name
+    return {"name": method.name, "companions": method.companions, "repair": method.repair}
+
+
+def restore(saved: str | dict[str, Any], given: str | Method | None) -> Method:
+    """The method of a saved space. If its function is not given again, that refuses to run."""
+    if given is None:
+        return Method.of(saved) if isinstance(saved, str) else Method(_lost, **saved)
+    if describe(method := Method.of(given)) != saved:
+        raise SLODError(
+            f"The space was saved for the method {saved!r}, not {describe(method)!r}. Pass the "
+            "method that it was built with, or none."
+        )
+    return method
+
+
+def require_function(method: Method) -> None:
+    """Refuse the method of a saved space that was loaded without its function."""
+    if method.choose is _lost:
+        raise SLODError(
+            f'An update needs the function of the method "{method}", which a saved space does not '
+            "hold. Pass method= to load_coarse_space."
+        )
+
+
+def _lost(responses: Responses, own: slice) -> ArrayLike:
+    raise SLODError("A saved space does not hold this function.")

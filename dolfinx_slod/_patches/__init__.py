@@ -1,0 +1,1 @@
+"""Coarse meshes, their layout over the ranks, and the solvers of patch problems."""

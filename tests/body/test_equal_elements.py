@@ -1,0 +1,40 @@
+"""Equal fine cells share one element matrix, and unequal ones never do."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import dolfinx_slod as slod
+from dolfinx_slod._body.compiler import Compiler
+from dolfinx_slod._body.elements import ElementAssembler
+from problems import diffusion, tagged
+
+pytestmark = pytest.mark.serial
+
+
+def kinds(p, a):
+    cells = np.arange(p.mesh.topology.index_map(2).size_local, dtype=np.int32)
+    elements = ElementAssembler(p.V, Compiler()).matrices(a, cells)
+    nodes, total = p.V.dofmap.list, np.zeros((len(p.V.tabulate_dof_coordinates()),) * 2)
+    np.add.at(total, (nodes[:, :, None], nodes[:, None, :]), elements[:][..., 0, 0])
+    np.testing.assert_allclose(
+        total, fem.assemble_matrix(fem.form(a)).to_dense(), rtol=1e-11, atol=1e-13
+    )
+    return len(elements.table)
+
+
+def test_what_makes_cells_differ():
+    p = diffusion((12, 9), image=[[1.0, 2.0, 1.0]], size=(0.7, 3.1))
+    u, v, x = ufl.TrialFunction(p.V), ufl.TestFunction(p.V), ufl.SpatialCoordinate(p.mesh)
+    assert kinds(p, p.a) == 2
+    assert kinds(p, p.a + u * v * ufl.ds) == 12
+    assert (
+        kinds(p, p.a + slod.mass_form(p.V, 1.0, tagged(p.mesh, "dP", lambda x: x[0] + x[1] < 1e-9)))
+        == 3
+    )
+    assert kinds(p, p.a + x[0] * u * v * ufl.dx) == 108
+    p.coefficient.x.array[0] *= 1 + 1e-15
+    assert kinds(p, p.a) == 3
+    p.mesh.geometry.x[np.isclose(p.mesh.geometry.x[:, 0], 0.7), 0] += 1e-10
+    assert kinds(p, p.a) >= 5
