@@ -13,7 +13,7 @@ from dolfinx_slod._body.body import Body
 from dolfinx_slod._body.element_sums import ElementProduct, summed_diagonal, summed_elements
 from dolfinx_slod._body.elements import ElementMatrices
 from dolfinx_slod._body.null_space import OpenMotions
-from dolfinx_slod._body.vectors import with_ghosts
+from dolfinx_slod._body.vectors import cells_around, with_ghosts
 from dolfinx_slod._parallel.petsc import (
     destroying,
     lasting_comm,
@@ -158,13 +158,13 @@ class FineOperator(MatrixOperator):
     def hardness(self) -> tuple[float, float]:
         """What slows multigrid down: the contrast, and how much stiffer a dilation is than a shear.
 
-        The contrast is the largest ratio of the stiffness of two cells that share a node.
+        The contrast is the most by which a cell is softer than the mean of those around a node.
         """
         body, elements = self.body, self.elements
         sizes = np.einsum("eiikk->ei", elements.table)
         own = sizes.max(axis=1, initial=0.0)[elements.kinds] * elements.scales
-        at_nodes = with_ghosts(body.V, self.diagonal).reshape(-1, body.bs).sum(axis=1)
-        ratios = at_nodes[body.cell_nodes[:, 0]] / own / body.cell_nodes.shape[1]
+        means = with_ghosts(body.V, self.diagonal / cells_around(body.V)).reshape(-1, body.bs)
+        ratios = means.sum(axis=1)[body.cell_nodes[:, 0]] / own
         contrast = self.comm.allreduce(ratios.max(initial=1.0), op=MPI.MAX)
         if body.bs != body.dim or body.dim == 1:
             return contrast, 1.0

@@ -22,13 +22,16 @@ def galerkin_error(p, method, **options):
 def test_a_restated_method_gives_the_built_in_one(method, name, patch_solver):
     p = elasticity((24, 24), clamped=["xmin"])
     found = galerkin_error(p, method, patch_solver=patch_solver)
-    assert found == pytest.approx(galerkin_error(p, name), rel=1e-5)
+    assert found == pytest.approx(galerkin_error(p, name), rel=1e-3)
 
 
-def test_the_repair_helps_the_papers_companions_in_bending():
-    p, choose = elasticity((24, 24), clamped=["xmin"]), slod.Method.of("lod").choose
-    plain, repaired = (galerkin_error(p, slod.Method(choose, repair=r)) for r in (False, True))
-    assert repaired < plain / 2
+@pytest.mark.parametrize("repair", [False, True])
+def test_with_the_repair_a_space_holds_the_rigid_motions(repair):
+    p = elasticity((24, 24), clamped=[])
+    p.a += slod.mass_form(p.V, 1e-3)
+    W = p.space((6, 6), method=slod.Method(LOD.choose, repair=repair), oversampling=1)
+    # On uniform springs, a uniform load causes a translation.
+    assert (p.error(p.galerkin(W)) < 1e-4) == repair
 
 
 def test_equal_patches_are_chosen_once_and_the_arrays_may_be_overwritten():

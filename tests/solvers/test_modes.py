@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from scipy import ndimage
 from scipy.sparse.linalg import eigsh
 
 import dolfinx_slod as slod
@@ -255,15 +254,15 @@ def test_refinement_on_soft_springs_and_with_parts_without_mass(plate):
         slod.eigenmodes(W, mass, 10, rtol=1e-12, max_iterations=2)
 
 
-@pytest.mark.slow
-def test_connected_cells_find_the_lowest_modes_of_a_foam():
-    field = ndimage.gaussian_filter(np.random.default_rng(31).normal(size=(64, 64)), 1.6)
-    mesh = slod.voxel_mesh(MPI.COMM_WORLD, 1 * (field > -0.02), axes="xy", void=0).mesh
+def test_connected_cells_find_the_lowest_modes_of_teeth_that_share_boxes():
+    comb = np.ones((96, 16), dtype=int)
+    comb[4:, np.arange(16) % 4 > 1] = 0
+    mesh = slod.voxel_mesh(MPI.COMM_WORLD, comb, axes="xy", void=0).mesh
     p = problems.elasticity(mesh=mesh, image=np.ones((1, 1)), clamped=["xmin"])
     fine = Gathered(p, mass := slod.mass_form(p.V))
     exact, errors = np.sort(eigsh(fine.K, 10, fine.M, sigma=0)[0]), []
     for connected in (False, True):
-        coarse = slod.create_coarse_mesh(mesh, (6, 6), connected=connected)
+        coarse = slod.create_coarse_mesh(mesh, (12, 2), connected=connected)
         W = slod.create_coarse_space(p.a, coarse, bcs=p.bcs, oversampling=1)
         errors.append(np.sqrt(slod.eigenmodes(W, mass, 10, tolerance=None)[0] / exact).max() - 1)
         if not connected:
