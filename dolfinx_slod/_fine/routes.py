@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
 from dolfinx_slod._parallel.memory import available_memory
-from dolfinx_slod._parallel.solver import EXACT_BOTTOM, SolverOptions
+from dolfinx_slod._parallel.solver import EXACT_BOTTOM, MULTIGRID, SolverOptions
 
 # For each unknown, by dimension: what MUMPS takes beside its arithmetic, and GAMG to set itself up.
 _ANALYSIS = {1: 2e-6, 2: 6e-6, 3: 12e-6}
@@ -44,16 +44,21 @@ _COMPRESSIBLE, _INCOMPRESSIBLE = 5.0, 40.0
 # A half mesh is of no use under fewer fine unknowns, or with a larger share of them.
 _FEWEST, _LARGEST_SHARE = 50, 0.6
 
-#: One cycle of GAMG.
-GAMG = {"pc_type": "gamg", "pc_gamg_esteig_ksp_type": "cg", **EXACT_BOTTOM}
+#: One cycle of GAMG. Its coarsest level is singular where an aggregate has too few nodes.
+GAMG = {"pc_gamg_esteig_ksp_type": "cg", **MULTIGRID, **EXACT_BOTTOM}
 #: One cycle over given levels.
 GEOMETRIC = {
     "pc_type": "mg",
     "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "jacobi",
     "mg_levels_esteig_ksp_type": "cg",
+    "mg_levels_esteig_ksp_max_it": 20,
     **EXACT_BOTTOM,
+    "mg_coarse_pc_type": "cholesky",
 }
+# Under so many unknowns GAMG has few levels, and is sooner if it does not smooth its aggregates.
+_FEW_LEVELS = 300_000
+_UNSMOOTHED = {"pc_gamg_agg_nsmooths": 0, "mg_levels_esteig_ksp_max_it": 20}
 
 
 @dataclass(frozen=True)
@@ -98,7 +103,10 @@ def choose_routes(
 
     # From the lightest to the most exact.
     order = [costs.algebraic(half)]
-    if half is not None and half.lattice is not None:
+    if half is None and costs.unknowns < _FEW_LEVELS:
+        light = order[0].options.over(_UNSMOOTHED)
+        order.insert(0, replace(order[0], options=light, setup=order[0].setup / 3))
+    elif half is not None and half.lattice is not None:
         order = [costs.geometric(half, k) for k in range(_MOST_HALVINGS, 0, -1)]
     order += [route for route in [costs.direct(half)] if route.bytes < room]
     order = [costs.direct(half)] if user.factorises else order

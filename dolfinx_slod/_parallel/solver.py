@@ -30,17 +30,12 @@ _PETSC_ERR_MEM = 55
 
 #: CG with algebraic multigrid. With fewer steps for its spectrum, it breaks down at high contrast.
 MULTIGRID = {"pc_type": "gamg", "pc_gamg_esteig_ksp_max_it": 30, "ksp_rtol": 1e-10}
-#: MUMPS on multigrid's coarsest level, which with GAMG is singular if an aggregate is too small.
-EXACT_BOTTOM = (
-    {
-        "mg_coarse_pc_type": "cholesky",
-        "mg_coarse_pc_factor_mat_solver_type": "mumps",
-        "mg_coarse_mat_mumps_icntl_24": 1,
-        "mg_coarse_mat_mumps_icntl_14": 60,
-    }
-    if PETSc.Sys.hasExternalPackage("mumps")
-    else {}
-)
+#: MUMPS on multigrid's coarsest level. Its LU, unlike its Cholesky, passes over null pivots.
+EXACT_BOTTOM = {
+    "mg_coarse_pc_type": "lu",
+    "mg_coarse_pc_factor_mat_solver_type": "mumps",
+    "mg_coarse_mat_mumps_icntl_24": 1,
+}
 
 
 class SingularError(ConvergenceError):
@@ -109,6 +104,8 @@ class SolverOptions:
         settle("ksp_type", "preonly" if direct else "cg")
         if direct and settle("pc_factor_mat_solver_type", "mumps") == "mumps":
             _require_mumps()
+        if not PETSc.Sys.hasExternalPackage("mumps"):
+            chosen = {k: v for k, v in chosen.items() if EXACT_BOTTOM.get(k, ...) != v}
         # PETSc would raise, where we want to explain.
         return chosen | {"ksp_error_if_not_converged": False}
 
