@@ -31,6 +31,10 @@ _LEAST_AIM = 1e-14
 _LAST_DIGITS = 3e-7
 
 
+class RoundOffError(ConvergenceError):
+    """A tolerance lies under what round-off allows."""
+
+
 @dataclass(frozen=True)
 class Estimate:
     """A relative error in the energy norm, and the CG steps that it took.
@@ -163,7 +167,7 @@ class CheckedCG(ABC):
         counter.close()
         if bound <= rtol * norm:
             return u, Estimate(_ratio(bound, norm), norm, steps)
-        raise ConvergenceError(
+        raise RoundOffError(
             f"rtol={rtol:g} cannot be reached: round-off holds the error at about "
             f"{_ratio(bound, norm):.0e}. Use a larger rtol."
         )

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._fine.chebyshev import ChebyshevJacobi
-from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate
+from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate, RoundOffError
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
 from dolfinx_slod._fine.preconditioners import Cycle, on_fine_matrix, on_half_mesh
@@ -106,8 +106,10 @@ class FineSolver(CheckedCG):
                 if last.half is None and last.options.direct and not self._by_hand:
                     self._lost += (estimate.steps + 2) * self._routes[0].step - 2 * last.step
                 return u, estimate
-            except ConvergenceError:
-                if len(self._routes) == 1 or max_steps < _FAIR_LIMIT:
+            except ConvergenceError as error:
+                # A better preconditioner seldom helps against round-off, so it is not waited for.
+                futile = isinstance(error, RoundOffError) and last.setup > _PATIENCE
+                if len(self._routes) == 1 or max_steps < _FAIR_LIMIT or futile:
                     raise
             self._change_to(self._routes[1:])
 

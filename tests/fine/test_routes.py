@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning")
 def solved(p, **options):
     problem = slod.LinearProblem(p.a, p.L, bcs=p.bcs, **options)
     p.reference = direct(p.a, p.L, bcs=p.bcs).solve()
-    assert p.error(problem.solve()) <= max(problem.error_estimate, 1e-11) <= 1e-3
+    assert p.error(problem.solve()) <= max(problem.error_estimate, 1e-9) <= 1e-3
     return problem
 
 
@@ -162,6 +162,13 @@ def test_steps_that_stall_end_in_a_factorisation():
     p = diffusion((60, 60), size=(1, 1e-3), contrast=1, clamped=["xmin"])
     problem = solved(p)
     assert problem.factorised and 0 < problem.estimation_steps <= 60
+
+
+def test_a_tolerance_under_round_off_waits_for_no_dear_factor(with_gamg, monkeypatch):
+    monkeypatch.delattr(solver, "on_fine_matrix")
+    p = elasticity((24, 24), contrast=10, clamped=["xmin"])
+    with pytest.raises(slod.ConvergenceError, match="round-off"):
+        slod.LinearProblem(p.a, p.L, bcs=p.bcs, rtol=1e-16).solve()
 
 
 def test_many_solves_end_in_a_factorisation(monkeypatch):

@@ -81,7 +81,16 @@ def test_solvers_see_a_space_only_through_its_interface():
 
 
 @pytest.mark.parametrize(
-    "call", ["KSP().create(A", "EPS()", '"mumps"', "def bounding_box", "type Load "]
+    "call",
+    [
+        "KSP().create(A",
+        "ksp.solve(",
+        "matSolve(",
+        "EPS()",
+        '"mumps"',
+        "def bounding_box",
+        "type Load ",
+    ],
 )
 def test_there_is_one_of_each(call):
     homes = {path.parent.name for path in PACKAGE.rglob("*.py") if call in path.read_text()}
