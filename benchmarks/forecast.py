@@ -19,7 +19,7 @@ BUILDS = [
     ("superalloy", 256, 32, {"method": "slod", "oversampling": 2}),
     ("rubber", 38, 4, {}),
     ("cast_iron", 24, 6, {"oversampling": 1}),
-    ("wall_foam", 24, 6, {"oversampling": 1}),
+    ("foam", 24, 6, {"oversampling": 1}),
 ]
 
 

@@ -51,13 +51,13 @@ def struts(n):
     return field > np.quantile(field, 0.7)
 
 
-def wall_foam(n):
-    """30 % solid, with pores that are not meshed; pulled."""
+def foam(n):
+    """Thin walls, 30 % solid, with pores that are not meshed; pulled."""
     return _pulled(*_porous(walls(n)))
 
 
 def strut_foam(n):
-    """30 % solid, with pores that are not meshed; pulled."""
+    """Struts, 30 % solid, with pores that are not meshed; pulled."""
     return _pulled(*_porous(struts(n)))
 
 

@@ -18,7 +18,7 @@ import scan_cases
 from measuring import COMM, heading, peak_gib, row, timed
 
 FLAT = ("superalloy", "rubber")
-CASES = ("cast_iron", "stiff_nodules", "sandstone", "strut_foam", "wall_foam", "graded")
+CASES = ("cast_iron", "stiff_nodules", "sandstone", "strut_foam", "foam", "graded")
 CASES += ("tetrahedra", "quadratic_tetrahedra", *FLAT)
 
 

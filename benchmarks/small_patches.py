@@ -17,7 +17,7 @@ IMAGES = (
     "cast_iron_body_load cast_iron_pulled carbon_fibres sandstone superalloy channels "
     "stiff_inclusions slender_cantilever diffusion_channels"
 )
-SOLIDS = {"cast_iron": 24, "stiff_nodules": 24, "wall_foam": 32, "beam": 128}
+SOLIDS = {"cast_iron": 24, "stiff_nodules": 24, "foam": 32, "beam": 128}
 
 
 def galerkin(case, **options):

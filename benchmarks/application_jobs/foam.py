@@ -17,7 +17,7 @@ from measuring import timed
 
 def cantilever(n):
     """The foam, clamped on one side."""
-    case = scan_cases.wall_foam(n)
+    case = scan_cases.foam(n)
     mass = slod.mass_form(case.V, 1.0)
     weight = (
         ufl.inner(fem.Constant(case.V.mesh, (0.0, -1.0, 0.0)), ufl.TestFunction(case.V)) * ufl.dx

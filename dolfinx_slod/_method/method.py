@@ -105,7 +105,7 @@ _BUILT_IN = {
 
 
 def choose_functions(
-    method: Method, responses: Responses, own: slice, delta: float, digits: int
+    responses: Responses, own: slice, method: Method, delta: float, digits: int
 ) -> Choice:
     """The functions of a patch, checked and of unit energy."""
     if isinstance(method, _BuiltIn):

@@ -156,7 +156,7 @@ class Construction(Assembly):
                 bar.update()
                 own = patch.own_companions(work.problems)
                 digits = 7 if len(patch.cells) <= few else 16
-                return choose_functions(options.method, responses, own, options.delta, digits)
+                return choose_functions(responses, own, options.method, options.delta, digits)
 
             region = Region(work.cells, work.patches)
             problems: Mapping[int, CellProblem] = work.problems
