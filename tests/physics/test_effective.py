@@ -209,8 +209,6 @@ def test_the_periodic_tensor_of_a_piece_of_cast_iron(shared_data):
     tables = {87: 39.7, 182: 210}, {87: 0.2225, 182: 0.3}
     E, nu = (slod.image_coefficient(mesh, labels, axes="zyx", values=table) for table in tables)
     V, material = fem.functionspace(mesh, ("P", 1, (3,))), slod.IsotropicMaterial(E=E, nu=nu)
-    C = slod.effective_stiffness(
-        V, material, slod.create_coarse_mesh(mesh), boundary="periodic", rtol=1e-4
-    ).tensor
+    C = slod.effective_stiffness(V, material, boundary="periodic", rtol=1e-5).tensor
     independent = [[90.935, 28.583, 27.920], [28.583, 95.432, 29.337], [27.920, 29.337, 95.287]]
     np.testing.assert_allclose(C[:3, :3], independent, atol=5e-3)
