@@ -28,15 +28,14 @@ def fine_tensor(problem):
 
 
 def effective_stiffness(quick):
-    n, boxes = (32, 4) if quick else (256, 32)
+    n = 32 if quick else 256
     problem = common.cast_iron(n)
     fine, exact = timed(fine_tensor, problem)
-    coarse = slod.create_coarse_mesh(problem.mesh, (boxes, boxes))
-    ours, result = timed(slod.effective_stiffness, problem.V, problem.material, coarse)
+    ours, result = timed(slod.effective_stiffness, problem.V, problem.material)
     scale = np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
     error = (np.abs(result.tensor - exact) / scale).max()
     yield f"{problem.name}, {n}²: one fine factorisation for three strains", seconds(fine)
-    yield f"effective_stiffness, {boxes} × {boxes} cells, build included", seconds(ours)
+    yield "effective_stiffness, by multigrid", seconds(ours)
     yield "error (estimate)", f"{error:.1e} ({result.error_estimate:.1e})"
     yield "break-even", break_even(0, ours, 0, fine, "samples")
 

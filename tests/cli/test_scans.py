@@ -55,6 +55,7 @@ def refusal(capsys, case, *overrides):
     return COMM.bcast(capsys.readouterr().err)
 
 
+@pytest.mark.serial
 def test_a_force_on_soft_pores_draws_a_warning(sample):
     (warning,) = run(*sample(), SOFT, PRESS)[0]["warnings"]
     assert "50% of the load" in warning and "void = true" in warning
@@ -134,6 +135,7 @@ def test_pores_in_a_mesh_with_node_sets(shared_tmp_path):
     assert report["sizes"]["porosity"] == pytest.approx(1 / 3)
 
 
+@pytest.mark.serial
 def test_an_insulating_wall(sample, capsys):
     wall = np.full((16, 16), 255, "u1")
     wall[:, 7:9] = 0
@@ -184,6 +186,7 @@ def test_modes_need_no_supports(sample, method):
 
 
 @pytest.mark.three_ranks
+@pytest.mark.serial
 def test_multigrid_gives_the_same_modulus_and_is_suggested(sample, capsys, monkeypatch):
     foam = "geometry={microstructure='foam', cells=[12,12,12], radius=1.5, fraction=0.5}"
     overrides = foam, "materials={0.void=true, 1={E=1, nu=0.3}}", "problem=", "compare.fine=true"

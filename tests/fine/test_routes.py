@@ -65,7 +65,6 @@ CASES = {
 }
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize("under", ["cholesky", "gamg"])
 @pytest.mark.parametrize("name", CASES)
 def test_the_level_under_the_fine_one(name, under, request):

@@ -16,7 +16,6 @@ def galerkin_error(p, method, **options):
     return p.error(p.galerkin(p.space((6, 6), method=method, oversampling=2, **options)))
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize("patch_solver", ["condensed", "submesh"])
 @pytest.mark.parametrize(("method", "name"), [(LOD, "lod"), (ENRICHED, "enriched")])
 def test_a_restated_method_gives_the_built_in_one(method, name, patch_solver):

@@ -23,6 +23,7 @@ def error_against_a_direct_solve(names, L):
 
 
 @pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning")
+@pytest.mark.serial
 def test_the_readme():
     names = run_python_blocks("README.md")
     assert error_against_a_direct_solve(names, names["L"]) < 1e-3

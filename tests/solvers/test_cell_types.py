@@ -44,7 +44,7 @@ def unit_mesh(name):
     )
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, pytest.param(2, marks=pytest.mark.serial)])
 @pytest.mark.parametrize("vector", [False, True])
 @pytest.mark.parametrize("name", [c.name for c in dmesh.CellType if c.name != "point"])
 def test_a_field_is_found_from_its_forces(name, vector, degree):

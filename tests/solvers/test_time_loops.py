@@ -54,7 +54,7 @@ def test_a_wall_between_air_films_in_kelvin():
 
 @pytest.mark.parametrize(
     ("anew", "cells", "steps"),
-    [pytest.param(False, 20, 400, marks=pytest.mark.slow), (True, 6, 25)],
+    [pytest.param(False, 20, 400, marks=[pytest.mark.slow, pytest.mark.serial]), (True, 6, 25)],
 )
 def test_a_newmark_loop(anew, cells, steps):
     p, dt = elasticity((8 * cells, cells), size=(8, 1), clamped=["xmin"]), 0.005
