@@ -143,9 +143,9 @@ def _refined_pairs(
     while True:
         seeds = range(seed, seed := seed + size + scouts + _IDLE - len(known))
         rough = np.array([fine.rough_load(each) / fine.diagonal for each in seeds])
-        start = np.vstack([known, levels.checker.precondition(M.fine.apply(rough) * fine.free)])
+        start = np.vstack([known, levels.refiner.precondition(M.fine.apply(rough) * fine.free)])
         allowed = np.where(np.arange(size + scouts) < k, rtol, max(rtol, 1e-2))
-        values, shapes = refine_modes(levels.checker, M.fine, start, shift, allowed, max_steps)
+        values, shapes = refine_modes(levels.refiner, M.fine, start, shift, allowed, max_steps)
         if (found := int(np.sum(values < 1e13 * values[0]))) < k:
             raise SLODError(f"Only {found} modes carry mass, not {k}. Ask for fewer.")
         overlaps = levels.comm.allreduce(known @ M.fine.apply(shapes[:k]).T)

@@ -20,6 +20,10 @@ from dolfinx_slod._space.complement import Complement
 from dolfinx_slod._space.system import galerkin_solution
 from dolfinx_slod._space.two_level import TwoLevel
 
+# Where multigrid takes more steps than this, as on thin walls, many modes are refined sooner with
+# the space, which a block of vectors passes through cheaply.
+_SLOW_MULTIGRID = 25
+
 
 class Levels(FineSide):
     """The fine and the coarse level of an up-to-date space, on arrays of the owned entries.
@@ -77,8 +81,14 @@ class Levels(FineSide):
 
     @property
     def checker(self) -> CheckedCG:
-        """The CG that measures errors, and refines modes, soonest."""
+        """The CG that measures errors soonest."""
         return self._system.checker
+
+    @property
+    def refiner(self) -> CheckedCG:
+        """The CG whose preconditioner refines a block of modes soonest."""
+        cg = self.checker
+        return cg if cg.slowest and cg.calibration_steps <= _SLOW_MULTIGRID else self.two_level
 
     @property
     def complement(self) -> Complement:
