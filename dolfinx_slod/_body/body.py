@@ -17,7 +17,7 @@ from dolfinx_slod._body.pieces import Pieces
 from dolfinx_slod._body.points import cell_midpoints
 from dolfinx_slod._body.vectors import node_coordinates, noise
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._parallel.comm import any_rank
+from dolfinx_slod._parallel.comm import Route, any_rank, owners_of
 
 
 class Body:
@@ -80,6 +80,14 @@ class Body:
     def pieces(self) -> Pieces:
         """The sets of cells that are joined by facets. Collective."""
         return Pieces(self.V.mesh)
+
+    def sharing(self, numbers: NDArray) -> tuple[NDArray, NDArray]:
+        """The owner of each global node, and whether the ranks list it more than once in all."""
+        index_map = self.V.dofmap.index_map
+        owners = owners_of(self.comm, index_map.size_local, numbers)
+        route = Route(self.comm, owners)
+        arrived = route.forward(numbers) - index_map.local_range[0]
+        return owners, route.back(np.bincount(arrived)[arrived] > 1)
 
     def voters(self, count: int) -> NDArray:
         """This rank's part of a sample of about so many cells, the same on any number of ranks."""

@@ -11,7 +11,7 @@ from scipy.sparse import coo_array, csr_array
 from dolfinx_slod._body.affine import monomials
 from dolfinx_slod._body.body import Body
 from dolfinx_slod._body.vectors import with_ghosts
-from dolfinx_slod._parallel.comm import Route, owners_of
+from dolfinx_slod._parallel.comm import Route
 
 
 class Contacts:
@@ -29,10 +29,8 @@ class Contacts:
         pieces, nodes = self._members = _members(body)
 
         numbers = body.periodic.masters[nodes]
-        owners = owners_of(self.comm, index_map.size_local, numbers)
-        route = Route(self.comm, owners)
-        arrived = route.forward(numbers) - index_map.local_range[0]
-        contact = route.back(np.bincount(arrived)[arrived] > 1) | self._fixed[nodes].any(axis=1)
+        owners, shared = body.sharing(numbers)
+        contact = shared | self._fixed[nodes].any(axis=1)
         self._contacts = pieces[contact], nodes[contact]
         self._to_owners = route = Route(self.comm, owners[contact])
         self._arrived_nodes = route.forward(numbers[contact]) - index_map.local_range[0]

@@ -40,11 +40,6 @@ class ElementMatrices:
     kinds: NDArray
     scales: NDArray
 
-    @classmethod
-    def unscaled(cls, cells: NDArray, table: NDArray, kinds: NDArray) -> "ElementMatrices":
-        """With every factor one."""
-        return cls(cells, table, kinds, np.broadcast_to(1.0, len(kinds)))
-
     @property
     def is_scaled(self) -> bool:
         """Whether some factor is not one."""

@@ -132,7 +132,7 @@ class CheckedCG(ABC):
         """
         # What cancels of a load goes first, or its round-off would pass for a residual.
         b, steps, span = self.fine.effective(b), 0, KnownFields(self.fine, known)
-        aim = max(min(aim, rtol), _LEAST_AIM) if aim < rtol else rtol
+        aim = max(aim, _LEAST_AIM) if aim < rtol else rtol
         counter = step_counter(self.fine.comm, "Solving", len(b))
         for _ in range(1 + _RESTARTS):
             cg = ConjugateGradients(self.fine, self.precondition, b, u)

@@ -269,14 +269,12 @@ def _coarsened(body: Body, lattice: Lattice, stride: int) -> HalfMesh:
 
 def _same_on_all_ranks(body: Body, sets: NDArray) -> NDArray:
     """A global name for each set of entries, which those that share a node or its copy agree on."""
-    comm, index_map, count = body.comm, body.V.dofmap.index_map, int(sets.max(initial=-1)) + 1
+    comm, count = body.comm, int(sets.max(initial=-1)) + 1
     names = count_before(comm, count) + np.arange(count)
     if comm.size == 1 and not body.periodic:
         return names
     numbers = body.periodic.masters
-    route = Route(comm, owners := owners_of(comm, index_map.size_local, numbers))
-    arrived = route.forward(numbers) - index_map.local_range[0]
-    shared = route.back(np.bincount(arrived)[arrived] > 1)
+    owners, shared = body.sharing(numbers)
     node, slot = np.nonzero((sets >= 0) & shared[:, None])
     route, own = Route(comm, owners[node]), sets[node, slot]
     entries = route.forward(numbers[node] * sets.shape[1] + slot)

@@ -67,7 +67,7 @@ def on_half_mesh(
     # PETSc has absolute thresholds for its pivots, so the units are taken out.
     unit = _raise_diagonal(A)
     A.scale(1 / unit)
-    if not options.direct:
+    if not options.direct and not halvings:
         set_near_nullspace(A, list(fine.body.affine(motions, half.coordinates).T))
     levels, level = [], half
     for _ in range(halvings):
