@@ -28,8 +28,10 @@ JOBS = {
     "thermal": materials.thermoelasticity,
     "poroelasticity": consolidation.poroelasticity,
     "readme": vibrations.readme,
-    "foam_modes": foam.modes,
-    "foam_steps": foam.steps_and_loads,
+    "wall_modes": foam.wall_modes,
+    "strut_modes": foam.strut_modes,
+    "foam_steps": foam.steps,
+    "foam_loads": foam.loads,
 }
 
 

@@ -128,30 +128,3 @@ def shift_and_invert(problem, k, tolerance=1e-8):
     values = np.array([eps.getEigenpair(i, x).real for i, x in enumerate(vectors)])
     eps.destroy()
     return values, np.array([x.array for x in vectors])
-
-
-def lobpcg(problem, k, tolerance, seconds):
-    """Eigenvalues from SLEPc's LOBPCG with GAMG; or None, if they take longer than ``seconds``."""
-    start = clock()
-    K, M = matrix(problem.a, problem.bcs, 1e6), matrix(problem.mass, problem.bcs)
-    tell_rigid_motions(K, problem.V)
-    eps = SLEPc.EPS().create()
-    eps.setOperators(K, M)
-    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    eps.setType("lobpcg")
-    eps.setDimensions(k)
-    eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
-    eps.setTolerances(tolerance, 10_000)
-    eps.getST().getKSP().setType("preonly")
-    eps.getST().getKSP().pc.setType("gamg")
-
-    def stop(_, iteration, most, converged, wanted):
-        reasons = SLEPc.EPS.ConvergedReason
-        if converged >= wanted:
-            return reasons.CONVERGED_TOL
-        return reasons.DIVERGED_ITS if clock() - start > seconds else reasons.CONVERGED_ITERATING
-
-    eps.setStoppingTest(stop)
-    eps.solve()
-    found = [eps.getEigenvalue(i).real for i in range(min(k, eps.getConverged()))]
-    return np.array(found) if len(found) == k else None

@@ -56,9 +56,9 @@ def fine_newmark(problem, force, amplitude, dt, steps):
     return setup, stepping / steps, output
 
 
-def fine_sweep(problem, force, omega, damping, k):
-    """Superposition of k fine modes, with the static response of the others added."""
-    values, vectors = baselines.shift_and_invert(problem, k)
+def fine_sweep(problem, force, omega, damping, pairs):
+    """Superposition of fine modes, with the static response of the others added."""
+    values, vectors = pairs
     ksp = baselines.factorise(baselines.matrix(problem.a, problem.bcs))
     shares, w = (vectors @ force) ** 2, omega[:, None]
     rest = force @ baselines.back_substitute(ksp, force) - np.sum(shares / values)
@@ -130,7 +130,9 @@ def dynamics(quick):
     yield "break-even", break_even(build + ours - step * steps, step, setup, each, "steps")
 
     omega, damping = np.linspace(0, 10 if quick else 20, 200), (0.1, 1e-3)
-    fine, exact = timed(fine_sweep, problem, force, omega, damping, 20)
+    fine, exact = timed(
+        lambda: fine_sweep(problem, force, omega, damping, baselines.shift_and_invert(problem, 20))
+    )
     ours, output = timed(
         lambda: slod.harmonic_response(W, problem.mass, tip, omega, damping=damping).evaluate(tip)
     )

@@ -31,10 +31,6 @@ class Lattice:
     indices: NDArray
     cells: NDArray
 
-    def kept(self, stride: int) -> list[NDArray]:
-        """Along each axis, one plane in ``stride``, and the last."""
-        return [np.append(planes[:-1:stride], planes[-1]) for planes in self.planes]
-
 
 def find_lattice(body: Body) -> Lattice | None:
     """The lattice of a space of degree 1, if each cell lies between neighbouring planes."""

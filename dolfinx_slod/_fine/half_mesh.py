@@ -4,6 +4,7 @@ Either way each fine cell lies in one *parent*, so the Galerkin matrix is a sum 
 and needs neither the fine matrix nor a sparse triple product.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -51,7 +52,7 @@ class HalfMesh:
         shapes: The parent's shape functions at a fine cell's nodes: [place, node, corner].
         places: Which of those each fine cell has.
         lattice: That of the fine mesh; None for degree 1.
-        stride: The fine cells along the edge of a parent.
+        kept: The planes of the lattice that this level keeps, along each axis.
     """
 
     name: str
@@ -62,15 +63,16 @@ class HalfMesh:
     shapes: NDArray
     places: NDArray
     lattice: Lattice | None = None
-    stride: int = 1
+    kept: Sequence[NDArray] = ()
 
     @classmethod
     def of(cls, body: Body) -> "HalfMesh | None":
         """None for degree 1 on a mesh that is no lattice. Collective."""
         if body.V.ufl_element().degree > 1:
-            return _degree_1(body)
-        lattice = find_lattice(body)
-        return None if lattice is None else _coarsened(body, lattice, 2)
+            return of_degree_1(body)
+        if (lattice := find_lattice(body)) is None:
+            return None
+        return coarsened(body, lattice, _halved([np.arange(len(x)) for x in lattice.planes]))
 
     @cached_property
     def interpolation(self) -> csr_array:
@@ -104,7 +106,7 @@ class HalfMesh:
     def coarser(self) -> "HalfMesh":
         """The half mesh of this one, on a lattice. Collective."""
         assert self.lattice is not None
-        return _coarsened(self.body, self.lattice, 2 * self.stride)
+        return coarsened(self.body, self.lattice, _halved(self.kept))
 
     def from_coarser(self) -> PETSc.Mat:
         """The interpolation from :attr:`coarser`, whose functions are among those of this level."""
@@ -115,10 +117,10 @@ class HalfMesh:
         some[self.corners[moves]] = np.flatnonzero(moves)
         cells, corner = np.divmod(some[:owned], moves.shape[1])
         bits, t = np.array(list(product((0, 1), repeat=body.dim))), np.empty((owned, body.dim))
-        planes = zip(self.lattice.kept(self.stride), self.lattice.kept(coarser.stride), strict=True)
-        for axis, (own, theirs) in enumerate(planes):
-            parents = self.lattice.cells[cells, axis] // self.stride
-            places = np.interp(own, theirs, np.arange(len(theirs)))
+        for axis, x in enumerate(self.lattice.planes):
+            own, theirs = self.kept[axis], coarser.kept[axis]
+            parents = own.searchsorted(self.lattice.cells[cells, axis], "right") - 1
+            places = np.interp(x[own], x[theirs], np.arange(len(theirs)))
             t[:, axis] = places[parents + bits[corner, axis]] - parents // 2
         weights = np.where(bits, t[:, None], 1 - t[:, None]).prod(axis=2)
         columns = global_numbers(coarser.index_map)[coarser.corners[cells]][weights > 0]
@@ -202,7 +204,7 @@ def _narrowest_cut(cells: NDArray, x: NDArray) -> NDArray:
     return np.array([flow, count / len(np.unique(along))])
 
 
-def _degree_1(body: Body) -> HalfMesh:
+def of_degree_1(body: Body) -> HalfMesh:
     """Each cell is its own parent, with its vertices as the corners."""
     element, nodes = body.V.element.basix_element, body.V.dofmap.list
     vertices = np.ravel(element.entity_dofs[0])
@@ -219,8 +221,13 @@ def _degree_1(body: Body) -> HalfMesh:
     return HalfMesh("degree_1", body, index_map, x, local[corners], shapes, places)
 
 
-def _coarsened(body: Body, lattice: Lattice, stride: int) -> HalfMesh:
-    """One plane of the lattice in ``stride`` is kept, and the last one.
+def _halved(planes: Sequence[NDArray]) -> list[NDArray]:
+    """Along each axis, every second plane and the last."""
+    return [np.append(along[:-1:2], along[-1]) for along in planes]
+
+
+def coarsened(body: Body, lattice: Lattice, kept: Sequence[NDArray]) -> HalfMesh:
+    """The mesh of the planes of a lattice that have these numbers. Collective.
 
     Two parents share a corner only if a fine node that the corner moves joins them. So struts that
     pass each other stay apart, and can move on their own.
@@ -228,18 +235,19 @@ def _coarsened(body: Body, lattice: Lattice, stride: int) -> HalfMesh:
     nodes, dim = body.V.dofmap.list, body.dim
     # For each node and axis: the kept plane at or under it, and how far on it lies to the next.
     under, onwards = np.empty((2, *lattice.indices.shape))
-    kept = lattice.kept(stride)
+    places_kept = [x[own] for x, own in zip(lattice.planes, kept, strict=True)]
     for axis, (planes, at) in enumerate(zip(lattice.planes, lattice.indices.T, strict=True)):
-        place = np.round(np.interp(planes, kept[axis], np.arange(len(kept[axis]))) / _STEP) * _STEP
+        place = np.interp(planes, places_kept[axis], np.arange(len(kept[axis])))
+        place = np.round(place / _STEP) * _STEP
         under[:, axis], onwards[:, axis] = np.floor(place)[at], (place % 1)[at]
     # A node is known by the parity of its planes and its place, and a cell by its nodes.
     words = np.column_stack([lattice.indices % 2, onwards]) @ np.sqrt(
         np.arange(2, 2 + 2 * dim) + 0.1
     )
-    names = scramble(lattice.cells % stride @ stride ** np.arange(dim))
+    names = scramble(lattice.cells % 2 @ 2 ** np.arange(dim))
     mix_rows(names, words.view(np.uint64)[:, None], nodes)
     first, places = distinct(names)
-    t = (under + onwards)[nodes[first]] - lattice.cells[first, None] // stride
+    t = (under + onwards)[nodes[first]] - under[nodes[first]].min(axis=1, keepdims=True)
     bits = np.array(list(product((0, 1), repeat=dim)))
     shapes = np.where(bits, t[:, :, None], 1 - t[:, :, None]).prod(axis=3)
     # A node calls a corner by its side along each axis on which the node is between two planes.
@@ -252,7 +260,7 @@ def _coarsened(body: Body, lattice: Lattice, stride: int) -> HalfMesh:
     some[sets[sets >= 0]] = np.flatnonzero(sets >= 0)
     node, slot = np.divmod(some, len(bits))
     planes = under[node].astype(np.int64) + bits[slot]
-    x = np.column_stack([kept[axis][planes[:, axis]] for axis in range(dim)])
+    x = np.column_stack([places_kept[axis][planes[:, axis]] for axis in range(dim)])
     index_map, local, x = _numbered(body.comm, names, len(names), x)
     # A corner that moves no node of a cell has no weight there, and may be any other.
     mover = shapes.argmax(axis=1)
@@ -264,7 +272,7 @@ def _coarsened(body: Body, lattice: Lattice, stride: int) -> HalfMesh:
     for k in range(len(bits)):
         at = np.take_along_axis(nodes, mover[places, k : k + 1], axis=1)[:, 0]
         corners[:, k] = local[sets[at, slots[places, k]]]
-    return HalfMesh("half_mesh", body, index_map, x, corners, shapes, places, lattice, stride)
+    return HalfMesh("half_mesh", body, index_map, x, corners, shapes, places, lattice, kept)
 
 
 def _same_on_all_ranks(body: Body, sets: NDArray) -> NDArray:

@@ -166,15 +166,7 @@ class FineOperator(MatrixOperator):
         means = with_ghosts(body.V, self.diagonal / cells_around(body.V)).reshape(-1, body.bs)
         ratios = means.sum(axis=1)[body.cell_nodes[:, 0]] / own
         contrast = self.comm.allreduce(ratios.max(initial=1.0), op=MPI.MAX)
-        if body.bs != body.dim or body.dim == 1:
-            return contrast, 1.0
-        cells = body.voters(_VOTERS)
-        x = body.node_coordinates[body.cell_nodes[cells]]
-        x -= x.mean(axis=1, keepdims=True)
-        fields = x, x * ([1, -1, 0][: body.dim])
-        bulk, shear = (np.einsum("eik,eijkl,ejl->e", u, elements[cells], u) for u in fields)
-        ratios = np.concatenate(self.comm.allgather(bulk / np.maximum(shear, 1e-16 * bulk)))
-        return contrast, float(np.quantile(ratios, 0.8)) if len(ratios) else 1.0
+        return contrast, bulk_ratio(body, elements)
 
     def destroy(self) -> None:
         """Free the assembled matrix now, if there is one."""
@@ -191,3 +183,16 @@ class FineOperator(MatrixOperator):
 
     def _as_aij(self) -> PETSc.Mat:
         return super()._as_aij() if "matrix" in vars(self) else summed_elements(*self._parts, "aij")
+
+
+def bulk_ratio(body: Body, elements: ElementMatrices) -> float:
+    """How much stiffer a dilation is than a shear, in the least compressible fifth of the cells."""
+    if body.bs != body.dim or body.dim == 1:
+        return 1.0
+    cells = body.voters(_VOTERS)
+    x = body.node_coordinates[body.cell_nodes[cells]]
+    x -= x.mean(axis=1, keepdims=True)
+    fields = x, x * ([1, -1, 0][: body.dim])
+    bulk, shear = (np.einsum("eik,eijkl,ejl->e", u, elements[cells], u) for u in fields)
+    ratios = np.concatenate(body.comm.allgather(bulk / np.maximum(shear, 1e-16 * bulk)))
+    return float(np.quantile(ratios, 0.8)) if len(ratios) else 1.0

@@ -3,6 +3,7 @@
 A patch's nodes come in *runs*, each given as a row (start, size) in the nodes of a region. With
 the repair, component c of function j is φ + w t_j · λ_c, where w = |φ|² at the node. Without it,
 t has no columns. Fields on a region are indexed [row, node], and λ [node, component, motion].
+The functions may be stored in single precision, but all arithmetic on them is in double.
 """
 
 import numpy as np
@@ -50,7 +51,7 @@ def compact(
         for node in range(runs[run, 0], runs[run, 0] + runs[run, 1]):
             place[node] = size
             size += 1
-    values = np.zeros((len(rows), bs, size))
+    values = np.zeros((len(rows), bs, size), rows.dtype)
     for j in range(len(rows)):
         column = 0
         for cell in members:
@@ -78,7 +79,7 @@ def on_cell(
             for j in range(count):
                 w = 0.0
                 for c in range(bs):
-                    w += values[j, c, column + i] ** 2
+                    w += np.float64(values[j, c, column + i]) ** 2
                 for c in range(bs):
                     if dof_of[start + i, c] >= 0:
                         change = 0.0
@@ -159,7 +160,7 @@ def _square(function: NDArray, w: NDArray) -> None:
         w[i] = 0.0
     for component in function:
         for i in range(len(w)):
-            w[i] += component[i] * component[i]
+            w[i] += np.float64(component[i]) * np.float64(component[i])
 
 
 @kernel

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from dolfinx_slod._kernels.columns import multiply_columns, padded, row_groups
 from dolfinx_slod._kernels.compiling import kernel
 
 
@@ -31,6 +32,13 @@ class SparseMatrix:
         """The diagonal matrix."""
         indptr = np.arange(len(diagonal) + 1, dtype=np.int32)
         return cls(indptr, indptr[:-1], diagonal, diagonal)
+
+    @classmethod
+    def from_scipy(cls, matrix: csr_array) -> "SparseMatrix":
+        """The same matrix, with its columns sorted."""
+        matrix = csr_array(matrix).sorted_indices()
+        indptr, indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+        return cls(indptr, indices, matrix.data, matrix.diagonal())
 
     def __len__(self) -> int:
         return len(self.diagonal)
@@ -62,6 +70,16 @@ class SparseMatrix:
         """The product with a dense matrix, of these rows and the columns from the first on."""
         start, stop = (0, len(self)) if rows is None else (rows.start, rows.stop)
         return _product(*self.arrays, np.ascontiguousarray(x), start, stop, first_column)
+
+    def times_many(self, x: NDArray) -> NDArray:
+        """The product with a dense matrix, by a kernel that pays for many columns in 3D."""
+        groups, count = row_groups(self.indptr, self.indices), x.shape[1]
+        if 2 * len(groups) > len(self):
+            return self.times(x)
+        block, result = np.zeros((len(x), padded(count))), np.empty((len(x), padded(count)))
+        block[:, :count] = x
+        multiply_columns(*self.arrays, groups, block, result)
+        return result[:, :count]
 
     def times_within(self, dofs: NDArray, x: NDArray, zeros: NDArray) -> NDArray:
         """The product of the rows and columns ``dofs`` with a vector. ``zeros`` is scratch."""

@@ -29,6 +29,7 @@ class Cell:
         interfaces: For each interface with a free dof, the coarse cells that share it.
         sizes: The number of free dofs in the interior, and then in each interface.
         neighbours: The rank that owns each cell with a node in common.
+        half: The same cell on the half mesh, if patches are solved there.
     """
 
     index: int
@@ -42,6 +43,7 @@ class Cell:
     interfaces: tuple[tuple[int, ...], ...]
     sizes: tuple[int, ...]
     neighbours: dict[int, int]
+    half: "Cell | None" = None
 
     @property
     def num_dofs(self) -> int:

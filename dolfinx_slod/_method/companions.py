@@ -8,11 +8,13 @@ they are orthonormal in ‖g / √w‖.
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigh, lapack
+from scipy.sparse import csr_array, diags_array
 
-from dolfinx_slod._kernels.factors import factorize
+from dolfinx_slod._kernels.factors import Solve, factorize
 from dolfinx_slod._kernels.hashing import generic_vectors
 from dolfinx_slod._kernels.sparse import SparseMatrix
 from dolfinx_slod._method.cell import Cell
+from dolfinx_slod._method.cell_problem import HalfProblem
 
 # A motion is cheap if its eigenvalue is under this, over the squared nodes per edge.
 _CHEAP = 0.5
@@ -35,14 +37,22 @@ def paper_companions(cell: Cell, moments: NDArray) -> NDArray:
 
 
 def enriched_companions(
-    cell: Cell, matrix: SparseMatrix, polynomials: NDArray, loads: NDArray, R: NDArray
+    cell: Cell,
+    matrix: SparseMatrix,
+    polynomials: NDArray,
+    loads: NDArray,
+    R: NDArray,
+    half: HalfProblem | None = None,
 ) -> NDArray:
-    """Load vectors, orthonormal in the weight 1/w, that span what the cell must respond to."""
+    """Load vectors, orthonormal in the weight 1/w, that span what the cell must respond to.
+
+    Given the cell's problem on the half mesh, the cheap motions are sought there.
+    """
     if cell.num_dofs == 0:
         return np.zeros((0, 0))
     root = np.sqrt(matrix.diagonal)[:, None]
     basis = _extend(polynomials[:, :0], polynomials / root, _KEEP_POLYNOMIAL)
-    basis = np.hstack([basis, _new_directions(basis, _cheap_motions(cell, matrix, root[:, 0]))])
+    basis = np.hstack([basis, _new_directions(basis, _cheap_motions(cell, matrix, half))])
     basis = _extend(basis, loads / root, _KEEP_LOAD)
     # Away from supports, springs and mass terms, the forces of a rigid motion are round-off.
     forces, sizes = matrix.times(R) / root, np.linalg.norm(root * R, axis=0)
@@ -78,33 +88,50 @@ def _new_directions(basis: NDArray, motions: NDArray) -> NDArray:
     return np.where(sign @ rest < 0, -rest, rest)
 
 
-def _cheap_motions(cell: Cell, matrix: SparseMatrix, root: NDArray) -> NDArray:
+def _cheap_motions(cell: Cell, matrix: SparseMatrix, half: HalfProblem | None) -> NDArray:
     """The eigenvectors of the scaled matrix under the threshold, by subspace iteration."""
-    size, dim = len(matrix), cell.coordinates.shape[1]
+    size, dim, root = len(matrix), cell.coordinates.shape[1], np.sqrt(matrix.diagonal)
     threshold = _CHEAP / max(len(cell.nodes) ** (1 / dim) - 1, 1) ** 2
-    order = cell.node_keys[cell.free.nonzero()[0]].argsort(kind="stable")
-    rows, columns = matrix.rows, matrix.indices
-    entries = matrix.data / (root[rows] * root[columns])
-
+    order = _by_position(cell)
     shift, count, solve = 0.2 * threshold, 12 * max(dim - 1, 1), None
     while 4 * count < size:
-        if solve is None:
-            shifted = entries + shift * (rows == columns)
-            solve = factorize(
-                SparseMatrix(matrix.indptr, columns, shifted, np.full(size, 1 + shift)), order
-            )
+        if solve is None and half and cell.half:
+            P = csr_array(diags_array(root) @ half.interpolation)[order]
+            solve = _inverse_on_half_mesh(half.matrix, P, shift, _by_position(cell.half))
+        elif solve is None:
+            entries = _scaled(matrix) + shift * (matrix.rows == matrix.indices)
+            shifted = SparseMatrix(matrix.indptr, matrix.indices, entries, np.full(size, 1 + shift))
+            solve = factorize(shifted, order)
         vectors = _orthonormal(solve(solve(solve(generic_vectors(size, count).copy()))))
         images = solve(vectors.copy())
         inverses, directions = np.linalg.eigh(vectors.T @ images)
-        values = 1 / inverses - shift
+        values = 1 / np.maximum(inverses, 1e-100) - shift
         # The wanted vectors have converged if the block reaches well past them.
         if values.max() > 6 * threshold:
             wanted = values < threshold
             return _orthonormal(images @ directions[:, wanted])[np.argsort(order)]
         count *= 2
     dense = np.zeros((size, size))
-    dense[rows, columns] = entries
+    dense[matrix.rows, matrix.indices] = _scaled(matrix)
     return eigh(dense, subset_by_value=(-np.inf, threshold), check_finite=False)[1]
+
+
+def _inverse_on_half_mesh(A: SparseMatrix, P: csr_array, shift: float, order: NDArray) -> Solve:
+    """P (A + shift Pᵀ P)⁻¹ Pᵀ, whose eigenvectors are the best that the half mesh holds."""
+    solve = factorize(SparseMatrix.from_scipy(A.to_scipy() + shift * (P.T @ P)), order)
+    P = P[:, order]
+    transposed = P.T
+    return lambda vectors: P @ solve(transposed @ vectors)
+
+
+def _by_position(cell: Cell) -> NDArray:
+    """The free dofs in an order that gives a narrow band."""
+    return cell.node_keys[cell.free.nonzero()[0]].argsort(kind="stable")
+
+
+def _scaled(matrix: SparseMatrix) -> NDArray:
+    root = np.sqrt(matrix.diagonal)
+    return matrix.data / (root[matrix.rows] * root[matrix.indices])
 
 
 def _orthonormal(vectors: NDArray) -> NDArray:

@@ -20,7 +20,11 @@ from dolfinx_slod._parallel.comm import Route, any_rank, collective, prefix_sums
 from dolfinx_slod._patches.connected_cells import connected_labels
 
 # Nodes in a coarse cell of the default size, by dimension.
-_DEFAULT_NODES = {1: 32, 2: 144, 3: 70}
+_DEFAULT_NODES = {1: 32, 2: 144, 3: 550}
+# A small 3D body still gets this many cells, if each then has so many nodes.
+_FEWEST_CELLS, _FEWEST_NODES = 27, 70
+# The voxels in a default box of a porous body.
+_BOX = 8**3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +45,10 @@ class CoarseMesh:
 
 
 def create_coarse_mesh(
-    mesh: Mesh, cells: Sequence[int] | int | MeshTags | None = None, *, connected: bool = False
+    mesh: Mesh,
+    cells: Sequence[int] | int | MeshTags | None = None,
+    *,
+    connected: bool | None = None,
 ) -> CoarseMesh:
     """Group the cells of a mesh into coarse cells.
 
@@ -52,6 +59,7 @@ def create_coarse_mesh(
             tags, with one coarse cell for each value. By default a size is chosen.
         connected: Make each piece of a box, part or tag a cell of its own, and join very small
             pieces to a neighbour. A porous body needs that to get its lowest modes right.
+            By default this is done only if ``cells`` is not given.
 
     Returns:
         The coarse mesh. Boxes are numbered with x fastest, and tags in ascending order. Empty
@@ -60,10 +68,10 @@ def create_coarse_mesh(
     """
     check_mesh(mesh)
     require_same(mesh.comm, "whether coarse cells are connected", connected)
-    if not isinstance(connected, bool | np.bool_):
+    if not isinstance(connected, bool | np.bool_ | None):
         raise SLODError(f"connected must be True or False, not {connected!r}.")
     coarse = _as_given(mesh, cells)
-    return _in_pieces(coarse) if connected else coarse
+    return _in_pieces(coarse) if connected or (connected is None and cells is None) else coarse
 
 
 def _in_pieces(coarse: CoarseMesh) -> CoarseMesh:
@@ -79,7 +87,7 @@ def _in_pieces(coarse: CoarseMesh) -> CoarseMesh:
 
 def _as_given(mesh: Mesh, cells: Sequence[int] | int | MeshTags | None) -> CoarseMesh:
     if cells is None:
-        return default_coarse_mesh(mesh, mesh.topology.index_map(0).size_global)
+        return _of_default_size(mesh, mesh.topology.index_map(0).size_global)
     if isinstance(cells, MeshTags):
         return from_labels(mesh, _tag_values(mesh, cells), None)
 
@@ -114,10 +122,17 @@ def check_coarse_mesh(coarse: object, mesh: Mesh) -> None:
 
 
 def default_coarse_mesh(mesh: Mesh, num_nodes: int) -> CoarseMesh:
+    """The default cells for a space of so many nodes."""
+    return _in_pieces(_of_default_size(mesh, num_nodes))
+
+
+def _of_default_size(mesh: Mesh, num_nodes: int) -> CoarseMesh:
     """Boxes, which are the faster, for voxels or if they come out about equally full; or parts."""
     comm, dim = mesh.comm, mesh.geometry.dim
     num_fine = mesh.topology.index_map(dim).size_global
-    parts = int(np.clip(round(num_nodes / _DEFAULT_NODES[dim]), 1, max(num_fine // 8, 1)))
+    fewest = min(_FEWEST_CELLS, num_nodes / _FEWEST_NODES) if dim == 3 else 1
+    parts = round(max(num_nodes / _DEFAULT_NODES[dim], fewest))
+    parts = int(np.clip(parts, 1, max(num_fine // 8, 1)))
     box, points = BoundingBox.of(mesh), cell_points(mesh)
     extents = np.ptp(points, axis=0)
     widths = comm.allreduce(extents.sum(axis=0)) / num_fine
@@ -136,6 +151,10 @@ def default_coarse_mesh(mesh: Mesh, num_nodes: int) -> CoarseMesh:
     # Around the pores of a scan, as many boxes as are left empty are added.
     for _ in range(2):
         coarse = in_boxes(prod(coarse.boxes or ()) * parts / coarse.num_cells)
+    if dim == 3 and prod(coarse.boxes or ()) * _BOX < (voxels := (box.size / widths).prod()):
+        # A cell of a foam has few nodes, but a larger box would fall into more pieces.
+        smaller = in_boxes(voxels / _BOX)
+        return smaller if smaller.num_cells * _FEWEST_NODES <= num_nodes else coarse
     return coarse
 
 
@@ -204,7 +223,7 @@ def _parse_counts(cells: Any, dim: int, num_fine: int) -> tuple[int, ...] | int:
     if prod(map(int, given)) > num_fine:
         raise SLODError(
             f"The coarse mesh is finer than the fine one: {cells} coarse cells for {num_fine} "
-            "fine cells. Use fewer; about 8 fine cells per coarse edge in 2D, and 4 in 3D."
+            "fine cells. Use fewer; about 8 fine cells per coarse edge in 2D or 3D."
         )
     return tuple(map(int, given)) if per_axis else int(given[0])
 

@@ -140,6 +140,6 @@ class Flow:
             # The residual is a small difference, so its product with S must be far more accurate.
             missed = system.solve(r - system.apply(change, _ESTIMATE_RTOL**4), _ESTIMATE_RTOL)
             error, norm = (abs(system.dot(x, system.apply(x, _ESTIMATE_RTOL))) for x in (missed, p))
-            elastic = body.two_level.estimate(load, body.split_offset(u)[1], _MAX_ESTIMATE_STEPS)
+            elastic = body.cg.estimate(load, body.split_offset(u)[1], _MAX_ESTIMATE_STEPS)
         self.iterations += system.iterations - spent
         return float(np.sqrt(error / norm)) if error else 0.0, elastic.error

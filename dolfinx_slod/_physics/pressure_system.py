@@ -197,7 +197,7 @@ def respond(levels: Levels, load: NDArray, rtol: float) -> NDArray:
 
     Such a load may be round-off alone, so a free body's need not be in balance.
     """
-    load, cg = levels.fine.effective(load), levels.two_level
+    load, cg = levels.fine.effective(load), levels.cg
     if not any_rank(levels.comm, load.any()):
         return load
     u = cg.refine(load, cg.correct(load), _INNER * rtol, _MAX_INNER_STEPS)[0]

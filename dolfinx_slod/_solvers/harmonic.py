@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
 from dolfinx_slod._kernels.runtime import single_threaded
-from dolfinx_slod._parallel.petsc import destroying, dot, multiply
+from dolfinx_slod._parallel.petsc import dot, multiply
 from dolfinx_slod._solvers.checks import (
     RICHER_SPACE,
     check_tolerance,
@@ -18,8 +18,8 @@ from dolfinx_slod._solvers.checks import (
 )
 from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
 from dolfinx_slod._solvers.mass import Mass, rayleigh_coefficients
+from dolfinx_slod._solvers.pencils import ModalPencil
 from dolfinx_slod._solvers.responses import HarmonicResponse
-from dolfinx_slod._solvers.shifts import choose_shift, shifted
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.complement import amplification
 from dolfinx_slod._space.levels import Levels
@@ -28,7 +28,7 @@ from dolfinx_slod._space.levels import Levels
 _RESIDUAL = 1e-10
 _SINGULAR = 1e8
 # Lanczos needs about two vectors for each mode below the highest frequency.
-_MAX_BASIS = 1024
+_USUAL_BASIS, _MAX_BASIS = 100, 1024
 
 
 def harmonic_response(
@@ -42,8 +42,8 @@ def harmonic_response(
 ) -> HarmonicResponse:
     """Solve ``(K + iω C - ω² M) û = L`` for each angular frequency ``ω``.
 
-    With Rayleigh damping these are shifts of one real problem, so one Lanczos basis and the
-    factorisation of ``K`` serve all frequencies.
+    With Rayleigh damping these are shifts of one real problem. So the modes of a small space serve
+    all frequencies; or, in a large one, one Lanczos basis and the factorisation of ``K``.
 
     Args:
         W: The coarse space of ``K``, with zero Dirichlet values. Build it for the load.
@@ -75,10 +75,13 @@ def harmonic_response(
     # The system is factor * (K - shift * M).
     factors = 1 + 1j * frequencies * on_stiffness
     shifts = (frequencies**2 - 1j * frequencies * on_mass) / factors
-    with single_threaded(), destroying(Mass(W, mass)) as M:
-        below = min(choose_shift(levels, M), np.abs(shifts).max())
-        levels = shifted(levels, M, below)
-        states, sizes, gains = _solve_shifted(levels, M, forces.coarse.sum(axis=1), shifts + below)
+    with single_threaded():
+        M, force = Mass.of(W, mass), forces.coarse.sum(axis=1)
+        levels = M.shifted(levels, below := min(M.shift, np.abs(shifts).max()))
+        if modal := M.modal(_USUAL_BASIS):
+            states, sizes, gains = _superposed(modal, force, shifts, below)
+        else:
+            states, sizes, gains = _solve_shifted(levels, M, force, shifts + below)
         if below:
             gains *= np.abs(shifts / (shifts + below))
         if gains.max() > _SINGULAR:
@@ -98,6 +101,21 @@ def harmonic_response(
                     stacklevel=2,
                 )
     return response
+
+
+def _superposed(
+    modal: ModalPencil, force: NDArray, shifts: NDArray, below: float
+) -> tuple[NDArray, NDArray, NDArray]:
+    """As :func:`_solve_shifted` with the levels of ``K + below M``, from all coarse modes."""
+    loads = modal.comm.allreduce(modal.modes @ force)
+    energies = np.maximum(modal.stiffnesses + below * modal.masses, np.finfo(float).tiny)
+    excited = np.abs(loads) > _RESIDUAL * np.linalg.norm(loads)
+    detuning = (modal.stiffnesses - shifts[:, None] * modal.masses)[:, excited] / energies[excited]
+    detuning[detuning == 0] = np.finfo(float).eps
+    weights, modes = (loads / energies)[excited] / detuning, modal.modes[excited]
+    sizes = np.sqrt(np.abs(weights) ** 2 @ energies[excited])
+    gains = 1 / np.abs(detuning).min(axis=1, initial=np.inf if excited.any() else 1.0)
+    return weights.real @ modes + 1j * (weights.imag @ modes), sizes, gains
 
 
 def _solve_shifted(

@@ -1,21 +1,43 @@
 """The mass matrices and the damping that modes and dynamics share."""
 
+from contextlib import suppress
+
 import numpy as np
 import ufl
 
+from dolfinx_slod._body.changes import Snapshot
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.petsc import destroying
+from dolfinx_slod._solvers.pencils import ModalPencil
+from dolfinx_slod._solvers.shifts import choose_shift
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.levels import Levels
 
 
 class Mass:
-    """A checked mass form, as a ``fine`` operator and a ``coarse`` PETSc matrix."""
+    """A checked mass form on both levels of a space, with all that follows from the two matrices.
 
-    def __init__(self, W: CoarseSpace, mass: ufl.Form) -> None:
-        self.coarse = W.project(mass)
-        self.fine = Levels(W).assemble(mass)
+    Attributes:
+        fine: The fine operator.
+        coarse: The coarse matrix.
+        shift: A σ with which K + σ M resolves the lower modes; mostly zero.
+    """
+
+    @classmethod
+    def of(cls, W: CoarseSpace, form: ufl.Form) -> "Mass":
+        """The space keeps the last one, until either of the two changes."""
+        levels = Levels(W)
+        known = levels.kept.get(cls)
+        same = known and isinstance(form, ufl.Form) and form.equals(known._form)
+        if not same or levels.kept[cls]._snapshot.is_stale():
+            levels.kept.pop(cls, None)
+            levels.kept[cls] = cls(levels, form)
+        return levels.kept[cls]
+
+    def __init__(self, levels: Levels, form: ufl.Form) -> None:
+        self.fine, self.coarse = levels.assemble(form)
+        self._form, self._snapshot = form, Snapshot(levels.body.V.mesh, [form])
         if any_rank(self.fine.comm, (self.fine.diagonal < 0).any()):
             raise SLODError("The density is negative on a part of the mesh. Make it zero or more.")
         if (size := self.coarse.norm()) == 0:
@@ -25,11 +47,20 @@ class Mass:
             skew.axpy(-1.0, self.coarse)
             if skew.norm() > 1e-9 * size:
                 raise SLODError("The mass form is not symmetric. Use density * inner(u, v) * dx.")
+        self.shift = choose_shift(levels, self.fine, self.coarse)
+        self._stiffness, self._rigid = levels.stiffness, len(levels.null)
+        self._modal: ModalPencil | None = None
 
-    def destroy(self) -> None:
-        """Free both matrices."""
-        self.coarse.destroy()
-        self.fine.destroy()
+    def modal(self, solves: float) -> ModalPencil | None:
+        """All coarse modes, if they are known or pay for a job of so many sparse solves."""
+        if self._modal is None and ModalPencil.pays(self._stiffness, solves):
+            with suppress(np.linalg.LinAlgError):
+                self._modal = ModalPencil(self._stiffness, self.coarse, self.shift, self._rigid)
+        return self._modal
+
+    def shifted(self, levels: Levels, shift: float) -> Levels:
+        """The levels of ``a + shift * mass``, in the same space."""
+        return levels.plus(shift, self.fine, self.coarse) if shift else levels
 
 
 def rayleigh_coefficients(damping: tuple[float, float]) -> tuple[float, float]:

@@ -17,12 +17,13 @@ from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
 from dolfinx_slod._fine.lobpcg import refine_modes
 from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._parallel.eigensolver import largest_eigenpairs
-from dolfinx_slod._parallel.petsc import destroying, multiply
+from dolfinx_slod._parallel.petsc import multiply
 from dolfinx_slod._parallel.solver import SolverOptions, factorised
 from dolfinx_slod._solvers.checks import RICHER_SPACE, check_tolerance
 from dolfinx_slod._solvers.mass import Mass
 from dolfinx_slod._solvers.mode_errors import ModeErrors
-from dolfinx_slod._solvers.shifts import RANGE, choose_shift, shifted
+from dolfinx_slod._solvers.pencils import ModalPencil
+from dolfinx_slod._solvers.shifts import RANGE
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.levels import Levels
 
@@ -32,6 +33,8 @@ _CLUSTER = 1e-6
 _BLUR = 1e-6
 # Vectors above those that are refined, which show how wide the gap to the rest is.
 _IDLE = 4
+# SLEPc takes about so many sparse solves for each mode.
+_SOLVES_PER_MODE = 5
 
 
 def eigenmodes(
@@ -74,13 +77,14 @@ def eigenmodes(
     check_tolerance(tolerance)
     if rtol is not None:
         check_between("rtol", rtol, 0, 1)
-    with single_threaded(), destroying(Mass(W, mass)) as M:
-        shift = choose_shift(levels, M)
+    with single_threaded():
+        M = Mass.of(W, mass)
+        shift = M.shift
         rigid = _rigid_modes(levels, M)[:k]
         if len(rigid) == k:
             values, shapes = np.zeros(k), rigid
         elif rtol is not None:
-            lifted = shifted(levels, M, shift)
+            lifted = M.shifted(levels, shift)
             values, shapes = _refined_pairs(lifted, M, shift, int(k), rtol, max_iterations)
         else:
             shift, lifted, values, vectors = _sharp_pairs(levels, M, shift, int(k), max_iterations)
@@ -112,9 +116,9 @@ def frequency_errors(
     levels = Levels(W)
     if not all(is_function_in(mode, W.function_space) for mode in modes):
         raise SLODError("The modes must be Functions in the fine space, W.function_space.")
-    with single_threaded(), destroying(Mass(W, mass)) as M:
-        shift = choose_shift(levels, M)
-        errors = ModeErrors(shifted(levels, M, shift), M, shift)
+    with single_threaded():
+        M = Mass.of(W, mass)
+        errors = ModeErrors(M.shifted(levels, M.shift), M, M.shift)
         pairs = zip(eigenvalues, modes, strict=True)
         return np.array([errors.of(value, u.x.array[: len(levels.free)]) for value, u in pairs])
 
@@ -137,7 +141,7 @@ def _refined_pairs(
     fine, scouts, seed = levels.fine, max(4, k // 4), 1
     size = k + scouts
     count = min(size, M.coarse.getSize()[0])
-    inverses, vectors = largest_eigenpairs(M.coarse, levels.solver, count, 1e-2, max_steps)
+    inverses, vectors = _slowest(levels, M, shift, count, 1e-2, max_steps)
     heavy = inverses > 1e-13 * inverses[0]
     known = levels.prolong_many(vectors[heavy] / np.sqrt(inverses[heavy, None]))
     while True:
@@ -159,9 +163,9 @@ def _sharp_pairs(
 ) -> tuple[float, Levels, NDArray, NDArray]:
     """A shift that resolves the k lowest pairs, from a first guess; its levels; and the pairs."""
     for attempt in range(4):
-        lifted = shifted(levels, M, shift)
+        lifted = M.shifted(levels, shift)
         try:
-            values, vectors, sharp = _lowest_pairs(lifted, M.coarse, k, restarts)
+            values, vectors, sharp = _lowest_pairs(lifted, M, shift, k, restarts)
         except ConvergenceError:
             if attempt or not shift:
                 raise
@@ -177,13 +181,27 @@ def _sharp_pairs(
     )
 
 
+def _slowest(
+    levels: Levels, M: Mass, shift: float, k: int, tolerance: float, restarts: int
+) -> tuple[NDArray, NDArray]:
+    """One over each of the k lowest eigenvalues of shifted levels, and the modes of unit energy."""
+    if modal := _decomposition(M, shift, k):
+        return modal.masses[:k], modal.modes[:k]
+    return largest_eigenpairs(M.coarse, levels.solver, k, tolerance, restarts)
+
+
+def _decomposition(M: Mass, shift: float, k: int) -> ModalPencil | None:
+    return M.modal(_SOLVES_PER_MODE * k) if shift == M.shift else None
+
+
 def _lowest_pairs(
-    levels: Levels, M: PETSc.Mat, k: int, restarts: int
+    levels: Levels, mass: Mass, shift: float, k: int, restarts: int
 ) -> tuple[NDArray, NDArray, bool]:
     """The k lowest pairs, and whether they are sharp. If so, no multiple one lacks a copy."""
-    wanted, size = k, M.getSize()[0]
+    wanted, M = k, mass.coarse
+    size = M.getSize()[0]
     while True:
-        inverses, vectors = largest_eigenpairs(M, levels.solver, wanted, 1e-8, restarts)
+        inverses, vectors = _slowest(levels, mass, shift, wanted, 1e-8, restarts)
         if (heavy := int(np.sum(inverses > 1e-13 * inverses[0]))) < k:
             raise SLODError(
                 f"Only {heavy} modes of the coarse space carry mass, not {k}: the density is "
@@ -194,6 +212,8 @@ def _lowest_pairs(
         products = levels.comm.allreduce(vectors @ multiply(M, vectors.T))
         if not np.abs(products - np.eye(k)).max() <= _BLUR:
             return values, vectors, False
+        if _decomposition(mass, shift, wanted):
+            return values, vectors, True
         # The functions have unit energy, so this is the round-off in the eigenvalues.
         noise = 1e-14 * levels.comm.allreduce(np.sum(vectors**2, axis=1)).max()
         below = values[-1] * (1 - _CLUSTER) - noise

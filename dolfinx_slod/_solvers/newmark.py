@@ -1,16 +1,14 @@
-"""Newmark's method on PETSc matrices."""
+"""Newmark's method."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-
-from petsc4py import PETSc
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._parallel.petsc import multiply
-from dolfinx_slod._parallel.solver import factorised
+from dolfinx_slod._parallel.comm import any_rank
+from dolfinx_slod._solvers.pencils import SparsePencil
 
 # The share of dt² K that makes a singular mass matrix invertible.
 _MASSLESS = 1e-10
@@ -35,31 +33,30 @@ class Newmark:
                 f"β = {self.beta} and γ = {self.gamma}."
             )
 
-    def solve_mass(self, K: PETSc.Mat, M: PETSc.Mat, b: NDArray) -> NDArray:
+    def solve_mass(self, pencil: SparsePencil, b: NDArray) -> NDArray:
         """``M⁻¹ b``, also if parts of the body have no mass."""
-        if not K.comm.tompi4py().allreduce(np.count_nonzero(b)):
+        if not any_rank(pencil.comm, b.any()):
             return np.zeros_like(b)
-        with factorised(_MASSLESS * self.dt**2, K, 1.0, M) as solver:
-            return solver.solve_array(b)
+        with pencil.inverse(_MASSLESS * self.dt**2, 1.0) as solve:
+            return solve(b)
 
     def states(
-        self, K: PETSc.Mat, M: PETSc.Mat, initial: NDArray, forces: Iterable[NDArray]
+        self, pencil: SparsePencil, initial: NDArray, forces: Iterable[NDArray]
     ) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
         """Yield ``(u, v, a)`` for each of the forces, of which the first acts at the start."""
         dt, beta, gamma = self.dt, self.beta, self.gamma
 
         def resistance(u: NDArray, v: NDArray) -> NDArray:
-            elastic = multiply(K, u + self.on_stiffness * v)
-            return elastic + self.on_mass * multiply(M, v) if self.on_mass else elastic
+            elastic = pencil.stiffness(u + self.on_stiffness * v)
+            return elastic + self.on_mass * pencil.mass(v) if self.on_mass else elastic
 
         forces, (u, v) = iter(forces), initial
-        a = self.solve_mass(K, M, next(forces) - resistance(u, v))
+        a = self.solve_mass(pencil, next(forces) - resistance(u, v))
         yield u, v, a
-        with factorised(
-            beta * dt**2 + gamma * dt * self.on_stiffness, K, 1 + gamma * dt * self.on_mass, M
-        ) as solver:
+        weights = beta * dt**2 + gamma * dt * self.on_stiffness, 1 + gamma * dt * self.on_mass
+        with pencil.inverse(*weights) as solve:
             for force in forces:
                 u, v = u + dt * v + (0.5 - beta) * dt**2 * a, v + (1 - gamma) * dt * a
-                a = solver.solve_array(force - resistance(u, v))
+                a = solve(force - resistance(u, v))
                 u, v = u + beta * dt**2 * a, v + gamma * dt * a
                 yield u, v, a

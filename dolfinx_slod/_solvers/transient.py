@@ -13,7 +13,7 @@ from dolfinx_slod._body.checks import is_function_in
 from dolfinx_slod._errors import SLODError, SLODWarning
 from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._parallel.comm import any_rank, collective
-from dolfinx_slod._parallel.petsc import destroying, dot
+from dolfinx_slod._parallel.petsc import dot
 from dolfinx_slod._solvers.checks import (
     check_tolerance,
     how_wrong,
@@ -22,6 +22,7 @@ from dolfinx_slod._solvers.checks import (
 from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
 from dolfinx_slod._solvers.mass import Mass, rayleigh_coefficients
 from dolfinx_slod._solvers.newmark import Newmark
+from dolfinx_slod._solvers.pencils import SparsePencil
 from dolfinx_slod._solvers.responses import TransientResponse
 from dolfinx_slod._solvers.transient_error import Monitor
 from dolfinx_slod._space.coarse_space import CoarseSpace
@@ -74,17 +75,19 @@ def transient_response(
         factors = _sample(amplitude, dt * np.arange(steps + 1), len(forces))
     kept = np.r_[0:steps:keep_every, steps]
 
-    with single_threaded(), destroying(Mass(W, mass)) as M:
-        initial, lost = _initial_state(W, levels, M, scheme, u0, v0)
+    with single_threaded():
+        M = Mass.of(W, mass)
+        pencil = M.modal(steps) or SparsePencil(W.stiffness, M.coarse)
+        initial, lost = _initial_state(W, levels, M, pencil, scheme, u0, v0)
         states, energies = np.empty((2, len(kept), initial.shape[1])), np.empty((steps + 1, 2))
-        monitor, history = (
-            Monitor(levels, M, scheme, steps),
-            (forces.coarse @ row for row in factors),
-        )
-        for n, (u, v, a) in enumerate(scheme.states(W.stiffness, M.coarse, initial, history)):
+        monitor, columns = Monitor(levels, M, pencil, scheme, steps), pencil.load(forces.coarse)
+        history = (columns @ row for row in factors)
+        for n, (u, v, a) in enumerate(scheme.states(pencil, initial, history)):
             energies[n] = monitor.record(u, v, a)
-            states[:, np.searchsorted(kept, n)] = u, v
-        response = TransientResponse(W, dt * kept, *states, *energies[kept].T)
+            states[:, -(-n // keep_every)] = u, v
+        response = TransientResponse(
+            W, dt * kept, *map(pencil.to_coarse, states), *energies[kept].T
+        )
         if tolerance is not None:
             error, cause = monitor.estimate(forces, factors, lost, tolerance)
             response.error_estimate = error
@@ -115,11 +118,12 @@ def _initial_state(
     W: CoarseSpace,
     levels: Levels,
     M: Mass,
+    pencil: SparsePencil,
     scheme: Newmark,
     u0: fem.Function | None,
     v0: fem.Function | None,
 ) -> tuple[NDArray, float]:
-    """The nearest coarse displacement and velocity, and the energy norm of what they leave out."""
+    """The nearest displacement and velocity of the pencil, and the norm of what they leave out."""
     comm, owned = W.function_space.mesh.comm, len(M.fine.free)
     for name, field in (("u0", u0), ("v0", v0)):
         if field is not None and (
@@ -138,7 +142,7 @@ def _initial_state(
         lost += dot(comm, rest, levels.fine.apply(rest))
     if v0 is not None:
         momentum = M.fine.apply(v0.x.array[:owned])
-        v = scheme.solve_mass(W.stiffness, M.coarse, levels.restrict(momentum))
-        rest = v0.x.array[:owned] - levels.prolong(v)
+        v = scheme.solve_mass(pencil, pencil.load(levels.restrict(momentum)))
+        rest = v0.x.array[:owned] - levels.prolong(pencil.to_coarse(v))
         lost += dot(comm, rest, M.fine.apply(rest))
-    return np.array([u, v]), np.sqrt(abs(lost))
+    return np.array([pencil.from_coarse(u), v]), np.sqrt(abs(lost))

@@ -15,7 +15,7 @@ from dolfinx_slod._solvers.checks import RICHER_SPACE
 from dolfinx_slod._solvers.functionals import Functionals
 from dolfinx_slod._solvers.mass import Mass
 from dolfinx_slod._solvers.newmark import Newmark
-from dolfinx_slod._solvers.shifts import choose_shift, shifted
+from dolfinx_slod._solvers.pencils import SparsePencil
 from dolfinx_slod._space.complement import Complement, amplification
 from dolfinx_slod._space.levels import Levels
 
@@ -26,7 +26,10 @@ _STRETCHES = 256
 class Monitor:
     """Watches the steps, and keeps the few states at which the error is going to be tested."""
 
-    def __init__(self, levels: Levels, M: Mass, scheme: Newmark, steps: int) -> None:
+    def __init__(
+        self, levels: Levels, M: Mass, pencil: SparsePencil, scheme: Newmark, steps: int
+    ) -> None:
+        self._pencil = pencil
         self._levels, self._M, self._scheme, self._comm = levels, M, scheme, levels.comm
         self._recent: deque[NDArray] = deque(maxlen=3)
         self._steps = -1
@@ -38,13 +41,13 @@ class Monitor:
         self._accelerations = np.zeros((len(self._squares), len(self._snap)))
 
     def record(self, u: NDArray, v: NDArray, a: NDArray) -> tuple[float, float]:
-        """Take note of the next state, and return its strain and kinetic energy."""
-        K, M, scheme = self._levels.stiffness, self._M.coarse, self._scheme
+        """Take note of the next state of the pencil, and return its strain and kinetic energy."""
+        pencil, scheme = self._pencil, self._scheme
         self._steps += 1
         a = a + scheme.on_mass * v
         self._recent.append(a)
         snap = 0 * a if self._steps < 2 else np.diff(self._recent, 2, axis=0)[0] / scheme.dt**2
-        local = [u @ multiply(K, u), v @ multiply(M, v), a @ multiply(M, a), snap @ snap]
+        local = [u @ pencil.stiffness(u), v @ pencil.mass(v), a @ pencil.mass(a), snap @ snap]
         squares = self._comm.allreduce(np.array(local))
         energies = squares[0] / 2, squares[1] / 2
         squares[0] += squares[1]
@@ -67,8 +70,7 @@ class Monitor:
             tolerance: The error that matters.
         """
         levels, mass = self._levels, self._M.fine
-        shift = choose_shift(levels, self._M)
-        complement = shifted(levels, self._M, shift).complement
+        complement = self._M.shifted(levels, self._M.shift).complement
         rows = np.unique(factors, axis=0) if len(loads) > 1 else np.abs(factors).max(axis=0)[None]
         loading = complement.missed_norms(
             len(rows),
@@ -79,7 +81,7 @@ class Monitor:
         if self._peaks[1:3].all():
             omega = np.sqrt(self._peaks[2] / self._peaks[1])
             cutoff, _ = complement.slowest_motions(mass)
-            samples = self._accelerations
+            samples, snap = map(self._pencil.to_coarse, (self._accelerations, self._snap))
             missed = complement.missed_norms(
                 len(samples),
                 lambda weights: mass.apply(levels.prolong(weights @ samples)),
@@ -87,7 +89,7 @@ class Monitor:
             )
             suspects = {int(np.argmax(self._squares)), int(np.argmax(missed))}
             drifts = [self._drift(complement, samples[k], 0) for k in sorted(suspects)]
-            drift = max(*drifts, self._drift(complement, self._snap, 1))
+            drift = max(*drifts, self._drift(complement, snap, 1))
             moving = float((missed.max() + drift) * amplification(omega, cutoff))
 
         error, size = lost + loading + moving, max(np.sqrt(self._peaks[0]), lost)

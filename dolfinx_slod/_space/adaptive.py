@@ -1,6 +1,8 @@
 """Growing patches, where they need it, until the loads are resolved."""
 
 import warnings
+from dataclasses import replace
+from itertools import compress
 
 from mpi4py import MPI
 
@@ -11,6 +13,7 @@ from dolfinx_slod._errors import ConvergenceError, SLODWarning, TooLargeError
 from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.solver import SolverOptions
 from dolfinx_slod._space.construction import Construction
+from dolfinx_slod._space.cost_model import CostModel
 from dolfinx_slod._space.system import CoarseSystem
 
 # As fractions of the tolerance: the estimated error that ends the growth, and the error that the
@@ -18,7 +21,12 @@ from dolfinx_slod._space.system import CoarseSystem
 _ACCEPT, _LEAVE = 0.7, 0.3
 # Half a layer, the cells that share a face, cuts the error of a 3D space by about this factor.
 _HALF_LAYER_GAIN = 1.6
+# Exact patches of one layer cut the error of those from the half mesh by up to this factor.
+_EXACT_GAIN = 3
+# Where the half mesh suits the body, the error stays under this. So many loads are tested for it.
+_UNSUITED, _VETTED_CASES = 0.25, 3
 _MAX_STEPS = 300
+_TOO_SLOW = "better patches would take minutes or more"
 
 
 def build_system(
@@ -35,7 +43,7 @@ def build_system(
     layers = dict.fromkeys(layout.cells, first)
     system = CoarseSystem(construction, layers, solver_options, previous=previous, advice=advice)
     if not options.adaptive:
-        return system
+        return _vetted(system) if options.half_mesh else system
 
     cases = _cases(construction)
     goal, last, all_grew, halved = _ACCEPT * options.tolerance, np.inf, False, False
@@ -43,6 +51,18 @@ def build_system(
         error, shares = _measure(system, cases, goal)
         if error <= goal:
             return system
+        if construction.options.half_mesh:
+            first = 1 if error < _EXACT_GAIN * goal else 2
+            if error > _UNSUITED and not _is_affordable(system, first):
+                first = 1
+            elif not _is_affordable(system, first):
+                return _settle(system, error, _TOO_SLOW)
+            try:
+                exact, layers = construction.afresh(half_mesh=False), dict.fromkeys(layers, first)
+                system, construction = CoarseSystem(exact, layers, solver_options), exact
+            except TooLargeError:
+                return _settle(system, error, "exact patches would not fit in memory")
+            continue
         # Half a layer may add nothing, so progress is judged over a whole one.
         if not halved:
             # On a slender body the error can stay near one for a few rounds before it falls.
@@ -60,12 +80,49 @@ def build_system(
         halved = options.repairs and dim == 3 and not halved and error < _HALF_LAYER_GAIN * goal
         pairs = zip(system.layers.items(), grow.tolist(), strict=True)
         layers = {t: (m + 0.5 if halved else m // 1 + 1) if g else m for (t, m), g in pairs}
+        if not _is_affordable(
+            system, layout.comm.allreduce(max([0, *layers.values()]), MPI.MAX), grow
+        ):
+            return _settle(system, error, _TOO_SLOW)
         enough = f"With tolerance={_rounded_up(error / _ACCEPT):g} the space would be done now."
         advice = enough if error < np.inf else ""
         try:
             system = CoarseSystem(construction, layers, solver_options, advice=advice)
         except TooLargeError:
             return _settle(system, error, "larger patches would not fit in memory")
+
+
+def _vetted(system: CoarseSystem) -> CoarseSystem:
+    """This system from the half mesh; or one of exact patches, if that does not suit the body.
+
+    It is far too stiff for a thin shell, or for narrow soft gaps between very stiff grains.
+    """
+    built = system.construction
+    if 8 * built.layout.comm.allreduce(built.patches_solved) < _distinct_patches(system):
+        return system  # A small update.
+    error, _ = _measure(system, _cases(built)[:_VETTED_CASES], _UNSUITED)
+    if error <= _UNSUITED:
+        return system
+    try:
+        return CoarseSystem(built.afresh(half_mesh=False), system.layers, system.solver_options)
+    except TooLargeError:
+        return _settle(system, error, "exact patches would not fit in memory")
+
+
+def _distinct_patches(system: CoarseSystem, marks: NDArray | bool = True) -> int:
+    marked = compress(system.complete, np.broadcast_to(marks, len(system.complete)))
+    return system.basis.comm.allreduce(len(set(marked)))
+
+
+def _is_affordable(system: CoarseSystem, layers: float, grow: NDArray | bool = True) -> bool:
+    """Whether the marked patches may be solved exactly, with so many layers."""
+    layout, options = system.construction.layout, system.construction.options
+    if options.insist or layout.dim < 3:
+        return True
+    exact, count = replace(options, half_mesh=False), int(system.basis.counts.sum())
+    model = CostModel.measure(layout, system.construction.graph, exact, layers, count)
+    # Patches that are equal now will mostly be equal then.
+    return model.is_affordable(_distinct_patches(system, grow) / layout.coarse.num_cells)
 
 
 def _first_advice(construction: Construction, layers: float) -> str:
@@ -163,6 +220,9 @@ def _worst(comm: MPI.Comm, shares: NDArray, allowed: float) -> NDArray:
 def _settle(system: CoarseSystem, error: float, reason: str) -> CoarseSystem:
     options = system.construction.options
     remedy = "Try other coarse cells" if options.method.enriches else 'Use method="enriched"'
+    if reason == _TOO_SLOW:
+        remedy = f"Pass tolerance={options.tolerance:g} to wait for them"
+        remedy += f", or tolerance={_rounded_up(error / _ACCEPT):g} to accept this space"
     if error > options.tolerance:
         found = f"only to {error:.1e}, not to {options.tolerance:g}"
         found = found if error < np.inf else "so poorly that the error cannot be estimated"

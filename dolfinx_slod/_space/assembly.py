@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cache, partial
 from typing import Self
 
@@ -9,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from dolfinx_slod._body.changes import Snapshot
 from dolfinx_slod._body.compiler import Compiler
@@ -22,9 +24,10 @@ from dolfinx_slod._body.motions import Motions, is_grounded
 from dolfinx_slod._body.null_space import OpenMotions
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.hourglass import refuse_hourglass_modes
-from dolfinx_slod._fine.operator import FineOperator
+from dolfinx_slod._fine.operator import FineOperator, bulk_ratio
 from dolfinx_slod._method.cell_problem import CellProblem
 from dolfinx_slod._parallel.comm import any_rank, collective
+from dolfinx_slod._patches.half_cells import HalfCells
 from dolfinx_slod._patches.layout import Layout
 from dolfinx_slod._patches.repeats import Catalogue
 from dolfinx_slod._space.cell_loads import CellLoads
@@ -32,12 +35,16 @@ from dolfinx_slod._space.cell_problems import create_problem
 from dolfinx_slod._space.fine_level import FineLevel
 from dolfinx_slod._space.options import Options
 
+# The half mesh is too stiff if a dilation takes this many times the energy of a shear: ν > 0.45.
+_LOCKING = 25
+
 
 class Assembly:
     """The cell problems of a form. All methods are collective.
 
     Attributes:
-        problems: The problem on each owned coarse cell.
+        cells: The owned coarse cells, with their twins if patches are solved on the half mesh.
+        problems: The problem on each of them.
         integrals: Of each shape function, over each slot's coarse cell.
         fine: The fine level of the form.
         body_motions: How the body can move, once its cells have been assembled.
@@ -58,6 +65,8 @@ class Assembly:
         self.options, self.compiler = options, compiler
         self.assembler = ElementAssembler(layout.V, compiler)
         self.problems: dict[int, CellProblem] = {}
+        self.cells = dict(layout.cells)
+        self._weights: dict[int, csr_array] | None = None
         self.integrals = np.zeros(layout.num_slots)
         self.motions, self.nearly_free = np.zeros(((1 + layout.dim) * layout.bs, 0)), False
         self._load_snapshot = Snapshot(layout.V.mesh, list(loads.forms.values()))
@@ -88,6 +97,8 @@ class Assembly:
         """
         layout, degree = self.layout, self.options.degree
         elements = self._element_matrices(fine_cells)
+        if self._weights is None:
+            self._weights = self._halve_cells(elements) if self.options.half_mesh else {}
         prescribed, origins = self._lifted_values(), None
         if degree:
             centres = {t: cell.coordinates.mean(axis=0) for t, cell in layout.cells.items()}
@@ -99,7 +110,7 @@ class Assembly:
         enriched = self.options.method.enriches
         with collective(layout.comm):
             for index in moments:
-                cell, slots = layout.cells[index], layout.slots[index]
+                cell, slots = self.cells[index], layout.slots[index]
                 integrals = cell.assemble_vectors(moments[index])
                 self.integrals[slots] = integrals[:, 0]
                 self.problems[index] = create_problem(
@@ -110,7 +121,17 @@ class Assembly:
                     self.motions,
                     self._catalogue,
                     companions[index] if companions else None,
+                    self._weights.get(index),
                 )
+
+    def _halve_cells(self, elements: ElementMatrices) -> dict[int, csr_array]:
+        """Give each cell its twin on the half mesh, unless that would lock; return the weights."""
+        if bulk_ratio(self.layout, elements) > _LOCKING:
+            self.options = replace(self.options, half_mesh=False)
+            return {}
+        half = HalfCells.of(self.layout)
+        self.cells = {t: replace(cell, half=half.cells[t]) for t, cell in self.cells.items()}
+        return half.weights
 
     def _lifted_values(self) -> NDArray:
         """The Dirichlet values to resolve, without their offsets and with, indexed [slot, ...]."""
@@ -165,7 +186,7 @@ class Assembly:
         if fine_cells is None:
             # The matrices are kept until the fine level is needed, if they are few or it will be.
             many = any_rank(layout.comm, 8 * len(elements.table) > len(cells))
-            if self.options.adaptive or not many:
+            if self.options.adaptive or self.options.half_mesh or not many:
                 assemble = partial(FineOperator, layout, elements, self.null)
         self.fine = FineLevel(layout, assemble, self._half, self.body_motions.slow)
         return elements

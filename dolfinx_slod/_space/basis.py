@@ -22,7 +22,10 @@ from dolfinx_slod._parallel.petsc import (
     summed_matrix,
 )
 from dolfinx_slod._patches.layout import Layout
-from dolfinx_slod._space.region import Region, ranges
+from dolfinx_slod._patches.region import Region, ranges
+
+# A load is local if it acts on less than one node in so many.
+_LOCAL = 20
 
 
 class Basis:
@@ -107,9 +110,17 @@ class Basis:
     def restrict(self, b: NDArray) -> NDArray:
         """Pᵀ b, from and to the owned entries."""
         coarse, fine = np.zeros(len(self.scales)), self.in_region(self._periodic.fold(b))
-        fields = np.vstack([fine, np.einsum("nck,cn->kn", self.multipliers, fine)])
+        loaded = np.flatnonzero(fine.any(axis=0))
+        # A point force or a traction meets few of the patches.
+        if few := _LOCAL * len(loaded) < fine.shape[1]:
+            moments = np.zeros((self.t.shape[1], fine.shape[1]))
+            moments[:, loaded] = np.einsum("nck,cn->kn", self.multipliers[loaded], fine[:, loaded])
+        else:
+            moments = np.einsum("nck,cn->kn", self.multipliers, fine)
+        fields = np.vstack([fine, moments])
         for values, t, runs, rows in self.blocks():
-            weigh_functions(values, t, runs, coarse[rows], fields)
+            if not few or np.ptp(loaded.searchsorted(runs.cumsum(axis=1)), axis=1).any():
+                weigh_functions(values, t, runs, coarse[rows], fields)
         return self.spread_evenly(coarse * self.scales)
 
     def prolong_many(self, vectors: NDArray) -> NDArray:
@@ -197,7 +208,8 @@ class Basis:
                 continue
             hits = ranges(first, counts)
             nodes = marked[hits]
-            entries = values.take(nodes + (sizes.cumsum() - sizes - starts).repeat(counts), axis=2)
+            columns = nodes + (sizes.cumsum() - sizes - starts).repeat(counts)
+            entries = values.take(columns, axis=2).astype(float, copy=False)
             if t.shape[1]:
                 entries += (entries**2).sum(axis=1)[:, None] * (self.multipliers[nodes] @ t.T).T
             keep = marks[:, nodes] & entries.any(axis=0)

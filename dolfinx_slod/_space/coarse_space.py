@@ -11,8 +11,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from dolfinx_slod._body.checks import check_cellwise, check_form, is_function_in, require_same
-from dolfinx_slod._body.element_checks import checked_matrices
+from dolfinx_slod._body.checks import is_function_in, require_same
 from dolfinx_slod._body.vectors import (
     Load,
     LoadSum,
@@ -21,7 +20,7 @@ from dolfinx_slod._body.vectors import (
     summed_over_ranks,
 )
 from dolfinx_slod._errors import SLODError, StaleSpaceError
-from dolfinx_slod._kernels.runtime import building, single_threaded
+from dolfinx_slod._kernels.runtime import building
 from dolfinx_slod._method.method import describe
 from dolfinx_slod._method.patches import PatchCells
 from dolfinx_slod._parallel.comm import collective
@@ -77,6 +76,11 @@ class CoarseSpace:
         return ceil(self._system.most_layers)
 
     @property
+    def exact_patches(self) -> bool:
+        """Whether the patch problems were solved exactly, rather than on the half mesh."""
+        return not self._system.construction.options.half_mesh
+
+    @property
     def stiffness(self) -> PETSc.Mat:
         """The form on the coarse space, coarse × coarse. It belongs to the space."""
         return self._system.stiffness
@@ -113,16 +117,7 @@ class CoarseSpace:
     def project(self, form: ufl.Form) -> PETSc.Mat:
         """A bilinear form, such as a mass, as a new matrix on the coarse space."""
         self.check_current()
-        built = self._system.construction
-        mapped = bool(built.compiler.entity_maps)
-        check_form(form, 2, "The form", self.function_space, mapped=mapped)
-        check_cellwise(form, "The form")
-        layout = built.layout
-        elements = layout.elements_by_cell(checked_matrices(form, layout, built.compiler))
-        with single_threaded():
-            return self._system.assemble(
-                lambda t: layout.cells[t].assemble_matrix(elements(t)), symmetric=False
-            )
+        return self._system.project(form)[1]
 
     def prolong(self, x: PETSc.Vec | NDArray, u: fem.Function | None = None) -> fem.Function:
         """The function with the given coefficients.
@@ -210,7 +205,7 @@ class CoarseSpace:
                 return 0
             self._adopt(build_system(built, self._system.solver_options, self._system))
         self.revision += 1
-        return self._comm.allreduce(built.patches_solved)
+        return self._comm.allreduce(self._system.construction.patches_solved)
 
     def save(self, path: str | PathLike) -> None:
         """Write the space to one file. If that fails, an earlier file stays whole."""

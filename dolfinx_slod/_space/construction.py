@@ -21,9 +21,11 @@ from dolfinx_slod._method.responses import Responses
 from dolfinx_slod._parallel.comm import any_rank, collective
 from dolfinx_slod._parallel.progress import progress_bar, say
 from dolfinx_slod._patches.condensation import solve_condensed
+from dolfinx_slod._patches.half_solver import solve_on_half_mesh
 from dolfinx_slod._patches.halo import CoarseGraph
 from dolfinx_slod._patches.layout import Layout
 from dolfinx_slod._patches.reach import first_layers
+from dolfinx_slod._patches.region import Region
 from dolfinx_slod._patches.repeats import patch_key
 from dolfinx_slod._patches.submesh_solver import solve_on_submeshes
 from dolfinx_slod._space.assembly import Assembly
@@ -31,7 +33,6 @@ from dolfinx_slod._space.balancing import Workload
 from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.cost_model import CostModel
 from dolfinx_slod._space.options import Options
-from dolfinx_slod._space.region import Region
 
 # A round of patches that takes more seconds than this is announced.
 _LONG = 60
@@ -59,7 +60,7 @@ class Construction(Assembly):
         compiler: Compiler,
     ) -> None:
         super().__init__(a, bcs, layout, loads, options, compiler)
-        self.graph, self.cells = CoarseGraph(layout.comm, layout.cells), dict(layout.cells)
+        self.graph = CoarseGraph(layout.comm, layout.cells)
         self.solved: dict[tuple[int, int], PatchFunctions] = {}
         self.patches_solved = 0
         self._repeats: WeakValueDictionary[Hashable, PatchFunctions] = WeakValueDictionary()
@@ -123,16 +124,20 @@ class Construction(Assembly):
         layout, new.patches_solved = self.layout, 0
         if self.options.repairs != self.options.method.repair:
             # An enriched space of format 1 has other companions and patches, so it starts afresh.
-            options = replace(self.options, repair=True)
-            new = Construction(self.a, self.bcs, layout, new.loads, options, self.compiler)
-            new.assemble_cells()
-            return new
+            return new.afresh(repair=True)
         outdated = {t: True for t in layout.cells if new.problems[t] is not self.problems[t]}
         for index in self.graph.fetch(self.problems.keys() - layout.cells.keys(), outdated):
             outdated[index] = True
             del new.problems[index]
         hit = {patch.centre for patch in patches if not outdated.keys().isdisjoint(patch.cells)}
         new.solved = {name: value for name, value in self.solved.items() if name[0] not in hit}
+        return new
+
+    def afresh(self, **changes: bool) -> "Construction":
+        """A construction of the same problem with other options, and no patch solved yet."""
+        options = replace(self.options, **changes)  # type: ignore[arg-type]
+        new = Construction(self.a, self.bcs, self.layout, self.loads, options, self.compiler)
+        new.assemble_cells()
         return new
 
     def forget_larger_than(self, patches: Sequence[PatchCells]) -> None:
@@ -187,7 +192,7 @@ class Construction(Assembly):
         if solver == "submesh":
             return partial(solve_on_submeshes, V=layout.V)
         return partial(
-            solve_condensed,
+            solve_on_half_mesh if solver == "half_mesh" else solve_condensed,
             cache_bytes=model.cache_bytes if options.cache_bytes is None else options.cache_bytes,
         )
 
@@ -200,7 +205,5 @@ def _is_thin(layout: Layout) -> bool:
 
 def _stiffened(problems: Mapping[int, CellProblem], share: float) -> dict[int, CellProblem]:
     """The problems with faint springs, without which a patch of a whole free body is singular."""
-    copies = {
-        p: replace(p, matrix=p.matrix.with_larger_diagonal(share)) for p in set(problems.values())
-    }
+    copies = {problem: problem.stiffened(share) for problem in set(problems.values())}
     return {index: copies[problem] for index, problem in problems.items()}

@@ -20,6 +20,10 @@ _DENSE, _SLOW, _SPARSE = 2.5e10, 6e9, 3e10
 # Seconds for each nonzero of the coarse matrix: in MUMPS's analysis, which one rank does; and in
 # CG with multigrid, for a few solves.
 _ANALYSIS, _MULTIGRID = 1e-7, 1e-6
+# Seconds for each dof of a patch and each function, to finish that on the fine mesh.
+_FINISHING = 6e-8
+# For a tolerance that nobody asked for, no round of 3D patches may take more seconds of one core.
+_PATIENCE = 90
 _SAMPLES = 12
 _GIB = 2.0**30
 
@@ -122,13 +126,28 @@ class CostModel:
 
     def choose_solver(self, asked: str) -> str:
         """The faster patch solver, among those that fit."""
+        if self.options.half_mesh:
+            return "half_mesh"
         if asked != "auto":
             return asked
         solvers = ("condensed", "submesh")
         return min(solvers, key=lambda s: (max(self.bytes(s), self.available), self.seconds(s)))
 
+    def is_affordable(self, share: float = 1.0) -> bool:
+        """Whether this share of the patches may be solved, though the user may not expect it."""
+        if self.options.insist or self.dim < 3:
+            return True
+        return share * self.ranks * self.seconds(self.choose_solver("auto")) <= _PATIENCE
+
     def bytes(self, solver: str) -> float:
         """The memory that the busiest rank needs."""
+        if solver == "half_mesh":
+            # A few blocks of vectors on the fine patch.
+            finishing = 40 * self.largest_patch * self.dofs * self.functions
+            return self._stored_bytes() + self._halved()._work_bytes("condensed") + finishing
+        return self._stored_bytes() + self._work_bytes(solver)
+
+    def _work_bytes(self, solver: str) -> float:
         companions, rim = self.functions * self.largest_patch, self._rim(self.largest_patch)
         work = 3 * rim * companions + 8 * companions**2 + self._cell_factor()[0]
         # The search for cheap motions holds a few blocks of vectors.
@@ -140,7 +159,7 @@ class CostModel:
         else:
             size = self.largest_patch * self.dofs
             work += 4 * size * companions + (100 * size if self.dim < 3 else 15 * size ** (4 / 3))
-        return self._stored_bytes() + 8 * work
+        return 8 * work
 
     def shared_bytes(self) -> float:
         """What the condensed solver takes of its budget, if it may."""
@@ -152,6 +171,15 @@ class CostModel:
 
     def seconds(self, solver: str) -> float:
         """The time that the busiest rank takes for the patches and the coarse matrix."""
+        companions = self.functions * self.patch
+        if solver == "half_mesh":
+            each = self._halved()._patch_seconds("condensed") + _FINISHING * self.dofs * companions
+        else:
+            each = self._patch_seconds(solver)
+        product = 3e-4 + self.dofs * companions * (2 * companions / _DENSE + 3**self.dim * 2e-9)
+        return self.to_solve * each + self.cells * product
+
+    def _patch_seconds(self, solver: str) -> float:
         companions, rim = self.functions * self.patch, self._rim(self.patch)
         each = 2 * rim * companions**2 / _DENSE + 5 * companions**3 / _SLOW
         if solver == "condensed":
@@ -160,6 +188,8 @@ class CostModel:
             # When patches cover most of the body, few of them differ.
             distinct = max(1 - (self.patch / self.all_cells) ** 4, 1 / self.all_cells)
             rows = cut + side
+            # A tile of patches holds about a dozen blocks. With room for fewer, work is repeated.
+            distinct *= np.clip(12 * 8 * side * (side / self.dim + companions) / _GIB, 1, 5)
             each += 4e-5 * self.patch + distinct * cut * rows * (cut + companions) / _DENSE
             entries, factorising = self._cell_factor()
             each += factorising + 4 * entries * (self.skeleton + self.functions) / _SLOW
@@ -168,18 +198,19 @@ class CostModel:
             factor, fill = (
                 (60 * size**1.5, 80 * size)
                 if self.dim < 3
-                else (15 * size**2, 15 * size ** (4 / 3))
+                else (25 * size**2, 25 * size ** (4 / 3))
             )
             distinct = 1 / self.all_cells if self.patch == self.all_cells else 1.0
             each += distinct * (0.01 + 5e-6 * size + (factor + 4 * fill * companions) / _SPARSE)
-        product = 3e-4 + self.dofs * companions * (2 * companions / _DENSE + 3**self.dim * 2e-9)
-        return self.to_solve * each + self.cells * product
+        return each
 
     def cell_seconds(self) -> float:
         """The time that the busiest rank takes for its cells, before any patch."""
         each = 5e-4 + 1.2e-8 * self.element_bytes + 3e-6 * self.dofs
         if self.options.method.enriches:
-            entries, factorising = self._cell_factor()
+            entries, factorising = (
+                self._halved() if self.options.half_mesh else self
+            )._cell_factor()
             each += 4e-4 + factorising + 200 * (self.dim - 1) * entries / _SLOW
         return 0.1 + self.cells * each
 
@@ -235,6 +266,12 @@ class CostModel:
             "would also help."
         )
 
+    def _halved(self) -> "CostModel":
+        """The model of the same cells on the half mesh."""
+        nodes = (self.dofs / self.components) ** (1 / 3)
+        ratio = (nodes + 1) / (2 * nodes)
+        return replace(self, dofs=self.dofs * ratio**3, skeleton=self.skeleton * ratio**2)
+
     def _cell_factor(self) -> tuple[float, float]:
         """The entries of the factor of one cell's matrix, and the seconds that it takes."""
         nodes = max(self.dofs / self.components, 1.0)
@@ -253,9 +290,10 @@ class CostModel:
 
     def _stored_bytes(self) -> float:
         basis = 8 * self.to_solve * self.functions * self.patch * self.unknowns / self.all_cells
+        basis /= 2 if self.options.half_mesh else 1
         # The coarse matrix is held twice while it is assembled, and then factorised.
         coarse = 30 * self.cells * self.coupled * self.functions**2
-        return basis + coarse + self.to_solve * self.element_bytes
+        return basis + coarse + self.to_solve * self.element_bytes / 2
 
     def _with_layers(self, layers: int) -> "CostModel":
         def cells(depth: int, most: float) -> float:

@@ -24,8 +24,8 @@ from dolfinx_slod._space.adaptive import build_system
 from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.construction import Construction
-from dolfinx_slod._space.forecast import forecast
-from dolfinx_slod._space.options import Options
+from dolfinx_slod._space.forecast import forecast, with_fastest_start
+from dolfinx_slod._space.options import TOLERANCE, Options
 from dolfinx_slod._space.storage.reading import load_system
 
 
@@ -42,7 +42,7 @@ def create_coarse_space(
     degree: int = 0,
     patch_solver: str = "auto",
     dirichlet_values: Sequence[fem.Function] | None = None,
-    tolerance: float = 1e-3,
+    tolerance: float | None = None,
     delta: float = 0.5,
     cache_bytes: float | None = None,
     form_compiler_options: dict | None = None,
@@ -67,9 +67,12 @@ def create_coarse_space(
             their linear combinations too. Vectors are copied; forms are followed by ``update``.
         degree: Of the polynomial companions: 0, 1 or 2.
         patch_solver: ``"condensed"``, which shares dense Schur complements between patches;
-            ``"submesh"``, a sparse direct solve on each patch; or ``"auto"``, for the faster.
+            ``"submesh"``, a sparse direct solve on each patch; or ``"auto"``, for the fastest.
+            For one layer of large 3D cells, that chooses the functions on the half mesh, which
+            costs some accuracy. The other two are exact.
         dirichlet_values: Functions with further values, on the same supports, to resolve.
-        tolerance: The relative energy error that ``oversampling="auto"`` stays under.
+        tolerance: The relative energy error that ``oversampling="auto"`` stays under. By default
+            it aims at 1e-3, but in 3D it warns and stops rather than grow patches for minutes.
         delta: The bound on ‖c‖∞ in ``"slod"``. Above 0.5 the basis can be unstable.
         cache_bytes: The memory, on each rank, for shared Schur complements. By default 1 GiB, or
             less if memory is short. A smaller budget only costs time.
@@ -85,16 +88,18 @@ def create_coarse_space(
     comm = V.mesh.comm
     with collective(comm):
         check_coarse_mesh(coarse, V.mesh)
-        choices = (
+        options = Options(
             Method.of(method),
             oversampling,
             degree,
             patch_solver,
-            tolerance,
+            TOLERANCE if tolerance is None else tolerance,
             delta,
             cache_bytes,
+            free,
+            parse_axes(periodic, V.mesh.geometry.dim),
+            insist=tolerance is not None,
         )
-        options = Options(*choices, free, parse_axes(periodic, V.mesh.geometry.dim))
         further = [] if dirichlet_values is None else dirichlet_values
         if not isinstance(further, Sequence) or not all(
             isinstance(g, fem.Function) for g in further
@@ -124,6 +129,7 @@ def build_space(
     lasting_comm(V.mesh.comm)
     with building():
         layout = Layout(V, coarse, free_dofs(V, bcs), options.periodic)
+        options = with_fastest_start(layout, options)
         # Only a build that cannot fit is refused now, but advice is for the likely size.
         if not forecast(layout, options, at_least=True).fits(options.patch_solver):
             forecast(layout, options, at_least=False).require_memory(options.patch_solver)

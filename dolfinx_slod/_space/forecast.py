@@ -1,6 +1,6 @@
 """Telling users, before any work is done, what a build will take."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dolfinx import fem
@@ -13,7 +13,14 @@ from dolfinx_slod._patches.halo import CoarseGraph
 from dolfinx_slod._patches.layout import Layout
 from dolfinx_slod._patches.reach import fine_cells_per_edge
 from dolfinx_slod._space.cost_model import CostModel
-from dolfinx_slod._space.options import Options
+from dolfinx_slod._space.options import TOLERANCE, Options
+
+# The half mesh is several times sooner from so many dofs in a cell, as in 5³ elastic voxels.
+_LARGE_CELL = 600
+# Exact patches take a few seconds at most for so many dofs; or for these, if one covers them all.
+_FEW_DOFS, _FEW_FOR_ONE_PATCH = 12_000, 90_000
+# Functions from the half mesh leave errors of 0.03 to 0.2, so this is not tried with them.
+_OUT_OF_REACH = 0.02
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,23 @@ class Cost:
     dim: int
     seconds: float
     bytes: float
+
+
+def with_fastest_start(layout: Layout, options: Options) -> Options:
+    """The options, with the half mesh turned on if it is allowed and sooner. Collective."""
+    dofs = layout.V.dofmap.index_map.size_global * layout.bs
+    suits = (
+        options.patch_solver == "auto"
+        and options.method.enriches
+        and options.repairs
+        and layout.dim == 3
+        and options.first_layers(3) == 1
+        and not (options.adaptive and options.insist and options.tolerance < _OUT_OF_REACH)
+        and dofs > (_FEW_DOFS if layout.coarse.num_cells > 8 else _FEW_FOR_ONE_PATCH)
+        and layout.bs * (layout.nodes_per_edge + 1) ** 3 > _LARGE_CELL
+        and (layout.V.ufl_element().degree > 1 or layout.lattice is not None)
+    )
+    return replace(options, half_mesh=suits)
 
 
 def forecast(layout: Layout, options: Options, *, at_least: bool, layers: float = 0) -> CostModel:
@@ -54,20 +78,25 @@ def estimate_cost(
     method: str | Method = "enriched",
     oversampling: int | str = "auto",
     degree: int = 0,
-    tolerance: float = 1e-3,
+    tolerance: float | None = None,
 ) -> Cost:
     """Forecast the size, time and memory of :func:`create_coarse_space`, to a factor of a few.
 
     With ``oversampling="auto"``, patches are assumed to grow as they mostly do for ``tolerance``.
     For a :class:`LinearProblem` that is given a coarse mesh, ask with ``oversampling=1``.
     """
-    options = Options(Method.of(method), oversampling, degree, tolerance=tolerance)
+    aim, insist = TOLERANCE if tolerance is None else tolerance, tolerance is not None
+    options = Options(Method.of(method), oversampling, degree, tolerance=aim, insist=insist)
     check_space(V)
     check_coarse_mesh(coarse, V.mesh)
     layout = Layout(V, coarse, np.ones(num_owned_dofs(V), dtype=bool))
     seconds = memory = 0.0
-    for layers in _rounds(options, V.mesh.geometry.dim):
-        model = forecast(layout, options, at_least=False, layers=layers)
+    rounds = _rounds(options, V.mesh.geometry.dim)
+    first = forecast(layout, with_fastest_start(layout, options), at_least=False)
+    for layers in rounds:
+        model = forecast(layout, options, at_least=False, layers=layers) if seconds else first
+        if seconds and not model.is_affordable():
+            break
         solver = model.choose_solver("auto")
         solving, factor, _ = model.coarse_solver()
         seconds += model.seconds(solver) + solving
@@ -75,7 +104,7 @@ def estimate_cost(
         memory = memory / 2 + model.ranks * model.bytes(solver) + max(model.ranks * shared, factor)
         if model.patch == model.all_cells:
             break
-    return Cost(round(model.functions * model.all_cells), seconds + model.cell_seconds(), memory)
+    return Cost(round(first.functions * first.all_cells), seconds + first.cell_seconds(), memory)
 
 
 def _rounds(options: Options, dim: int) -> list[float]:

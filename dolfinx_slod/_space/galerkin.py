@@ -13,8 +13,8 @@ from dolfinx_slod._kernels.blocks import add_to_block_rows
 from dolfinx_slod._kernels.sparse import SparseMatrix
 from dolfinx_slod._parallel.comm import collective, exchange
 from dolfinx_slod._parallel.petsc import summed_matrix
+from dolfinx_slod._patches.region import ranges
 from dolfinx_slod._space.basis import Basis
-from dolfinx_slod._space.region import ranges
 
 
 def galerkin_matrix(
@@ -74,7 +74,7 @@ def galerkin_matrix(
                 rows = [on_cell(index, places)] if places else []
                 rows += [part[2] for part in foreign.pop(index, ())]
                 functions = np.concatenate(rows) if len(rows) > 1 else rows[0]
-                product = functions @ matrix.times(functions.T)
+                product = functions @ matrix.times_many(functions.T)
                 product = (product + product.T) / 2 if symmetric else product
             repeats[kind] -= 1
             if repeats[kind]:

@@ -7,7 +7,6 @@ from petsc4py import PETSc
 import ufl
 from numpy.typing import NDArray
 
-from dolfinx_slod._body.element_checks import checked_matrices
 from dolfinx_slod._body.null_space import OpenMotions
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fine.checked_cg import CheckedCG
@@ -36,6 +35,7 @@ class Levels(FineSide):
         revision: That of the space.
         compiler: For further forms.
         restrict, prolong, prolong_many: Pᵀ b; P x; and P x for each row of an array.
+        kept: What solvers have the space keep for them, until it changes.
     """
 
     route = "coarse_space"
@@ -47,7 +47,7 @@ class Levels(FineSide):
         self._built = W._system.construction
         self._system = W._system.variant(options) if options else W._system
         super().__init__(self._built.layout, self._built.body_motions, self._built.snapshot)
-        self.revision = W.revision
+        self.revision, self.kept = W.revision, self._system.kept_for_solvers
         self.compiler, basis = self._built.compiler, self._system.basis
         self.restrict, self.prolong = basis.restrict, basis.prolong
         self.prolong_many = basis.prolong_many
@@ -73,11 +73,9 @@ class Levels(FineSide):
         return self._system.fine.operator
 
     @property
-    def two_level(self) -> TwoLevel:
+    def cg(self) -> TwoLevel:
         """CG on the fine system, preconditioned with the space."""
         return self._system.two_level
-
-    cg = two_level
 
     @property
     def checker(self) -> CheckedCG:
@@ -88,7 +86,7 @@ class Levels(FineSide):
     def refiner(self) -> CheckedCG:
         """The CG whose preconditioner refines a block of modes soonest."""
         cg = self.checker
-        return cg if cg.slowest and cg.calibration_steps <= _SLOW_MULTIGRID else self.two_level
+        return cg if cg.slowest and cg.calibration_steps <= _SLOW_MULTIGRID else self.cg
 
     @property
     def complement(self) -> Complement:
@@ -108,10 +106,10 @@ class Levels(FineSide):
         system.fine = parts.plus(factor, fine)
         return total
 
-    def assemble(self, form: ufl.Form) -> FineOperator:
-        """Another bilinear form on the fine level."""
-        layout = self._built.layout
-        return FineOperator(layout, checked_matrices(form, layout, self.compiler))
+    def assemble(self, form: ufl.Form) -> tuple[FineOperator, PETSc.Mat]:
+        """Another bilinear form, on the fine level and on the coarse one."""
+        elements, coarse = self._system.project(form)
+        return FineOperator(self._built.layout, elements), coarse
 
     def galerkin(self, load: NDArray) -> NDArray:
         """The Galerkin solution for a fine load."""

@@ -10,25 +10,32 @@ from dolfinx_slod._body.checks import check_between
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._method.method import DELTA, Method, describe
 
+#: What patches grow for unless the user says otherwise. It is far under the error of a fine mesh.
+TOLERANCE = 1e-3
+
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of :func:`create_coarse_space`, checked; and one choice of our own.
+    """The keywords of :func:`create_coarse_space`, checked; and some choices of our own.
 
     Attributes:
         repair: False for an enriched space of format 1, which does not hold the rigid motions.
+        insist: Whether the user has named the tolerance, which is then met at any cost.
+        half_mesh: Whether the functions are chosen on the half mesh.
     """
 
     method: Method = Method.of("enriched")  # noqa: RUF009
     oversampling: int | str = "auto"
     degree: int = 0
     patch_solver: str = "auto"
-    tolerance: float = 1e-3
+    tolerance: float = TOLERANCE
     delta: float = DELTA
     cache_bytes: float | None = None
     free: bool = False
     periodic: str = ""
     repair: bool = True
+    insist: bool = False
+    half_mesh: bool = False
 
     def __post_init__(self) -> None:
         _check_choice("patch_solver", self.patch_solver, ("auto", "condensed", "submesh"))

@@ -14,9 +14,9 @@ from dolfinx_slod._kernels.basis import add_moments
 from dolfinx_slod._method.repair import multipliers, relaxed_loads
 from dolfinx_slod._parallel.petsc import destroying, summed_matrix
 from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
+from dolfinx_slod._patches.region import ranges
 from dolfinx_slod._space.basis import Basis
 from dolfinx_slod._space.construction import Construction
-from dolfinx_slod._space.region import ranges
 
 # E is near the identity. Its solution must be far better than the error that the space aims at.
 _ITERATIVE = SolverOptions(

@@ -4,16 +4,22 @@ from collections.abc import Callable, Mapping, Set
 from copy import copy
 from functools import cached_property, partial
 from itertools import compress
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.checks import check_cellwise, check_form
+from dolfinx_slod._body.element_checks import checked_matrices
+from dolfinx_slod._body.elements import ElementMatrices
 from dolfinx_slod._body.null_space import OpenMotions, create_solver
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fine.checked_cg import CheckedCG
+from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._kernels.sparse import SparseMatrix
 from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.petsc import destroying, set_near_nullspace
@@ -64,6 +70,7 @@ class CoarseSystem:
         self.construction, self.layers, self.solver_options = construction, layers, solver_options
         layout, self.fine = construction.layout, construction.fine
         self.most_layers: float = layout.comm.allreduce(max(layers.values(), default=0), op=MPI.MAX)
+        self.kept_for_solvers: dict[object, Any] = {}
         patches = construction.patches(layers)
         self.complete, self.cost = construction.functions(patches, self.most_layers, advice)
         self.basis = Basis(layout, construction.cells, patches, self.complete)
@@ -135,6 +142,18 @@ class CoarseSystem:
         """The coarse matrix of a form, given its matrix on each owned coarse cell."""
         owners = self.construction.graph.owners
         return galerkin_matrix(self.basis, owners, matrix_of, symmetric=symmetric, only=only)
+
+    def project(self, form: ufl.Form) -> tuple[ElementMatrices, PETSc.Mat]:
+        """The element matrices and the coarse matrix of another bilinear form, which is checked."""
+        layout, compiler = self.construction.layout, self.construction.compiler
+        check_form(form, 2, "The form", layout.V, mapped=bool(compiler.entity_maps))
+        check_cellwise(form, "The form")
+        elements = checked_matrices(form, layout, compiler)
+        on = layout.elements_by_cell(elements)
+        with single_threaded():
+            return elements, self.assemble(
+                lambda t: layout.cells[t].assemble_matrix(on(t)), symmetric=False
+            )
 
     def _stiffness(self, only: Set[int] | None = None) -> PETSc.Mat:
         problems = self.construction.problems

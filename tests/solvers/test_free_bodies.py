@@ -183,7 +183,7 @@ def test_the_modes_of_a_free_solid(boxes):
 )
 def test_rigid_modes_do_not_blur_the_others(shape, boxes, options, first_shift, monkeypatch):
     if first_shift:
-        monkeypatch.setattr("dolfinx_slod._solvers.modes.choose_shift", lambda *_: first_shift)
+        monkeypatch.setattr("dolfinx_slod._solvers.mass.choose_shift", lambda *_: first_shift)
     p = elasticity(shape, contrast=10, clamped=[])
     W, mass = p.space(boxes, degree=2, oversampling=1, **options), slod.mass_form(p.V)
     values, modes = slod.eigenmodes(W, mass, 20, tolerance=None)

@@ -140,7 +140,7 @@ def flip(at):
         (lambda data: b"", "truncated"),
         (lambda data: data + b"\0", "corrupted"),
         *((flip(at), "corrupted") for at in (3, 30, 400, 600, 9000, -1)),
-        (lambda data: data.replace(b'"format_version": 1', b'"format_version": 3'), "newer"),
+        (lambda data: data.replace(b'"format_version": 1', b'"format_version": 4'), "newer"),
         (lambda data: data.replace(b'"format_version": 1', b'"format_version": 2'), "corrupted"),
         (lambda data: b"PK" * 999, "not a saved coarse space"),
     ],

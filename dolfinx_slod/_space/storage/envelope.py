@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dolfinx_slod._errors import SLODError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADER_BYTES = 512
 _MAGIC = b"dolfinx-slod coarse space\n"
 

@@ -25,11 +25,11 @@ from dolfinx_slod._parallel.comm import Route, any_rank, collective
 from dolfinx_slod._parallel.solver import SolverOptions
 from dolfinx_slod._patches.coarse_mesh import CoarseMesh, from_labels
 from dolfinx_slod._patches.layout import Layout
+from dolfinx_slod._patches.region import Region
 from dolfinx_slod._patches.repeats import fingerprint
 from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.construction import Construction
 from dolfinx_slod._space.options import Options
-from dolfinx_slod._space.region import Region
 from dolfinx_slod._space.storage.envelope import HEADER_BYTES, verify
 from dolfinx_slod._space.storage.writing import (
     Sections,
@@ -55,7 +55,8 @@ class _File:
             json.loads(line),
             Sections.after(line, version),
         )
-        if ("num_motions" in self.description) != (version > 1):
+        marks = "num_motions" in self.description, "half_mesh" in self.description["options"]
+        if marks != (version > 1, version > 2):
             raise SLODError(f"{path} is corrupted: its header names another format. Restore it.")
         data = np.memmap(path, mode="r")
         self.cell_hashes = data[at.names : at.labels].view("<i8")
@@ -84,6 +85,8 @@ class _File:
                 if self.version == 1
                 else rows.reshape(len(rows), bs, -1)
             )
+            if self.description["options"].get("half_mesh"):
+                values = values.astype(np.float32)
             relaxed = self.matrix(record["relaxed"]) if self.version > 1 else np.zeros(0)
             traction, largest, rank = self.matrix(record["figures"])
             choice = Choice(
@@ -135,7 +138,8 @@ def load_system(
     assert coarse is not None
     # Format 2 may say whether corners were cut in the build, which no longer matters.
     stored = {key: value for key, value in description["options"].items() if key != "rough"}
-    options = Options(**{"repair": False, **stored, "method": restore(stored["method"], method)})
+    stored["method"] = restore(stored["method"], method)
+    options = Options(**{"repair": False, "insist": True, **stored})
     layout = Layout(V, coarse, free_dofs(V, bcs), options.periodic)
     records = dict(zip(layout.cells, np.array(file.records[list(layout.cells)]), strict=True))
     same = (r["supports"] == supports_checksum(layout.cells[t]) for t, r in records.items())

@@ -71,6 +71,17 @@ class Region:
         entries = self._dof_bounds, self._entries
         return compact(rows, members, *entries, self._inside(members), self._bs, self._place)
 
+    def rows_in(self, patch: PatchCells) -> tuple[list[NDArray], int]:
+        """A row for each free dof of each cell of a patch, and the row that the whole rim shares.
+
+        The rows before that one are the components of the inside nodes.
+        """
+        inside = ranges(*self.runs(patch).T)
+        self._place[inside], size = np.arange(len(inside)), len(inside) * self._bs
+        places = [(self._place[nodes], c) for nodes, c in map(self.entries, patch.cells)]
+        self._place[inside] = -1
+        return [np.where(at < 0, size, at * self._bs + c) for at, c in places], size
+
     def entries(self, index: int) -> tuple[NDArray, NDArray]:
         """The node and the component of each free dof of a cell."""
         k = self._position[index]

@@ -1,0 +1,138 @@
+"""Large 3D cells, whose functions are chosen on the half mesh and finished on the fine one."""
+
+import numpy as np
+import pytest
+import ufl
+
+import dolfinx_slod as slod
+from dolfinx_slod._space import cost_model
+from problems import elasticity, random_image, surface
+
+SHAPE, BOXES = (19, 16, 15), (3, 3, 3)
+# The Galerkin error of block() against a direct solve, on any number of ranks.
+ERROR = 0.0738
+
+
+def block(shape=SHAPE, **options):
+    return elasticity(shape, **{"clamped": ["xmin"], **options})
+
+
+def build(problem, boxes=BOXES, **options):
+    return problem.space(boxes, loads=[problem.L], **{"oversampling": 1, **options})
+
+
+@pytest.fixture(scope="module")
+def built():
+    problem = block()
+    return problem, build(problem)
+
+
+@pytest.mark.three_ranks
+def test_the_space_is_small_holds_the_rigid_motions_and_is_nearly_as_good_as_an_exact_one(built):
+    problem, W = built
+    assert not W.exact_patches
+    assert 50 * W.dim < 3 * np.prod(np.add(SHAPE, 1))
+    assert problem.error(problem.galerkin(W)) == pytest.approx(ERROR, rel=1e-3)
+    x = np.random.default_rng(0).normal(size=W.dim)
+    u = W.prolong(x)
+    coarse = W.stiffness.createVecRight()
+    coarse.array_w[:] = x[slice(*coarse.owner_range)]
+    energy = slod.error_norms(u, W.prolong(0 * x), problem.a).energy ** 2
+    assert coarse.dot(W.stiffness @ coarse) == pytest.approx(energy, rel=1e-10)
+    explicit = W.explicit_prolongation() @ coarse
+    np.testing.assert_allclose(explicit.array, u.x.array[: explicit.local_size], atol=1e-11)
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+def test_a_named_solver_and_the_methods_of_the_paper_stay_exact(built):
+    problem, _ = built
+    exact = build(problem, patch_solver="condensed")
+    assert exact.exact_patches
+    assert ERROR / 2 < problem.error(problem.galerkin(exact)) < ERROR
+    assert build(problem, method="slod").exact_patches
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("tolerance", "exact"), [(0.15, False), (0.03, True)])
+def test_a_tolerance_that_the_half_mesh_cannot_meet_gets_exact_patches(built, tolerance, exact):
+    problem, _ = built
+    W = build(problem, oversampling="auto", tolerance=tolerance)
+    assert W.exact_patches == exact
+    assert problem.error(problem.galerkin(W)) < tolerance
+
+
+def test_by_default_patches_do_not_grow_for_minutes(built, monkeypatch):
+    problem, _ = built
+    monkeypatch.setattr(cost_model, "_PATIENCE", 0.01)
+    with pytest.warns(slod.SLODWarning, match="tolerance=0.001 to wait.*tolerance=0.2 to accept"):
+        assert not build(problem, oversampling="auto").exact_patches
+
+
+def thin_plate():
+    return block((48, 48, 1), size=(48, 48, 1)), (4, 4, 1)
+
+
+def stiff_grains():
+    grains = slod.random_inclusions(SHAPE, radius=2.2, fraction=0.2, seed=0)
+    return block(image=np.where(grains, 1e4, 1.0)), BOXES
+
+
+def rubber():
+    return block(nu=0.48, contrast=2.0), BOXES
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [thin_plate, stiff_grains, rubber])
+def test_a_body_for_which_the_half_mesh_is_too_stiff_gets_exact_patches(make):
+    problem, boxes = make()
+    W = build(problem, boxes)
+    assert W.exact_patches
+    assert problem.error(problem.galerkin(W)) < 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("shape", "cells", "options"),
+    [(SHAPE, 20, {"simplex": True}), ((9, 8, 8), BOXES, {"simplex": True, "degree": 2})],
+)
+def test_parts_of_tetrahedra_and_elements_of_degree_2(shape, cells, options):
+    problem = block(shape, **options)
+    W = build(problem, cells)
+    assert not W.exact_patches
+    assert problem.error(problem.galerkin(W)) < 0.12
+
+
+@pytest.mark.serial
+def test_the_units_do_not_matter():
+    problem = block(image=1e45 * random_image(SHAPE, 100.0), size=(1e-6,) * 3)
+    assert problem.error(problem.galerkin(build(problem))) == pytest.approx(ERROR, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_free_body_and_a_periodic_one():
+    problem = block(clamped=[])
+    v, coarse = ufl.TestFunction(problem.V), slod.create_coarse_mesh(problem.mesh, BOXES)
+    pull = v[0] * surface(problem.mesh, "xmax")
+    pull = [pull, -v[0] * surface(problem.mesh, "xmin")]
+    strain = [slod.eigenstrain_load(problem.V, problem.material, 0.01)]
+    for loads, held in ((pull, {"free": True}), (strain, {"periodic": "xyz"})):
+        W = slod.create_coarse_space(problem.a, coarse, loads=loads, oversampling=1, **held)
+        assert not W.exact_patches
+        uh = slod.LinearProblem(problem.a, loads, coarse_space=W, rtol=None).solve()
+        fine = slod.LinearProblem(problem.a, loads, rtol=1e-5, **held).solve()
+        assert slod.error_norms(uh, fine, problem.a).relative_energy < 0.15
+
+
+@pytest.mark.slow
+def test_a_saved_space_is_updated_on_the_half_mesh_to_a_new_one(built, shared_tmp_path):
+    built[1].save(shared_tmp_path / "space")
+    problem = block()
+    W = slod.load_coarse_space(shared_tmp_path / "space", problem.a, bcs=problem.bcs)
+    assert problem.error(problem.galerkin(W)) == pytest.approx(ERROR, rel=1e-3)
+    corner = problem.coefficient.function_space.tabulate_dof_coordinates().min(axis=1) > 0.85
+    problem.coefficient.x.array[corner] *= 0.01
+    assert (W.update(), W.exact_patches) == (8, False)
+    difference = slod.error_norms(problem.galerkin(W), problem.galerkin(build(problem)), problem.a)
+    assert difference.relative_energy < 0.1 * ERROR
