@@ -4,6 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._kernels.compiling import kernel
+from dolfinx_slod._kernels.lanes import LANES, add_product, load, store, zeros
+
+#: From this width on, a band is solved for so many rows at a time. It then ends in three zeros.
+WIDE, _ROWS = 48, 4
 
 
 @kernel
@@ -21,6 +25,7 @@ def lower_band(
     for i, row in enumerate(order):
         for entry in range(indptr[row], indptr[row + 1]):
             width = max(width, place[indices[entry]] - i)
+    width += _ROWS - 1 if width >= WIDE - _ROWS else 0
     band = np.zeros((len(order) if len(order) * (width + 1) <= limit else 0, width + 1))
     for i in range(len(band)):
         for entry in range(indptr[order[i]], indptr[order[i] + 1]):
@@ -39,10 +44,43 @@ def band_solve(factor: NDArray, x: NDArray) -> None:
     """
     n, band = factor.shape
     entries = factor.ravel()
+    blocked = n // _ROWS * _ROWS if band >= WIDE and x.shape[1] % LANES == 0 else 0
     for j in range(n):
-        _substitute(x, j, -1, min(band - 1, j), entries, j * band, 1 - band)
+        if j < blocked and j % _ROWS == 0:
+            first = max(j - band + _ROWS, 0)
+            _subtract_rows(x, j, first, j, entries, first * band + j - first, band - 1, 1)
+        count = j % _ROWS if j < blocked else min(band - 1, j)
+        _substitute(x, j, -1, count, entries, j * band, 1 - band)
     for j in range(n - 1, -1, -1):
-        _substitute(x, j, 1, min(band, n - j) - 1, entries, j * band, 1)
+        if j < blocked and j % _ROWS == _ROWS - 1:
+            top = j + 1 - _ROWS
+            _subtract_rows(
+                x, top, j + 1, min(top + band, n), entries, top * band + _ROWS, 1, band - 1
+            )
+        count = _ROWS - 1 - j % _ROWS if j < blocked else min(band, n - j) - 1
+        _substitute(x, j, 1, count, entries, j * band, 1)
+
+
+@kernel
+def _subtract_rows(
+    x: NDArray, top: int, first: int, last: int, entries: NDArray, at: int, along: int, down: int
+) -> None:
+    """From the four rows at ``top``, subtract multiples of those from ``first`` to ``last``.
+
+    The first factor is ``entries[at]``. That of the next source or target is so much further on.
+    """
+    width, step = x.shape[1], np.uint64(down)
+    for column in range(0, width, LANES):
+        a = b = c = d = zeros(x)
+        for k in range(last - first):
+            source, place = load(x, (first + k) * width + column), np.uint64(at + k * along)
+            a = add_product(a, entries[place], source)
+            b = add_product(b, entries[place + step], source)
+            c = add_product(c, entries[place + step + step], source)
+            d = add_product(d, entries[place + step + step + step], source)
+        for row, total in enumerate((a, b, c, d)):
+            target = (top + row) * width + column
+            store(x, target, add_product(load(x, target), -1.0, total))
 
 
 @kernel

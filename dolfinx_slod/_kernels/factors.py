@@ -10,8 +10,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._kernels.band import band_solve, lower_band
+from dolfinx_slod._kernels.band import WIDE, band_solve, lower_band
 from dolfinx_slod._kernels.compiling import kernel
+from dolfinx_slod._kernels.lanes import LANES
 from dolfinx_slod._kernels.lapack import dpotrf, dtrtri
 from dolfinx_slod._kernels.sparse import SparseMatrix
 
@@ -85,6 +86,10 @@ def factorize(matrix: SparseMatrix, dofs: NDArray, scratch: NDArray | None = Non
         x = np.ascontiguousarray(b if order is None else b[order])
         if x.ndim == 1:
             x = lapack.dpbtrs(factor, x, lower=True, overwrite_b=True)[0]
+        elif len(factor) >= WIDE and (count := x.shape[1]) % LANES and count > LANES / 2:
+            x = np.pad(x, ((0, 0), (0, -count % LANES)))
+            band_solve(factor.T, x)
+            x = x[:, :count]
         else:
             band_solve(factor.T, x)
         return x if order is None else x[place]

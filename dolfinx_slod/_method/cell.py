@@ -1,12 +1,18 @@
 """A coarse cell: its nodes, its dofs and its neighbours."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from hashlib import blake2b
 from math import prod
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array, diags_array
 
 from dolfinx_slod._kernels.sparse import SparseMatrix
+
+# The columns of an interpolation P can be dependent, so Pᵀ A P gets this share of its diagonal.
+_DEFINITE = 1e-10
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -43,7 +49,7 @@ class Cell:
     interfaces: tuple[tuple[int, ...], ...]
     sizes: tuple[int, ...]
     neighbours: dict[int, int]
-    half: "Cell | None" = None
+    half: "HalfCell | None" = None
 
     @property
     def num_dofs(self) -> int:
@@ -71,3 +77,34 @@ class Cell:
         places = self.connectivity[:, :, None] * width + np.arange(width)
         sums = np.bincount(places.ravel(), elements.ravel(), len(self.nodes) * width)
         return sums.reshape(len(self.nodes), *elements.shape[2:])
+
+
+@dataclass(frozen=True, eq=False)
+class HalfCell:
+    """A coarse cell with its interfaces on the half mesh; if it is very large, its interior too.
+
+    Attributes:
+        twin: The cell on the half mesh. Its first size counts the dofs kept in the interior.
+        interpolation: The matrix P, from the dofs of the twin to the free dofs of the cell.
+        keeps_interior: Whether the interior has all its fine dofs.
+    """
+
+    twin: Cell
+    interpolation: csr_array
+    keeps_interior: bool
+
+    @cached_property
+    def key(self) -> tuple:
+        """Equal for cells that are coarsened alike."""
+        P = self.interpolation
+        return self.twin.sizes, blake2b(
+            b"".join(map(bytes, (P.indptr, P.indices, P.data)))
+        ).digest()
+
+    def restricted(self, matrix: SparseMatrix) -> csr_array:
+        """Pᵀ A P, made definite wherever A is."""
+        product = csr_array(self.interpolation.T) @ (matrix.to_scipy() @ self.interpolation)
+        # A dof of the twin may move nothing but supports.
+        diagonal = product.diagonal()
+        diagonal[diagonal <= 0] = diagonal.max() or 1.0
+        return product + diags_array(_DEFINITE * diagonal)

@@ -1,12 +1,11 @@
 """The algebraic problem on a coarse cell."""
 
-from dataclasses import dataclass, field, replace
-from typing import Self
+from dataclasses import dataclass
 
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from dolfinx_slod._kernels.sparse import SparseMatrix
+from dolfinx_slod._method.cell import HalfCell
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,28 +17,23 @@ class CellProblem:
         sizes: As in :class:`Cell`.
         sources: The load vectors that the companions were made from, as columns.
         companions: The companions' load vectors, as columns.
-        half: The same problem on the half mesh, if patches are solved there.
+        half: That of one of the cells which have this problem.
     """
 
     matrix: SparseMatrix
     sizes: tuple[int, ...]
     sources: NDArray
     companions: NDArray
-    half: "HalfProblem | None" = field(default=None, kw_only=True)
+    half: HalfCell | None = None
 
     @property
     def num_companions(self) -> int:
         """The number of companions, and so of basis functions."""
         return self.companions.shape[1]
 
-    def stiffened(self, share: float) -> Self:
-        """The problem with faint springs: its diagonal is raised by this share."""
-        half = self.half and self.half.stiffened(share)
-        return replace(self, matrix=self.matrix.with_larger_diagonal(share), half=half)
-
-
-@dataclass(frozen=True, eq=False)
-class HalfProblem(CellProblem):
-    """Pᵀ A P and Pᵀ G, for the ``interpolation`` P from a cell's half mesh to its free dofs."""
-
-    interpolation: csr_array
+    def on_half_mesh(self) -> "CellProblem":
+        """The problem with Pᵀ A P and Pᵀ G."""
+        assert self.half is not None
+        matrix = SparseMatrix.from_scipy(self.half.restricted(self.matrix))
+        G = self.half.interpolation.T @ self.companions
+        return CellProblem(matrix, self.half.twin.sizes, G, G)

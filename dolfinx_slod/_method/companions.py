@@ -13,8 +13,7 @@ from scipy.sparse import csr_array, diags_array
 from dolfinx_slod._kernels.factors import Solve, factorize
 from dolfinx_slod._kernels.hashing import generic_vectors
 from dolfinx_slod._kernels.sparse import SparseMatrix
-from dolfinx_slod._method.cell import Cell
-from dolfinx_slod._method.cell_problem import HalfProblem
+from dolfinx_slod._method.cell import Cell, HalfCell
 
 # A motion is cheap if its eigenvalue is under this, over the squared nodes per edge.
 _CHEAP = 0.5
@@ -37,22 +36,14 @@ def paper_companions(cell: Cell, moments: NDArray) -> NDArray:
 
 
 def enriched_companions(
-    cell: Cell,
-    matrix: SparseMatrix,
-    polynomials: NDArray,
-    loads: NDArray,
-    R: NDArray,
-    half: HalfProblem | None = None,
+    cell: Cell, matrix: SparseMatrix, polynomials: NDArray, loads: NDArray, R: NDArray
 ) -> NDArray:
-    """Load vectors, orthonormal in the weight 1/w, that span what the cell must respond to.
-
-    Given the cell's problem on the half mesh, the cheap motions are sought there.
-    """
+    """Load vectors, orthonormal in the weight 1/w, that span what the cell must respond to."""
     if cell.num_dofs == 0:
         return np.zeros((0, 0))
     root = np.sqrt(matrix.diagonal)[:, None]
     basis = _extend(polynomials[:, :0], polynomials / root, _KEEP_POLYNOMIAL)
-    basis = np.hstack([basis, _new_directions(basis, _cheap_motions(cell, matrix, half))])
+    basis = np.hstack([basis, _new_directions(basis, _cheap_motions(cell, matrix))])
     basis = _extend(basis, loads / root, _KEEP_LOAD)
     # Away from supports, springs and mass terms, the forces of a rigid motion are round-off.
     forces, sizes = matrix.times(R) / root, np.linalg.norm(root * R, axis=0)
@@ -88,16 +79,15 @@ def _new_directions(basis: NDArray, motions: NDArray) -> NDArray:
     return np.where(sign @ rest < 0, -rest, rest)
 
 
-def _cheap_motions(cell: Cell, matrix: SparseMatrix, half: HalfProblem | None) -> NDArray:
+def _cheap_motions(cell: Cell, matrix: SparseMatrix) -> NDArray:
     """The eigenvectors of the scaled matrix under the threshold, by subspace iteration."""
-    size, dim, root = len(matrix), cell.coordinates.shape[1], np.sqrt(matrix.diagonal)
+    size, dim = len(matrix), cell.coordinates.shape[1]
     threshold = _CHEAP / max(len(cell.nodes) ** (1 / dim) - 1, 1) ** 2
     order = _by_position(cell)
     shift, count, solve = 0.2 * threshold, 12 * max(dim - 1, 1), None
     while 4 * count < size:
-        if solve is None and half and cell.half:
-            P = csr_array(diags_array(root) @ half.interpolation)[order]
-            solve = _inverse_on_half_mesh(half.matrix, P, shift, _by_position(cell.half))
+        if solve is None and cell.half and not cell.half.keeps_interior:
+            solve = _inverse_on_half_mesh(cell.half, matrix, shift, order)
         elif solve is None:
             entries = _scaled(matrix) + shift * (matrix.rows == matrix.indices)
             shifted = SparseMatrix(matrix.indptr, matrix.indices, entries, np.full(size, 1 + shift))
@@ -116,12 +106,13 @@ def _cheap_motions(cell: Cell, matrix: SparseMatrix, half: HalfProblem | None) -
     return eigh(dense, subset_by_value=(-np.inf, threshold), check_finite=False)[1]
 
 
-def _inverse_on_half_mesh(A: SparseMatrix, P: csr_array, shift: float, order: NDArray) -> Solve:
-    """P (A + shift Pᵀ P)⁻¹ Pᵀ, whose eigenvectors are the best that the half mesh holds."""
-    solve = factorize(SparseMatrix.from_scipy(A.to_scipy() + shift * (P.T @ P)), order)
-    P = P[:, order]
-    transposed = P.T
-    return lambda vectors: P @ solve(transposed @ vectors)
+def _inverse_on_half_mesh(half: HalfCell, A: SparseMatrix, shift: float, dofs: NDArray) -> Solve:
+    """The inverse of the scaled and shifted matrix in the half mesh, for vectors on ``dofs``."""
+    P = csr_array(diags_array(np.sqrt(A.diagonal)) @ half.interpolation)
+    order = _by_position(half.twin)
+    solve = factorize(SparseMatrix.from_scipy(half.restricted(A) + shift * (P.T @ P)), order)
+    P = P[dofs][:, order]
+    return lambda vectors: P @ solve(P.T @ vectors)
 
 
 def _by_position(cell: Cell) -> NDArray:

@@ -38,6 +38,7 @@ def solve_condensed(
     """Solve patches in tiles small enough for their shared blocks to fit in ``cache_bytes``.
 
     A short budget makes tiles smaller, down to one patch, and so only repeats some work.
+    Problems that have a half mesh are solved there, so ``cells`` must then be their twins.
     """
     tiles = [list(patches)] if patches else []
     uses = Counter(problems[index] for patch in patches for index in patch.cells)
@@ -71,7 +72,7 @@ def _solve_tile(
 ) -> Iterator[tuple[PatchCells, Choice, NDArray]]:
     for problem in plan.problems:
         if problem not in leaves:
-            leaves[problem] = _condense_cell(problem)
+            leaves[problem] = _condense_cell(problem.on_half_mesh() if problem.half else problem)
     choices, extensions = _sweep_up(plan, leaves, choose)
     parts: dict[PatchCells, dict[int, NDArray]] = {patch: {} for patch in choices}
     for index, users, values in _sweep_down(plan, choices, extensions):

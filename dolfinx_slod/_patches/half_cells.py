@@ -1,6 +1,7 @@
-"""The coarse cells on the half mesh, where their patches have an eighth of the unknowns."""
+"""The coarse cells on the half mesh, where their interfaces have a quarter of the unknowns."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -9,8 +10,9 @@ from scipy.sparse import csr_array
 
 from dolfinx_slod._body.lattice import Lattice
 from dolfinx_slod._body.vectors import global_numbers
-from dolfinx_slod._fine.half_mesh import HalfMesh, coarsened, of_degree_1
-from dolfinx_slod._method.cell import Cell
+from dolfinx_slod._fine.half_mesh import coarsened, of_degree_1
+from dolfinx_slod._method.cell import Cell, HalfCell
+from dolfinx_slod._parallel.comm import count_before
 from dolfinx_slod._patches.layout import Layout
 
 # A plane of the lattice parts coarse cells if they share more than this of its nodes. One that
@@ -18,41 +20,51 @@ from dolfinx_slod._patches.layout import Layout
 _PARTING = 0.6
 # With more coarse cells than this for each box between those planes, they are no pieces of boxes.
 _PIECES = 4
+#: With up to so many dofs, as in 11³ voxels, an interior is cheap enough to eliminate exactly. That
+#: takes the error of a foam's frequencies from 9 % to 1 %.
+LARGEST_INTERIOR = 3000
 
 
-@dataclass(frozen=True)
-class HalfCells:
-    """The owned coarse cells, as cells of the half mesh.
+def half_cells(layout: Layout) -> Iterator[tuple[int, HalfCell]]:
+    """Those of the owned cells, on a lattice or under elements of a higher degree. Collective.
 
     A half node belongs to each coarse cell of which it moves a node. So it is inside a patch if it
     moves no node on the rim. No half dof is held, as the interpolation vanishes on the supports.
-
-    Attributes:
-        cells: The cells.
-        weights: The interpolation from the nodes of each to those of its fine twin.
     """
+    sites, fine_cells = [cell.site for cell in layout.cells.values()], layout.fine_cells
+    if lattice := layout.lattice:
+        cuts = _parting_planes(layout, lattice)
+        half = coarsened(layout, lattice, [_every_second(planes) for planes in cuts])
+        if _PIECES * prod(len(planes) - 1 for planes in cuts) >= layout.coarse.num_cells:
+            sites = [_box_of(cell, lattice, cuts) for cell in layout.cells.values()]
+    else:
+        half = of_degree_1(layout)
+    corners = global_numbers(half.index_map)[half.corners[fine_cells]]
+    slots = layout.slots_of(half.index_map, half.coordinates, corners)
+    twins = slots.cells(np.ones((slots.count, layout.bs), dtype=bool), np.array(sites))
+    # Each rank has its own short table of the places that a fine cell can have in its parent.
+    shapes = np.concatenate(layout.comm.allgather(half.shapes))
+    first = count_before(layout.comm, len(half.shapes))
+    places = layout.by_cell(fine_cells, first + half.places[fine_cells])
+    return ((t, _half_cell(c, twins[t], shapes, places[t])) for t, c in layout.cells.items())
 
-    cells: dict[int, Cell]
-    weights: dict[int, csr_array]
 
-    @classmethod
-    def of(cls, layout: Layout) -> "HalfCells":
-        """For a lattice, or for elements of a higher degree. Collective."""
-        sites = [cell.site for cell in layout.cells.values()]
-        if lattice := layout.lattice:
-            cuts = _parting_planes(layout, lattice)
-            half = coarsened(layout, lattice, [_every_second(planes) for planes in cuts])
-            if _PIECES * prod(len(planes) - 1 for planes in cuts) >= layout.coarse.num_cells:
-                sites = [_box_of(cell, lattice, cuts) for cell in layout.cells.values()]
-        else:
-            half = of_degree_1(layout)
-        numbers = global_numbers(half.index_map)
-        corners = numbers[half.corners[: len(layout.fine_cells)]]
-        slots = layout.slots_of(half.index_map, half.coordinates, corners)
-        cells = slots.cells(np.ones((slots.count, layout.bs), dtype=bool), np.array(sites))
-        # The companions of a patch must come in the same order on both meshes.
-        cells = {t: replace(cell, key=layout.cells[t].key) for t, cell in cells.items()}
-        return cls(cells, _weights(layout, half, cells))
+def _half_cell(cell: Cell, twin: Cell, shapes: NDArray, places: NDArray) -> HalfCell:
+    (nodes, components), bs = cell.free.nonzero(), cell.free.shape[1]
+    some = np.unique(cell.connectivity, return_index=True)[1][nodes]
+    elements, local = np.divmod(some, cell.connectivity.shape[1])
+    weights = shapes[places[elements], local]
+    columns = twin.connectivity[elements] * bs + components[:, None].astype(np.int32)
+    sizes, interior = twin.sizes, cell.sizes[0]
+    if keeps_interior := interior <= LARGEST_INTERIOR:
+        columns += interior - sizes[0]
+        weights[:interior], columns[:interior, 0] = np.eye(1, weights.shape[1]), range(interior)
+        sizes = (interior, *sizes[1:])
+    starts = np.append(0, np.count_nonzero(weights, axis=1).cumsum()).astype(np.int32)
+    used = weights != 0
+    P = csr_array((weights[used], columns[used], starts), (len(nodes), sum(sizes)))
+    # The companions of a patch must come in the same order on both meshes.
+    return HalfCell(replace(twin, key=cell.key, sizes=sizes), P.sorted_indices(), keeps_interior)
 
 
 def _parting_planes(layout: Layout, lattice: Lattice) -> list[NDArray]:
@@ -80,21 +92,3 @@ def _box_of(cell: Cell, lattice: Lattice, cuts: list[NDArray]) -> NDArray:
     middle = np.median(cell.coordinates, axis=0)
     boxes = zip(lattice.planes, cuts, middle, strict=True)
     return np.array([planes[at[1:-1]].searchsorted(x) for planes, at, x in boxes], dtype=float)
-
-
-def _weights(layout: Layout, half: HalfMesh, cells: dict[int, Cell]) -> dict[int, csr_array]:
-    places = layout.by_cell(layout.fine_cells, half.places[: len(layout.fine_cells)])
-    # The numbers of the places belong to the rank that has the fine cell.
-    ranks = layout.by_cell(layout.fine_cells, np.full(len(layout.fine_cells), layout.comm.rank))
-    tables = layout.comm.allgather(half.shapes)
-    shapes, starts = np.concatenate(tables), np.cumsum([0, *map(len, tables)])
-    result = {}
-    for index, cell in layout.cells.items():
-        first = np.unique(cell.connectivity, return_index=True)[1]
-        elements, local = np.divmod(first, cell.connectivity.shape[1])
-        weights = shapes[(starts[ranks[index]] + places[index])[elements], local]
-        rows, corners = weights.nonzero()
-        columns = cells[index].connectivity[elements[rows], corners]
-        shape = len(cell.nodes), len(cells[index].nodes)
-        result[index] = csr_array((weights[rows, corners], (rows, columns)), shape)
-    return result

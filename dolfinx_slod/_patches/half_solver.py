@@ -1,8 +1,8 @@
 """The patch solver for large cells: choose each function on the half mesh, finish it on the fine.
 
-The condensed solver finds B and D on the half mesh, and the method chooses the rows E there. Each
-function is then interpolated, and improved as a solution of (A + G Gᵀ) φ = G E on the fine patch,
-by a few steps of CG. That removes what the half mesh cannot resolve, which is rough.
+The condensed solver finds B and D with the interfaces on the half mesh, and the method chooses
+the rows E. Each function is then interpolated, and improved as a solution of (A + G Gᵀ) φ = G E on
+the fine patch, by a few steps of CG. They remove what the half mesh cannot resolve, which is rough.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -29,9 +29,9 @@ from dolfinx_slod._method.patches import Chooser, PatchCells
 from dolfinx_slod._patches.condensation import solve_condensed
 from dolfinx_slod._patches.region import Region
 
-# CG stops when a step takes less than this share of the functions' energy, which is after 5 steps
-# in a solid and 10 in thin walls. A fifth of it gains a tenth of the error, with half more steps.
-_ENOUGH, _MOST_STEPS = 1e-3, 20
+# CG stops when a step takes less than this share of the functions' energy, which is after 3 to 6
+# steps. Going on gains under a tenth of the error.
+_ENOUGH, _MOST_STEPS = 3e-3, 20
 # So many cells are kept in single precision, which covers a row of patches.
 _KEPT_CELLS = 200
 
@@ -58,10 +58,10 @@ def solve_on_half_mesh(
     The fine steps and their results are in single precision, which is far better than they need.
     """
     region = Region(cells, patches)
-    twins = {t: twin for t in region.indices if (twin := cells[t].half)}
-    halves = {t: half for t in region.indices if (half := problems[t].half)}
+    twins = {t: half.twin for t in region.indices if (half := cells[t].half)}
+    P = {t: half.interpolation for t in region.indices if (half := cells[t].half)}
     # In this unit, single precision holds any stiffness. As a power of two, it rounds nothing.
-    largest = max((half.matrix.diagonal.max() for half in halves.values()), default=1.0)
+    largest = max((problems[t].matrix.diagonal.max(initial=0.0) for t in twins), default=1.0)
     root = 2.0 ** round(log2(largest) / 2)
 
     @lru_cache(_KEPT_CELLS)
@@ -70,7 +70,7 @@ def solve_on_half_mesh(
         matrix = indptr, indices, (data / root**2).astype(np.float32), row_groups(indptr, indices)
         return matrix, np.ascontiguousarray(problem.companions / root, np.float32)
 
-    solved = solve_condensed(patches, twins, halves, choose, cache_bytes=cache_bytes)
+    solved = solve_condensed(patches, twins, problems, choose, cache_bytes=cache_bytes)
     for patch, choice, values in solved:
         assert choice.relaxed is not None
         coarse, E = _as_columns(values * root), _as_columns(choice.relaxed)
@@ -78,8 +78,8 @@ def solve_on_half_mesh(
         x, diagonal = np.zeros((rim + 1, E.shape[1]), np.float32), np.zeros(rim + 1)
         parts, dof, companion = [], 0, 0
         for t, own in zip(patch.cells, rows, strict=True):
-            problem, half = problems[t], halves[t]
-            x[own] = half.interpolation @ coarse[dof : (dof := dof + len(half.matrix))]
+            problem = problems[t]
+            x[own] = P[t] @ coarse[dof : (dof := dof + twins[t].num_dofs)]
             diagonal[own] += problem.matrix.diagonal
             own_E = E[companion : (companion := companion + problem.num_companions)]
             parts.append(_Part(*in_single(problem), own_E, own))

@@ -62,7 +62,9 @@ class Plan:
 
     def peak_bytes(self) -> int:
         """The most memory that the Schur complements and the stored factors take at once."""
-        factors = {problem: problem.sizes[0] * sum(problem.sizes[1:]) for problem in self.problems}
+        factors = {
+            p: c.sizes[0] * sum(c.sizes[1:]) for p, c in zip(self.problems, self.cells, strict=True)
+        }
         eliminated, rows, columns = self.shapes.T
         freed = np.bincount(self.last_use, rows * columns, len(rows))
         held = np.cumsum((rows + eliminated) * columns - freed) + freed

@@ -1,18 +1,16 @@
 """Recognising equal cells, patches and subdomains, so that each is computed and stored once."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from hashlib import blake2b
 from math import floor
 from weakref import WeakValueDictionary
 from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from dolfinx_slod._kernels.hashing import generic_vectors
 from dolfinx_slod._kernels.sparse import SparseMatrix
-from dolfinx_slod._method.cell import Cell
+from dolfinx_slod._method.cell import Cell, HalfCell
 from dolfinx_slod._method.cell_problem import CellProblem
 from dolfinx_slod._method.patches import PatchCells
 
@@ -29,13 +27,6 @@ def fingerprint(matrix: SparseMatrix) -> NDArray:
     return np.array([scale / size, left @ matrix.times(right[:, None])[:, 0] / size**0.5])
 
 
-def half_key(sizes: tuple[int, ...], P: csr_array | None) -> Hashable:
-    """Equal for cells whose half meshes are alike; None for those that have none."""
-    if P is None:
-        return None
-    return sizes, blake2b(b"".join(a.tobytes() for a in (P.indptr, P.indices, P.data))).digest()
-
-
 class Catalogue:
     """The distinct cell problems in use."""
 
@@ -44,11 +35,11 @@ class Catalogue:
         self._patterns: WeakValueDictionary[int, NDArray] = WeakValueDictionary()
 
     def find(
-        self, matrix: SparseMatrix, sizes: tuple[int, ...], sources: NDArray, half: Hashable
+        self, matrix: SparseMatrix, sizes: tuple[int, ...], sources: NDArray, half: HalfCell | None
     ) -> tuple[Hashable, CellProblem | None]:
         """The problem that equals this one to round-off, or else a key to :meth:`add` it under."""
         summary = [*fingerprint(matrix), *(generic_vectors(len(sources), 1)[:, 0] @ sources)]
-        key = ((sizes, half), _rounded(summary), 0)
+        key = ((sizes, half and half.key), _rounded(summary), 0)
         while (known := self._problems.get(key)) is not None:
             if _equal(known, matrix, sources):
                 return key, known
@@ -66,8 +57,7 @@ class Catalogue:
 
     def intern(self, problem: CellProblem) -> CellProblem:
         """The known problem that equals this one, which becomes known if there is none."""
-        half = problem.half and half_key(problem.half.sizes, problem.half.interpolation)
-        key, known = self.find(problem.matrix, problem.sizes, problem.sources, half)
+        key, known = self.find(problem.matrix, problem.sizes, problem.sources, problem.half)
         if known is None:
             return self.add(key, problem)
         return known if known.num_companions == problem.num_companions else problem

@@ -92,7 +92,11 @@ def harmonic_response(
         response = HarmonicResponse(W, frequencies, states / factors[:, None])
         if tolerance is not None:
             force = forces.fine.sum(axis=1)
-            error, i, cause = _worst_error(levels, M, force, shifts + below, states, sizes, gains)
+            highest, modes = np.sqrt(np.abs(shifts + below).max()), M.known_modes(levels, below)
+            cutoff, _ = levels.complement.slowest_motions(M.fine, highest, modes)
+            error, i, cause = _worst_error(
+                levels, M, cutoff, force, shifts + below, states, sizes, gains
+            )
             response.error_estimate = error
             if not error <= tolerance:
                 warnings.warn(
@@ -163,6 +167,7 @@ def _solve_shifted(
 def _worst_error(
     levels: Levels,
     M: Mass,
+    cutoff: float,
     force: NDArray,
     shifts: NDArray,
     states: NDArray,
@@ -174,9 +179,7 @@ def _worst_error(
     What the space misses follows the load and the inertia forces as if they were static. Its
     square also detunes the resonances, which matters as much as they amplify.
     """
-    complement = levels.complement
-    cutoff, _ = complement.slowest_motions(M.fine)
-    omega = np.sqrt(np.abs(shifts))
+    complement, omega = levels.complement, np.sqrt(np.abs(shifts))
     static = complement.solve(force)[1]
     unresolved = "The coarse space does not resolve the load. Build it with loads=[load]."
     if not sizes.all():

@@ -12,6 +12,7 @@ from dolfinx_slod._parallel.petsc import destroying
 from dolfinx_slod._solvers.pencils import ModalPencil
 from dolfinx_slod._solvers.shifts import choose_shift
 from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._space.complement import CoarseModes
 from dolfinx_slod._space.levels import Levels
 
 
@@ -57,6 +58,18 @@ class Mass:
             with suppress(np.linalg.LinAlgError):
                 self._modal = ModalPencil(self._stiffness, self.coarse, self.shift, self._rigid)
         return self._modal
+
+    def known_modes(self, levels: Levels, shift: float) -> CoarseModes | None:
+        """The coarse modes of ``a + shift * mass``, if the space has been decomposed."""
+        if (modal := self._modal) is None:
+            return None
+        count = int(np.sum(modal.masses > 1e-13 * modal.masses[0]))
+        modes, masses = modal.modes[:count], modal.masses[:count]
+        return CoarseModes(
+            np.sqrt(modal.stiffnesses[:count] / masses + shift),
+            lambda load: levels.comm.allreduce(modes @ levels.restrict(load)) / np.sqrt(masses),
+            lambda weights: levels.prolong(weights / np.sqrt(masses) @ modes),
+        )
 
     def shifted(self, levels: Levels, shift: float) -> Levels:
         """The levels of ``a + shift * mass``, in the same space."""

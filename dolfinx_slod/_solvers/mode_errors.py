@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dolfinx_slod._errors import StaleSpaceError
 from dolfinx_slod._solvers.checks import RICHER_SPACE, how_wrong
 from dolfinx_slod._solvers.mass import Mass
-from dolfinx_slod._space.complement import amplification
+from dolfinx_slod._space.complement import CoarseModes, amplification
 from dolfinx_slod._space.levels import Levels
 
 # An eigenvalue further than this from its mode's Rayleigh quotient belongs to another problem.
@@ -20,15 +20,27 @@ _ROUND_OFF = 0.1
 
 
 class ModeErrors:
-    """Estimates for the modes of one space and mass. ``levels`` are shifted by ``shift``."""
+    """Estimates for eigenvalues and their modes, given as rows, in levels shifted by ``shift``."""
 
-    def __init__(self, levels: Levels, M: Mass, shift: float) -> None:
+    def __init__(
+        self, levels: Levels, M: Mass, shift: float, values: NDArray, shapes: NDArray
+    ) -> None:
         self._levels, self._mass, self._shift = levels, M.fine, shift
-        self._complement = levels.complement
-        self._cutoff, self._slow_inertia = self._complement.slowest_motions(M.fine)
+        self._complement, self._values, self._shapes = levels.complement, values, shapes
+        omega, total = np.sqrt(np.abs(values + shift)), levels.comm.allreduce
+        modes = CoarseModes(omega, lambda load: total(shapes @ load), lambda w: w @ shapes)
+        # A user may have scaled the modes, or given one twice.
+        test = np.random.default_rng(0).normal(size=len(values))
+        orthonormal = np.allclose(modes.work(M.fine.apply(test @ shapes)), test, atol=1e-4)
+        self._cutoff, self._slow_inertia = self._complement.slowest_motions(
+            M.fine, omega.max(initial=0.0), modes if orthonormal else None
+        )
 
-    def of(self, value: float, shape: NDArray) -> float:
-        """The relative error of one frequency."""
+    def each(self) -> NDArray:
+        """The relative error of each frequency."""
+        return np.array([*map(self._of, self._values, self._shapes)])
+
+    def _of(self, value: float, shape: NDArray) -> float:
         K, lifted, momentum = self._levels.fine, value + self._shift, self._mass.apply(shape)
         weight, (norm, noise) = K.dot(shape, momentum), K.energy_norm(shape)
         misfit = abs(norm**2 - lifted * weight)
@@ -48,8 +60,9 @@ class ModeErrors:
         excess *= float(amplification(np.sqrt(lifted), self._cutoff))
         return (excess + misfit + _ROUND_OFF * noise**2) / (2 * value * weight)
 
-    def fault(self, values: NDArray, shapes: NDArray, tolerance: float) -> str | None:
+    def fault(self, tolerance: float) -> str | None:
         """What is wrong with the lowest modes after the rigid ones, and the remedy; or None."""
+        values, shapes = self._values, self._shapes
         comm, lifted, rigid = self._levels.comm, values + self._shift, len(self._levels.null)
         if (safe := int(np.sum(lifted < self._cutoff**2))) < len(values):
             return (

@@ -90,7 +90,7 @@ def eigenmodes(
             shift, lifted, values, vectors = _sharp_pairs(levels, M, shift, int(k), max_iterations)
             values, shapes = np.maximum(values - shift, 0.0), levels.prolong_many(vectors)
             elastic = values[len(rigid) :], shapes[len(rigid) :]
-            if tolerance and (fault := ModeErrors(lifted, M, shift).fault(*elastic, tolerance)):
+            if tolerance and (fault := ModeErrors(lifted, M, shift, *elastic).fault(tolerance)):
                 warnings.warn(fault, SLODWarning, stacklevel=2)
         values[: len(rigid)], shapes[: len(rigid)] = 0.0, rigid
         if len(rigid):
@@ -118,9 +118,9 @@ def frequency_errors(
         raise SLODError("The modes must be Functions in the fine space, W.function_space.")
     with single_threaded():
         M = Mass.of(W, mass)
-        errors = ModeErrors(M.shifted(levels, M.shift), M, M.shift)
-        pairs = zip(eigenvalues, modes, strict=True)
-        return np.array([errors.of(value, u.x.array[: len(levels.free)]) for value, u in pairs])
+        size, values = len(levels.free), np.array([*eigenvalues], dtype=float)
+        shapes = np.array([u.x.array[:size] for u in modes]).reshape(len(modes), size)
+        return ModeErrors(M.shifted(levels, M.shift), M, M.shift, values, shapes).each()
 
 
 def _rigid_modes(levels: Levels, M: Mass) -> NDArray:

@@ -80,7 +80,9 @@ class Monitor:
         moving, omega, cutoff = 0.0, 0.0, np.inf
         if self._peaks[1:3].all():
             omega = np.sqrt(self._peaks[2] / self._peaks[1])
-            cutoff, _ = complement.slowest_motions(mass)
+            cutoff, _ = complement.slowest_motions(
+                mass, omega, self._M.known_modes(levels, self._M.shift)
+            )
             samples, snap = map(self._pencil.to_coarse, (self._accelerations, self._snap))
             missed = complement.missed_norms(
                 len(samples),

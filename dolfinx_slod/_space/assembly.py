@@ -10,7 +10,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from dolfinx_slod._body.changes import Snapshot
 from dolfinx_slod._body.compiler import Compiler
@@ -27,7 +26,7 @@ from dolfinx_slod._fine.hourglass import refuse_hourglass_modes
 from dolfinx_slod._fine.operator import FineOperator, bulk_ratio
 from dolfinx_slod._method.cell_problem import CellProblem
 from dolfinx_slod._parallel.comm import any_rank, collective
-from dolfinx_slod._patches.half_cells import HalfCells
+from dolfinx_slod._patches.half_cells import half_cells
 from dolfinx_slod._patches.layout import Layout
 from dolfinx_slod._patches.repeats import Catalogue
 from dolfinx_slod._space.cell_loads import CellLoads
@@ -65,8 +64,7 @@ class Assembly:
         self.options, self.compiler = options, compiler
         self.assembler = ElementAssembler(layout.V, compiler)
         self.problems: dict[int, CellProblem] = {}
-        self.cells = dict(layout.cells)
-        self._weights: dict[int, csr_array] | None = None
+        self.cells, self._wants_twins = dict(layout.cells), options.half_mesh
         self.integrals = np.zeros(layout.num_slots)
         self.motions, self.nearly_free = np.zeros(((1 + layout.dim) * layout.bs, 0)), False
         self._load_snapshot = Snapshot(layout.V.mesh, list(loads.forms.values()))
@@ -97,8 +95,9 @@ class Assembly:
         """
         layout, degree = self.layout, self.options.degree
         elements = self._element_matrices(fine_cells)
-        if self._weights is None:
-            self._weights = self._halve_cells(elements) if self.options.half_mesh else {}
+        if self._wants_twins:
+            self._halve_cells(elements)
+            self._wants_twins = False
         prescribed, origins = self._lifted_values(), None
         if degree:
             centres = {t: cell.coordinates.mean(axis=0) for t, cell in layout.cells.items()}
@@ -121,17 +120,14 @@ class Assembly:
                     self.motions,
                     self._catalogue,
                     companions[index] if companions else None,
-                    self._weights.get(index),
                 )
 
-    def _halve_cells(self, elements: ElementMatrices) -> dict[int, csr_array]:
-        """Give each cell its twin on the half mesh, unless that would lock; return the weights."""
+    def _halve_cells(self, elements: ElementMatrices) -> None:
+        """Give each cell its twin on the half mesh, unless that would lock."""
         if bulk_ratio(self.layout, elements) > _LOCKING:
             self.options = replace(self.options, half_mesh=False)
-            return {}
-        half = HalfCells.of(self.layout)
-        self.cells = {t: replace(cell, half=half.cells[t]) for t, cell in self.cells.items()}
-        return half.weights
+        else:
+            self.cells = {t: replace(self.cells[t], half=h) for t, h in half_cells(self.layout)}
 
     def _lifted_values(self) -> NDArray:
         """The Dirichlet values to resolve, without their offsets and with, indexed [slot, ...]."""

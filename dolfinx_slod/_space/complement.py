@@ -1,5 +1,7 @@
 """What a coarse space misses: the fine functions that are orthogonal to it in energy."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike, NDArray
@@ -16,6 +18,8 @@ _MAX_STEPS = 1000
 # The search for the lowest frequency stops when a step gains less than this, within these limits.
 _STALLED = 0.1
 _MIN_SEARCH, _MAX_SEARCH = 3, 15
+# A frequency is safe if it is this many times under that one. The search goes on so often at most.
+_SAFE, _ROUNDS = 2.0, 4
 # Of many loads, this many mixtures are solved for, and then at most this many single ones.
 _MIXTURES, _SUSPECTS = 3, 4
 
@@ -30,6 +34,23 @@ def mixtures(count: int) -> NDArray:
         return np.eye(count)
     weights = np.random.default_rng(0).normal(size=(_MIXTURES, count))
     return weights / np.linalg.norm(weights, axis=0)
+
+
+class CoarseModes(NamedTuple):
+    """Modes of a coarse space, orthonormal in the mass.
+
+    Attributes:
+        omega: Their angular frequencies.
+        work: Maps a fine load to its work on each.
+        combine: Maps a weight for each to the fine function.
+    """
+
+    omega: NDArray
+    work: Operator
+    combine: Operator
+
+
+_NO_MODES = CoarseModes(np.zeros(0), lambda _: np.zeros(0), np.zeros_like)
 
 
 class Complement:
@@ -107,42 +128,64 @@ class Complement:
             found[i] = norm**2
         return np.sqrt(found)
 
-    def slowest_motions(self, mass: FineOperator) -> tuple[float, NDArray]:
+    def slowest_motions(
+        self, mass: FineOperator, highest: float, modes: CoarseModes | None
+    ) -> tuple[float, NDArray]:
         """The angular frequency ``c`` of the slowest motion that the space misses.
 
         A coarse frequency ``ω`` stands for a fine one no lower than ``ω / √(1 + ω²/c²)`` (Liu,
         *A framework of verified eigenvalue bounds for self-adjoint differential operators*), so
         no mode is lost well below ``c``. Davidson's method finds it, from a rough start.
 
+        The error of a slow coarse mode is itself a slow motion, though it hides no further mode.
+        So while ``c`` is not well above ``highest``, the ``modes`` that are well below it are
+        taken out of the mass, and the search goes on.
+
         Returns:
             ``c``, and in rows the mass matrix times the motions searched, which are orthonormal
             in energy.
         """
-        A = self.stiffness
-        residual = A.rough_load() * np.sqrt(mass.diagonal / A.diagonal)
-        basis, elastic, inertial = np.empty((3, 0, len(residual)))
-        inverse = 0.0
-        for step in range(1, _MAX_SEARCH + 1):
-            smoothed = self._cg.smooth(self._unbalanced(residual))
-            forces = A.apply(smoothed)
-            vector = smoothed - self._galerkin(forces)
-            vector -= A.comm.allreduce(elastic @ vector) @ basis
-            image = A.apply(vector)
-            energy = A.dot(vector, image)
-            if energy <= 1e-10 * A.dot(smoothed, forces):
+        A, modes = self.stiffness, modes or _NO_MODES
+        basis, elastic, inertial = np.empty((3, 0, len(A.diagonal)))
+        overlaps, safe = np.empty((0, len(modes.omega))), np.zeros(len(modes.omega), dtype=bool)
+        for seed in range(_ROUNDS):
+            residual, inverse = A.rough_load(seed) * np.sqrt(mass.diagonal / A.diagonal), 0.0
+            for step in range(1, _MAX_SEARCH + 1):
+                if (new := self._further_motion(residual, basis, elastic)) is not None:
+                    basis, elastic = np.vstack([basis, new[0]]), np.vstack([elastic, new[1]])
+                    inertial = np.vstack([inertial, mass.apply(new[0])])
+                    overlaps = np.vstack([overlaps, modes.work(inertial[-1])])
+                if not len(basis):
+                    return np.inf, inertial
+                masses = A.comm.allreduce(basis @ inertial.T) - (overlaps * safe) @ overlaps.T
+                inverses, vectors = scipy.linalg.eigh(masses)
+                before, inverse, slowest = inverse, inverses[-1], vectors[:, -1]
+                if new is None or (step >= _MIN_SEARCH and inverse < (1 + _STALLED) * before):
+                    break
+                residual = slowest @ (inertial - inverse * elastic)
+                if safe.any():
+                    residual -= mass.apply(modes.combine(slowest @ overlaps * safe))
+            # The search comes from above, and would have gained a little more.
+            cutoff = (inverse * (1 + 2 * _STALLED)) ** -0.5 if inverse > 0 else np.inf
+            more = (_SAFE * modes.omega < cutoff) & ~safe
+            if _SAFE * highest < cutoff or not more.any():
                 break
-            basis, elastic, inertial = (
-                np.vstack([rows, row / np.sqrt(energy)])
-                for rows, row in ((basis, vector), (elastic, image), (inertial, mass.apply(vector)))
-            )
-            inverses, vectors = scipy.linalg.eigh(A.comm.allreduce(basis @ inertial.T))
-            before, inverse = inverse, inverses[-1]
-            if step >= _MIN_SEARCH and inverse < (1 + _STALLED) * before:
-                break
-            residual = vectors[:, -1] @ (inertial - inverse * elastic)
-        # The search comes from above, and would have gained a little more.
-        cutoff = (inverse * (1 + 2 * _STALLED)) ** -0.5 if inverse > 0 else np.inf
+            safe |= more
         return float(cutoff), inertial
+
+    def _further_motion(
+        self, residual: NDArray, basis: NDArray, elastic: NDArray
+    ) -> tuple[NDArray, NDArray] | None:
+        """A missed motion of unit energy, orthogonal to those known, and its forces; if any."""
+        A = self.stiffness
+        smoothed = self._cg.smooth(self._unbalanced(residual))
+        forces = A.apply(smoothed)
+        vector = smoothed - self._galerkin(forces)
+        vector -= A.comm.allreduce(elastic @ vector) @ basis
+        image = A.apply(vector)
+        if (energy := A.dot(vector, image)) <= 1e-10 * A.dot(smoothed, forces):
+            return None
+        return vector / np.sqrt(energy), image / np.sqrt(energy)
 
     def _unbalanced(self, load: NDArray) -> NDArray:
         return self.stiffness.effective(load - self.stiffness.apply(self._galerkin(load)))

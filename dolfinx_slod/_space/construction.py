@@ -205,5 +205,7 @@ def _is_thin(layout: Layout) -> bool:
 
 def _stiffened(problems: Mapping[int, CellProblem], share: float) -> dict[int, CellProblem]:
     """The problems with faint springs, without which a patch of a whole free body is singular."""
-    copies = {problem: problem.stiffened(share) for problem in set(problems.values())}
+    copies = {
+        p: replace(p, matrix=p.matrix.with_larger_diagonal(share)) for p in set(problems.values())
+    }
     return {index: copies[problem] for index, problem in problems.items()}

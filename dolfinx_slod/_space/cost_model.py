@@ -11,6 +11,7 @@ from dolfinx_slod._errors import TooLargeError
 from dolfinx_slod._kernels.factors import LARGEST_BAND
 from dolfinx_slod._method.patches import PatchCells
 from dolfinx_slod._parallel.memory import available_memory
+from dolfinx_slod._patches.half_cells import LARGEST_INTERIOR
 from dolfinx_slod._patches.halo import CoarseGraph
 from dolfinx_slod._patches.layout import Layout
 from dolfinx_slod._space.options import Options
@@ -21,7 +22,7 @@ _DENSE, _SLOW, _SPARSE = 2.5e10, 6e9, 3e10
 # CG with multigrid, for a few solves.
 _ANALYSIS, _MULTIGRID = 1e-7, 1e-6
 # Seconds for each dof of a patch and each function, to finish that on the fine mesh.
-_FINISHING = 6e-8
+_FINISHING = 4e-8
 # For a tolerance that nobody asked for, no round of 3D patches may take more seconds of one core.
 _PATIENCE = 90
 _SAMPLES = 12
@@ -270,7 +271,9 @@ class CostModel:
         """The model of the same cells on the half mesh."""
         nodes = (self.dofs / self.components) ** (1 / 3)
         ratio = (nodes + 1) / (2 * nodes)
-        return replace(self, dofs=self.dofs * ratio**3, skeleton=self.skeleton * ratio**2)
+        interior = self.dofs - self.skeleton
+        dofs = self.dofs * (ratio**3 if interior > LARGEST_INTERIOR else 1.0)
+        return replace(self, dofs=dofs, skeleton=self.skeleton * ratio**2)
 
     def _cell_factor(self) -> tuple[float, float]:
         """The entries of the factor of one cell's matrix, and the seconds that it takes."""

@@ -32,6 +32,16 @@ def test_factorize_solves_on_a_subset_in_any_order(path, columns, monkeypatch):
     np.testing.assert_allclose(factorize(A, dofs)(b), expected, atol=1e-11)
 
 
+@pytest.mark.parametrize(("size", "width"), [(50, 49), (203, 43), (203, 44), (200, 70), (61, 45)])
+@pytest.mark.parametrize("columns", [3, 8, 21])
+def test_wide_bands_are_solved_in_blocks(size, width, columns):
+    rng = np.random.default_rng(size)
+    A = np.triu(np.tril(rng.normal(size=(size, size)), width))
+    A, b = A + A.T + 4 * width * np.eye(size), rng.normal(size=(size, columns))
+    x = factorize(csr_array(A), np.arange(size))(b.copy())
+    np.testing.assert_allclose(A @ x, b, atol=1e-13)
+
+
 def test_factorize_refuses_a_singular_matrix():
     A = laplacian(5)
     with pytest.raises(SLODError, match="singular"):

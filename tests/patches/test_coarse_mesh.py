@@ -62,6 +62,16 @@ def test_the_default_is_boxes_on_a_grid_and_parts_on_a_graded_mesh():
     assert sizes(graded).max() < 1.5 * sizes(graded).min()
 
 
+def test_default_cells_in_3d_are_large_and_connected():
+    assert slod.create_coarse_mesh(box_mesh((32, 32, 32))).boxes == (4, 4, 4)
+    combs = np.ones((24, 24, 24), dtype=int)
+    combs[2:, 3::4] = 0
+    mesh = slod.voxel_mesh(MPI.COMM_WORLD, combs, axes="xyz", void=0).mesh
+    boxes, pieces = slod.create_coarse_mesh(mesh, connected=False), slod.create_coarse_mesh(mesh)
+    # Each box but those at the back of the comb holds two teeth.
+    assert (boxes.boxes, boxes.num_cells, pieces.num_cells) == ((3, 3, 3), 27, 45)
+
+
 def test_a_dense_body_keeps_its_boxes_when_they_must_be_connected():
     mesh = box_mesh((12, 8))
     plain, connected = (slod.create_coarse_mesh(mesh, (3, 2), connected=c) for c in (False, True))

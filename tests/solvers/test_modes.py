@@ -11,6 +11,7 @@ from scipy.sparse.linalg import eigsh
 
 import dolfinx_slod as slod
 import problems
+from dolfinx_slod._solvers.pencils import ModalPencil
 from gathered import Gathered
 
 pytestmark = pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning")
@@ -35,6 +36,12 @@ def W(plate):
     return plate.space((6, 6), degree=1)
 
 
+@pytest.fixture
+def by_slepc(monkeypatch):
+    """Treat a small space as a large one."""
+    monkeypatch.setattr(ModalPencil, "pays", lambda K, solves: False)
+
+
 @pytest.mark.three_ranks
 def test_modes_match_the_fine_mesh_from_above(plate, W, mass):
     values, modes = slod.eigenmodes(W, mass, 8)
@@ -53,7 +60,7 @@ def test_a_membrane_keeps_its_double_eigenvalues():
     np.testing.assert_allclose(values, exact, rtol=1.5e-2)
 
 
-def test_equal_separate_cells_give_every_copy_of_their_mode():
+def test_equal_separate_cells_give_every_copy_of_their_mode(by_slepc):
     heavy = np.zeros((16, 16))
     heavy[1::4, 1::4] = 1
     stiff = np.full((16, 16), 1e8)
@@ -124,7 +131,7 @@ def test_all_modes_of_a_tiny_space():
     assert len(values) == 2 and (np.sqrt(values) >= Gathered(problem, mass).frequencies(2)).all()
 
 
-def test_refusals(plate, W, mass):
+def test_refusals(plate, W, mass, by_slepc):
     for k in (0, 2.5, W.dim + 1):
         with pytest.raises(slod.SLODError, match="modes"):
             slod.eigenmodes(W, mass, k)
@@ -138,7 +145,7 @@ def test_refusals(plate, W, mass):
     with pytest.raises(slod.SLODError):
         slod.eigenmodes(W, plate.L, 2)
     with pytest.raises(slod.ConvergenceError, match="SLEPc found"):
-        slod.eigenmodes(W, mass, 20, max_iterations=1)
+        slod.eigenmodes(W, slod.mass_form(plate.V), 20, max_iterations=1)
 
 
 @pytest.mark.serial
@@ -269,3 +276,12 @@ def test_connected_cells_find_the_lowest_modes_of_teeth_that_share_boxes():
             with pytest.warns(slod.SLODWarning, match="connected=True"):
                 slod.eigenmodes(W, mass, 10)
     assert errors[1] < min(0.02, errors[0] / 3)
+
+
+def test_the_error_of_a_slow_mode_does_not_pass_for_a_missed_one():
+    beam = problems.elasticity((160, 8), size=(20, 1), clamped=["xmin"])
+    W, mass = beam.space((40, 2), oversampling=1), slod.mass_form(beam.V)
+    values, modes = slod.eigenmodes(W, mass, 12, tolerance=3e-3)
+    fine = Gathered(beam, mass)
+    errors = np.sqrt(values / np.sort(eigsh(fine.K, 12, fine.M, sigma=0)[0])) - 1
+    np.testing.assert_allclose(slod.frequency_errors(W, mass, values, modes), errors, rtol=0.3)

@@ -3,14 +3,16 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 
 import dolfinx_slod as slod
-from dolfinx_slod._space import cost_model
-from problems import elasticity, random_image, surface
+from dolfinx_slod._patches import half_cells
+from dolfinx_slod._space import cost_model, forecast
+from problems import elasticity, random_image, support, surface
 
 SHAPE, BOXES = (19, 16, 15), (3, 3, 3)
 # The Galerkin error of block() against a direct solve, on any number of ranks.
-ERROR = 0.0738
+ERROR = 0.0763
 
 
 def block(shape=SHAPE, **options):
@@ -104,6 +106,15 @@ def test_parts_of_tetrahedra_and_elements_of_degree_2(shape, cells, options):
     assert problem.error(problem.galerkin(W)) < 0.12
 
 
+@pytest.mark.slow
+def test_the_interior_of_a_huge_cell_is_on_the_half_mesh_too(built, monkeypatch):
+    problem, _ = built
+    monkeypatch.setattr(half_cells, "LARGEST_INTERIOR", 400)
+    W = build(problem)
+    assert not W.exact_patches
+    assert 1e-4 < abs(problem.error(problem.galerkin(W)) - ERROR) < 0.02
+
+
 @pytest.mark.serial
 def test_the_units_do_not_matter():
     problem = block(image=1e45 * random_image(SHAPE, 100.0), size=(1e-6,) * 3)
@@ -136,3 +147,28 @@ def test_a_saved_space_is_updated_on_the_half_mesh_to_a_new_one(built, shared_tm
     assert (W.update(), W.exact_patches) == (8, False)
     difference = slod.error_norms(problem.galerkin(W), problem.galerkin(build(problem)), problem.a)
     assert difference.relative_energy < 0.1 * ERROR
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("physics", ["heat", "flow"])
+def test_coupled_problems_in_spaces_from_the_half_mesh(physics, monkeypatch):
+    for name in ("_LARGE_CELL", "_FEW_DOFS"):
+        monkeypatch.setattr(forecast, name, 0)
+    problem = block((12, 12, 12), contrast=10.0)
+    Q = fem.functionspace(problem.mesh, ("Lagrange", 1))
+    data = problem.V, problem.material, 0.5, slod.diffusion_form(Q, problem.coefficient)
+    coarse, held = slod.create_coarse_mesh(problem.mesh, BOXES), [support(Q, "xmax", 1.0)]
+    options = {"bcs": problem.bcs, "load": problem.L, "dt": 0.01, "oversampling": 1}
+
+    def solve(rtol):
+        if physics == "heat":
+            own = {"temperature_bcs": held, "capacity": slod.mass_form(Q)}
+            coupled = slod.ThermoelasticProblem(*data, coarse, rtol=rtol, **own, **options)
+        else:
+            own = {"pressure_bcs": held, "storage": slod.mass_form(Q)}
+            coupled = slod.PoroelasticProblem(*data, coarse, rtol=rtol, **own, **options)
+        assert not coupled.elastic_space.exact_patches
+        return coupled.solve(2)
+
+    for found, fine, form in zip(solve(None), solve(1e-3), (data[3], problem.a), strict=True):
+        assert 1e-3 < slod.error_norms(found, fine, form).relative_energy < 0.15

@@ -9,12 +9,13 @@ import pytest
 
 import dolfinx_slod as slod
 from dolfinx_slod._space.storage import writing
-from problems import box_mesh, elasticity, support
+from problems import box_mesh, diffusion, elasticity, support
 
 COMM = MPI.COMM_WORLD
 # Written on 2 ranks from pulled_plate(), with one layer. It must load for ever: never replace it.
 VERSION_1 = Path(__file__).parents[1] / "data" / "space_version_1.slod"
 VERSION_2 = VERSION_1.with_name("space_version_2.slod")  # Likewise.
+VERSION_3 = VERSION_1.with_name("space_version_3.slod")  # Likewise, from a bar on the half mesh.
 
 
 def pulled_plate(shape=(15, 6), **options):
@@ -85,11 +86,25 @@ def test_version_1_saves_again_and_updates_to_a_new_space(shared_tmp_path):
 
 
 @pytest.mark.three_ranks
-def test_version_2_loads_on_any_number_of_ranks():
+def test_version_2_loads_on_any_number_of_ranks_and_updates():
     problem = pulled_plate()
     W = load(VERSION_2, problem)
     assert (W.dim, W.method, W.oversampling) == (61, "enriched", 1)
     assert problem.error(problem.galerkin(W)) == pytest.approx(2.055075e-02, rel=1e-5)
+    problem.coefficient.x.array[:] *= 2
+    assert W.update() == 10
+    assert W.stiffness.norm() == pytest.approx(build(problem, oversampling=1).stiffness.norm())
+
+
+@pytest.mark.three_ranks
+def test_version_3_loads_on_any_number_of_ranks_and_stays_on_the_half_mesh():
+    image = 1.0 + np.indices((16, 4, 4)).T.dot([7, 3, 5]).T % 11
+    problem = diffusion((16, 4, 4), image=image, clamped=["xmin"], size=(4, 1, 1))
+    W = load(VERSION_3, problem)
+    assert (W.dim, W.exact_patches) == (5, False)
+    assert problem.error(problem.galerkin(W)) == pytest.approx(1.688659e-02, rel=1e-5)
+    problem.coefficient.x.array[:] *= 2
+    assert (W.update(), W.exact_patches) == (4, False)
 
 
 def other_material():
