@@ -11,6 +11,9 @@ from application_jobs import common
 from application_jobs.common import break_even, seconds
 from measuring import timed
 
+# Without the repair, equal cells also share their parts of the coarse matrix.
+UNREPAIRED = slod.Method(slod.Method.of("enriched").choose, companions="enriched", name="no repair")
+
 
 def update(quick):
     n, boxes = (32, 8) if quick else (512, 64)
@@ -55,24 +58,16 @@ def lattice(quick):
         E = slod.image_coefficient(mesh, moduli, axes="xy")
         problem = common.body(mesh, slod.IsotropicMaterial(E=E, nu=0.3), common.all_round)
         fine, exact = timed(baselines.direct, problem)
-        build, W = timed(common.build, problem, cells, oversampling=2, loads=[problem.L])
-        name = f"**{cells} × {cells} cells of {pixels}², {broken} defective**"
-        yield f"{name}: fine direct solve", seconds(fine)
-        yield f"build, m = 2, dimension {W.dim}", seconds(build)
-
-        first, galerkin = timed(common.coarse_solve, problem, W)
-        W.destroy()
-        coarse = slod.create_coarse_mesh(mesh, (cells, cells))
-        default = slod.LinearProblem(problem.a, problem.L, bcs=problem.bcs, coarse_mesh=coarse)
-        for kind, ours, uh in (
-            ("Galerkin", build + first, galerkin),
-            ("its own space and the default rtol", *timed(default.solve)),
-        ):
+        yield f"**{cells} × {cells} cells of {pixels}², {broken} defective**: direct", seconds(fine)
+        for method in ("enriched", UNREPAIRED):
+            options = {"method": method, "oversampling": 2, "loads": [problem.L]}
+            build, W = timed(common.build, problem, cells, **options)
+            first, uh = timed(common.coarse_solve, problem, W)
             error = slod.error_norms(uh, exact, problem.a).relative_energy
-            ratio = ours / fine
-            yield f"{kind}: build and first solve, in fine direct solves", f"{ratio:.2f}"
-            yield f"{kind}: energy error", f"{error:.1e}"
-        del default
+            ratio = (build + first) / fine
+            yield f"{method}: build and Galerkin solve, in direct solves", f"{ratio:.2f}"
+            yield f"{method}: energy error", f"{error:.1e}"
+            W.destroy()
 
 
 def saving(quick):

@@ -29,9 +29,9 @@ from dolfinx_slod._method.patches import Chooser, PatchCells
 from dolfinx_slod._patches.condensation import solve_condensed
 from dolfinx_slod._patches.region import Region
 
-# CG stops when a step takes less than this share of the functions' energy, which is after 3 to 6
-# steps. Going on gains under a tenth of the error.
-_ENOUGH, _MOST_STEPS = 3e-3, 20
+# CG stops when a step takes less than this share of the functions' energy, which is after about six
+# steps. With three times as much, the worst frequency of a foam is twice as far off.
+_ENOUGH, _MOST_STEPS = 1e-3, 20
 # So many cells are kept in single precision, which covers a row of patches.
 _KEPT_CELLS = 200
 

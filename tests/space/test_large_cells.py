@@ -12,7 +12,7 @@ from problems import elasticity, random_image, support, surface
 
 SHAPE, BOXES = (19, 16, 15), (3, 3, 3)
 # The Galerkin error of block() against a direct solve, on any number of ranks.
-ERROR = 0.0763
+ERROR = 0.06378
 
 
 def block(shape=SHAPE, **options):
