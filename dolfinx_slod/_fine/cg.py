@@ -12,6 +12,12 @@ from dolfinx_slod._errors import ConvergenceError
 type Operator = Callable[[NDArray], NDArray]
 
 
+#: A rough load puts about 1 or more of ``rho`` into each mode, so none hides under this much.
+NOTHING_HIDDEN = 1e-2
+# A Ritz value lies above the eigenvalue that it approaches, so it is multiplied by this.
+_MARGIN = 0.5
+
+
 class System(Protocol):
     """A symmetric operator that is positive on the fields which a preconditioner returns."""
 
@@ -93,6 +99,10 @@ class ConjugateGradients:
             gap = weight - alpha
             weight = gap / (floor * gap + beta) if gap > 0 else 1 / floor
         return float(np.sqrt(weight * self.rho))
+
+    def likely_bound(self, slowest: float) -> float:
+        """That bound, for the smallest eigenvalue as an earlier run of CG has estimated it."""
+        return self.error_bound(_MARGIN * min(slowest, self.ritz_values()[0]))
 
     def _product(self, z: NDArray) -> float:
         rho = self._fine.dot(self.residual, z)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._body.motions import NO_ENERGY
 from dolfinx_slod._errors import ConvergenceError
-from dolfinx_slod._fine.cg import ConjugateGradients, Operator
+from dolfinx_slod._fine.cg import NOTHING_HIDDEN, ConjugateGradients, Operator
 from dolfinx_slod._fine.known import KnownFields
 from dolfinx_slod._fine.operator import MatrixOperator
 from dolfinx_slod._parallel.progress import step_counter
@@ -18,10 +18,6 @@ BETTER_SPACE = (
     'Build a better space: method="enriched", oversampling="auto" or a larger number, and this '
     "load among loads=[...]."
 )
-# A Ritz value lies above the eigenvalue that it approaches.
-_MARGIN = 0.5
-# A rough load puts about the smoother's gain of (r, z) in each mode. None hides under 1 % of it.
-_NOTHING_HIDDEN = 1e-2
 _RESTARTS = 2
 # So many steps show the rate of a preconditioner.
 _TRIAL_STEPS = 12
@@ -180,9 +176,7 @@ class CheckedCG(ABC):
         return float(np.sqrt(abs(self.fine.dot(drift, self.precondition(drift)))))
 
     def _bound(self, cg: ConjugateGradients) -> float:
-        if cg.rho == 0:
-            return 0.0
-        return cg.error_bound(_MARGIN * min(self.slowest, cg.ritz_values()[0]))
+        return cg.likely_bound(self.slowest) if cg.rho else 0.0
 
     def _find_slowest_mode(
         self, precondition: Operator, gain: float, max_steps: int, impatient: bool = False
@@ -195,8 +189,8 @@ class CheckedCG(ABC):
         """
         cg = ConjugateGradients(self.fine, precondition, self.fine.rough_load())
         distances, counter = [], step_counter(self.fine.comm, "Calibrating", len(cg.u))
-        while cg.rho > _NOTHING_HIDDEN * gain:
-            distances.append(np.log(cg.rho / (_NOTHING_HIDDEN * gain)))
+        while cg.rho > NOTHING_HIDDEN * gain:
+            distances.append(np.log(cg.rho / (NOTHING_HIDDEN * gain)))
             rate = (distances[0] - min(distances)) / max(cg.steps, 1)
             hopeless = cg.steps >= _TRIAL_STEPS and min(distances) > rate * (max_steps - cg.steps)
             if cg.steps == max_steps or (impatient and hopeless):

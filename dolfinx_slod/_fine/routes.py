@@ -59,6 +59,8 @@ GEOMETRIC = {
 # Under so many unknowns GAMG has few levels, and is sooner if it does not smooth its aggregates.
 _FEW_LEVELS = 300_000
 _UNSMOOTHED = {"pc_gamg_agg_nsmooths": 0, "mg_levels_esteig_ksp_max_it": 20}
+# It then takes this share of the time to set itself up.
+_UNSMOOTHED_SETUP = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -101,26 +103,38 @@ def choose_routes(
         is_gamg = user.complete()["pc_type"] == "gamg"
         return [chosen if is_gamg else replace(chosen, options=user), *last]
 
-    # From the lightest to the most exact.
-    order = [costs.algebraic(half)]
-    if half is None and costs.unknowns < _FEW_LEVELS:
-        light = order[0].options.over(_UNSMOOTHED)
-        order.insert(0, replace(order[0], options=light, setup=order[0].setup / 3))
-    elif half is not None and half.lattice is not None:
-        order = [costs.geometric(half, k) for k in range(_MOST_HALVINGS, 0, -1)]
-    order += [route for route in [costs.direct(half)] if route.bytes < room]
-    order = [costs.direct(half)] if user.factorises else order
-    lean = max(_SMALL_FACTOR, _FACTOR_BYTES * costs.unknowns) if half else np.inf
-    seconds = [r.seconds if k == 0 or r.bytes < lean else np.inf for k, r in enumerate(order)]
-    best = len(order) - 1 if seconds[-1] < _INSTANT else int(np.argmin(seconds))
-    order = [order[best], *(route for route in order[best + 1 :] if route.bytes < room)]
+    order = _from_the_soonest_on(costs, _candidates(costs, user, room), room)
     if half is None or not last:
         return order
     jumps = fine.body.dim == 2 and costs.contrast > _HIGH_CONTRAST and costs.unknowns > _MANY_IN_2D
-    stalls, sooner = costs.bulk > _INCOMPRESSIBLE or jumps, factor.seconds < order[0].seconds
+    stalls = costs.bulk > _INCOMPRESSIBLE or jumps
+    sooner = factor.seconds < order[0].seconds
     if (stalls and fine.body.dim == 2) or (sooner and (stalls or solves > 1)):
         return [factor]
     return [*order, factor]
+
+
+def _candidates(costs: "_Costs", user: SolverOptions, room: float) -> list[Route]:
+    """The routes that the mesh and the options allow, from the lightest to the most exact."""
+    half, direct = costs.half, costs.direct(costs.half)
+    if user.factorises:
+        return [direct]
+    if half is not None and half.lattice is not None:
+        routes = [costs.geometric(half, k) for k in range(_MOST_HALVINGS, 0, -1)]
+    else:
+        routes = [gamg := costs.algebraic(half)]
+        if half is None and costs.unknowns < _FEW_LEVELS:
+            light = gamg.options.over(_UNSMOOTHED)
+            routes.insert(0, replace(gamg, options=light, setup=gamg.setup * _UNSMOOTHED_SETUP))
+    return [*routes, direct] if direct.bytes < room else routes
+
+
+def _from_the_soonest_on(costs: "_Costs", routes: list[Route], room: float) -> list[Route]:
+    """The soonest route that is lean enough, and then the more exact ones that fit in memory."""
+    lean = max(_SMALL_FACTOR, _FACTOR_BYTES * costs.unknowns) if costs.half else np.inf
+    seconds = [r.seconds if k == 0 or r.bytes < lean else np.inf for k, r in enumerate(routes)]
+    best = len(routes) - 1 if seconds[-1] < _INSTANT else int(np.argmin(seconds))
+    return [routes[best], *(route for route in routes[best + 1 :] if route.bytes < room)]
 
 
 class _Costs:

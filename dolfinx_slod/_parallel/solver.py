@@ -175,10 +175,6 @@ class CheckedSolver:
         """Their number in MUMPS's factor."""
         return self.ksp.getPC().getFactorMatrix().getMumpsInfog(12)
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve A x = b."""
-        x.array_w[:] = self.solve_array(b.array_r)
-
     def solve_array(self, b: NDArray) -> NDArray:
         """Solve for this rank's entries of a vector, or for each column of a block."""
         if b.ndim == 1:

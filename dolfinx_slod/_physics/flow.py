@@ -20,7 +20,6 @@ from dolfinx_slod._body.vectors import (
 )
 from dolfinx_slod._errors import SLODError, StaleSpaceError
 from dolfinx_slod._kernels.runtime import single_threaded
-from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._physics.checked_step import Loading, checked_step
 from dolfinx_slod._physics.coarse_flow import CoarseFlow
 from dolfinx_slod._physics.pressure_system import Biot, PressureSystem
@@ -125,11 +124,8 @@ class Flow:
     def _galerkin_response(self, load: NDArray, held: NDArray) -> NDArray:
         body = self._equations.body
         offset, u = body.split_offset(held)
-        u *= ~body.free
-        if any_rank(body.comm, u.any()):
-            load = load - apply_form(self._stiffness, self._forms.V, u)
-        if any_rank(body.comm, load.any()):
-            u += body.galerkin(load)
+        forces = partial(apply_form, self._stiffness, self._forms.V)
+        u = body.lifted_galerkin(load, u * ~body.free, forces)
         return body.null.centred(u + offset)
 
     def _galerkin_errors(

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from dolfinx_slod._body.checks import space_of
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._errors import ConvergenceError, SLODError
-from dolfinx_slod._fine.cg import ConjugateGradients, System
+from dolfinx_slod._fine.cg import NOTHING_HIDDEN, ConjugateGradients, System
 from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.petsc import destroying, dot, multiply
 from dolfinx_slod._physics.materials import Material
@@ -27,10 +27,6 @@ from dolfinx_slod._space.levels import Levels
 
 # The tolerance of the solves within a product with S, as a share of that of the solve with S.
 _INNER = 0.03
-# A Ritz value lies above the eigenvalue that it approaches.
-_MARGIN = 0.5
-# A rough load puts about 1 or more of (r, z) in each mode. None hides under this.
-_NOTHING_HIDDEN = 1e-2
 # The tolerances for the slowest mode, whose size will do, and for the total of a sealed fluid.
 _ROUGHLY, _CLOSELY = 0.1, 1e-4
 # A sum under this share of its terms is round-off.
@@ -118,10 +114,7 @@ class PressureSystem:
     def solve(self, r: NDArray, rtol: float) -> NDArray:
         """S⁻¹ r, to ``rtol`` in the norm of S."""
         cg = self._start(r, rtol)
-        while cg.rho:
-            floor = _MARGIN * min(self._slowest_mode(), cg.ritz_values()[0])
-            if cg.error_bound(floor) <= rtol * np.sqrt(cg.gain):
-                break
+        while cg.rho and cg.likely_bound(self._slowest_mode()) > rtol * np.sqrt(cg.gain):
             self._step(cg)
         return cg.u
 
@@ -144,7 +137,7 @@ class PressureSystem:
         """The pressure in a tight, soft pocket leaves almost no residual. A rough load shows it."""
         if self._slowest is None:
             cg = self._start(self.fluid.fine.rough_load(), _ROUGHLY)
-            while cg.rho > _NOTHING_HIDDEN:
+            while cg.rho > NOTHING_HIDDEN:
                 self._step(cg)
             self._slowest = float(cg.ritz_values()[0])
         return self._slowest

@@ -314,9 +314,8 @@ class LinearProblem:
         u *= ~levels.free
         if self._rtol is None:
             assert isinstance(levels, Levels)
-            if any_rank(self._comm, u.any()):
-                b = b - self._source.sign * apply_form(self.a, self._V, u)
-            u += levels.galerkin(b)
+            sign = self._source.sign
+            u = levels.lifted_galerkin(b, u, lambda v: sign * apply_form(self.a, self._V, v))
             self._error, self.iterations, self.estimation_steps = None, 0, 0
         else:
             cg, known = levels.cg, self._known_fields(levels)

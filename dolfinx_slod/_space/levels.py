@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._body.null_space import OpenMotions
 from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fine.cg import Operator
 from dolfinx_slod._fine.checked_cg import CheckedCG
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.system import FineSide
+from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.petsc import combination
 from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
 from dolfinx_slod._space.coarse_space import CoarseSpace
@@ -114,3 +116,12 @@ class Levels(FineSide):
     def galerkin(self, load: NDArray) -> NDArray:
         """The Galerkin solution for a fine load."""
         return galerkin_solution(self._system.basis, self.solver, load)
+
+    def lifted_galerkin(self, load: NDArray, lifting: NDArray, forces: Operator) -> NDArray:
+        """The Galerkin solution with the Dirichlet values in ``lifting``, which is zero elsewhere.
+
+        ``forces`` applies the form, so that the fine operator need not be made.
+        """
+        if any_rank(self.comm, lifting.any()):
+            load = load - forces(lifting)
+        return lifting + self.galerkin(load) if any_rank(self.comm, load.any()) else lifting
