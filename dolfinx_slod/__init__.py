@@ -10,7 +10,7 @@ _compat.require_dolfinx()
 from dolfinx_slod._comparison.coarse_fem import coarse_fem_solution
 from dolfinx_slod._comparison.norms import ErrorNorms, error_norms
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning, StaleSpaceError
-from dolfinx_slod._fine.reference import fine_solution
+from dolfinx_slod._fine.reference import fine_modes, fine_solution
 from dolfinx_slod._method.method import Method
 from dolfinx_slod._method.responses import Responses
 from dolfinx_slod._patches.coarse_mesh import CoarseMesh, create_coarse_mesh
@@ -80,6 +80,7 @@ __all__ = [
     "elasticity_form",
     "error_norms",
     "estimate_cost",
+    "fine_modes",
     "fine_solution",
     "frequency_errors",
     "harmonic_response",

@@ -9,6 +9,7 @@ it is continuous where pieces touch, and vanishes on the supports. A motion of t
 from itertools import permutations, product
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import NDArray
 from scipy.linalg import eigh, qr
 from scipy.sparse import csr_array, identity
@@ -28,6 +29,7 @@ from dolfinx_slod._body.contacts import Contacts
 from dolfinx_slod._body.elements import ElementMatrices
 from dolfinx_slod._body.geometry import describe_point
 from dolfinx_slod._body.null_space import OpenMotions
+from dolfinx_slod._body.vectors import free_dofs, supports_on
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._kernels.elements import add_affine_energies
 from dolfinx_slod._kernels.hashing import generic_vectors
@@ -136,6 +138,16 @@ def repeating(body: Body, motions: NDArray) -> NDArray:
     if not body.periodic:
         return motions
     return motions[:, [body.periodic.repeats(body.affine(m[:, None])[:, 0]) for m in motions.T]]
+
+
+def pin_mechanisms(
+    V: fem.FunctionSpace, bcs: list[fem.DirichletBC]
+) -> tuple[list[fem.DirichletBC], list[list[float]]]:
+    """Conditions that hold the dofs of :func:`find_pins`, and the places of those on all ranks."""
+    body = Body(V, free_dofs(V, bcs))
+    pins = find_pins(body)
+    places = body.comm.allreduce(body.node_coordinates[pins.nonzero()[0] // body.bs].tolist())
+    return supports_on(fem.Function(V), pins) if places else [], places
 
 
 def find_pins(body: Body) -> NDArray:

@@ -4,24 +4,16 @@ from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 
 import dolfinx_slod as slod
-from dolfinx_slod._body.body import Body
-from dolfinx_slod._body.compiler import Compiler
-from dolfinx_slod._body.motions import find_pins
-from dolfinx_slod._body.vectors import LoadSum, dirichlet_data, free_dofs, set_owned
 from dolfinx_slod._cli.case.schema import Case
 from dolfinx_slod._cli.console import Console, estimated
 from dolfinx_slod._cli.errors import blame
 from dolfinx_slod._cli.model import Model, Outcome
-from dolfinx_slod._fine.reactions import reactions
-from dolfinx_slod._fine.reference import EXACT, MAX_STEPS, fine_modes, reference_system
-from dolfinx_slod._fine.system import FineSystem
-from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._fine.reference import EXACT, ExactProblem, exact_modes
 
-# A space need be no better than this: iterations reach a tighter tolerance for less.
+# Up to this tolerance a space is left at its default, as iterations go further for less.
 _SPACE_TOLERANCE = 1e-3
 _NO_SPACE = {"coarse_unknowns": 0, "oversampling": 0}
 _ROUTES = {
@@ -61,21 +53,21 @@ def static(model: Model, console: Console) -> Outcome:
 
 
 def _static_on_the_fine_mesh(model: Model, console: Console) -> Outcome:
-    V, bcs, rtol = model.physics.V, model.bcs, model.rtol or EXACT
-    with console.stage("build"), blame("solver"), single_threaded():
-        a, body = model.physics.a, Body(V, free_dofs(V, bcs))
-        exact = model.case.solver.method == "fine"
-        system = reference_system(a, body, 1) if exact else FineSystem(a, body)
-        console.say("route", _ROUTES[system.route])
-    with console.stage("solve"), blame("solver.tolerance"), single_threaded():
-        load = LoadSum(model.L, V, Compiler()).assemble()
-        offset, lifting = system.split_offset(dirichlet_data(V, bcs))
-        u, estimate = system.cg.solve(load, lifting * ~system.free, rtol, MAX_STEPS)
-        forces = _by_support(model, reactions(system.cg, V, bcs, load, u))
-    console.say("solved", f"in {estimate.steps} steps of CG")
-    results = {"iterations": estimate.steps, "route": system.route, "reactions": forces}
-    results["factorised"] = system.route == "factorisation"
-    return Outcome({"": set_owned(fem.Function(V), u + offset)}, estimate.error, _NO_SPACE, results)
+    a, L = model.physics.a, model.L
+    problem: ExactProblem | slod.LinearProblem
+    with console.stage("build"), blame("solver"):
+        if model.case.solver.method == "fine":
+            problem = ExactProblem(a, L, model.bcs, model.rtol or EXACT)
+        else:
+            problem = slod.LinearProblem(a, L, bcs=model.bcs, rtol=model.rtol)
+        _ = problem.solver  # Asking for it sets the preconditioner up.
+    with console.stage("solve"), blame("solver.tolerance"):
+        uh, forces = problem.solve(), _by_support(model, problem.reactions())
+    console.say("route", _ROUTES[problem.route])
+    console.say("solved", f"in {problem.iterations} steps of CG")
+    results = {"iterations": problem.iterations, "route": problem.route, "reactions": forces}
+    results["factorised"] = problem.route == "factorisation"
+    return Outcome({"": uh}, problem.error_estimate, _NO_SPACE, results)
 
 
 def _by_support(model: Model, forces: NDArray) -> dict[str, Any]:
@@ -94,7 +86,9 @@ def modes(model: Model, console: Console) -> Outcome:
     rtol = None if model.rtol is None else model.rtol / power
     if model.is_fine:
         with console.stage("solve"), blame("problem.modes"):
-            values, shapes, route = modes_without_a_space(model, rtol or EXACT)
+            values, shapes, route = exact_modes(
+                model.physics.a, mass, count, model.bcs, rtol or EXACT
+            )
         errors, sizes = np.where(values > 0, model.rtol or EXACT, 0.0), _NO_SPACE
     else:
         with ExitStack() as stack:
@@ -113,15 +107,6 @@ def modes(model: Model, console: Console) -> Outcome:
     results["route"] = route
     solutions = {f"_mode_{k}": shape for k, shape in enumerate(shapes, 1)}
     return Outcome(solutions, float(errors.max()), sizes, results)
-
-
-def modes_without_a_space(model: Model, rtol: float) -> tuple[NDArray, list[fem.Function], str]:
-    """The eigenpairs of the fine mesh, with each frequency within ``rtol``; and the route."""
-    V, physics, count = model.physics.V, model.physics, model.case.problem.modes
-    body = Body(V, free_dofs(V, model.bcs))
-    values, shapes, route = fine_modes(physics.a, physics.mass(), body, count, rtol)
-    values[: V.mesh.comm.allreduce(find_pins(body).sum())] = 0.0
-    return values, [set_owned(fem.Function(V), shape) for shape in shapes], route
 
 
 def mode_rates(case: Case, eigenvalues: NDArray) -> tuple[str, NDArray]:
@@ -165,7 +150,7 @@ def _build(model: Model, loads: list, console: Console, stack: ExitStack) -> slo
             loads=loads,
             free=model.case.problem.analysis == "modes",
             patch_solver=model.case.solver.patch_solver,
-            tolerance=max(model.rtol or 0, _SPACE_TOLERANCE),
+            tolerance=model.rtol if (model.rtol or 0) > _SPACE_TOLERANCE else None,
             **model.space_options,
         )
     stack.callback(W.destroy)

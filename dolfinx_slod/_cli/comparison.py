@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 import dolfinx_slod as slod
-from dolfinx_slod._cli.analyses import mode_rates, modes_without_a_space
+from dolfinx_slod._cli.analyses import mode_rates
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.errors import blame
 from dolfinx_slod._cli.model import Model, Outcome
-from dolfinx_slod._fine.reference import EXACT
 
 
 def compare(model: Model, outcome: Outcome, console: Console) -> dict[str, Any]:
@@ -39,7 +38,9 @@ def _static(model: Model, outcome: Outcome, console: Console) -> dict[str, Any]:
 
 
 def _modes(model: Model, outcome: Outcome, console: Console) -> dict[str, Any]:
-    name, fine = mode_rates(model.case, modes_without_a_space(model, EXACT)[0])
+    physics, count = model.physics, model.case.problem.modes
+    values, _ = slod.fine_modes(physics.a, physics.mass(), count, bcs=model.bcs)
+    name, fine = mode_rates(model.case, values)
     errors = np.abs(outcome.results[name] - fine) / np.where(fine > 0, fine, np.inf)
     rows = [[str(k + 1), f"{fine[k]:.6g}", f"{errors[k]:.1e}"] for k in range(len(fine))]
     console.table("errors", [["mode", "fine", "relative error"], *rows])

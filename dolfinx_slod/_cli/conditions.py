@@ -12,9 +12,6 @@ from dolfinx.mesh import meshtags
 from numpy.typing import NDArray
 
 import dolfinx_slod as slod
-from dolfinx_slod._body.body import Body
-from dolfinx_slod._body.motions import find_pins
-from dolfinx_slod._body.vectors import free_dofs
 from dolfinx_slod._cli.boundary import locate_nodes, locate_surface
 from dolfinx_slod._cli.case.schema import Case, Support
 from dolfinx_slod._cli.console import Console
@@ -51,11 +48,6 @@ def create_supports(
             bc = fem.dirichletbc(np.float64(value), dofs, space)
             conditions.append(Held(name, axis, value, nodes, bc))
     return conditions
-
-
-def loose_dofs(V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> NDArray:
-    """Marks an owned dof for each motion that the supports leave open."""
-    return find_pins(Body(V, free_dofs(V, bcs)))
 
 
 def components(support: Support) -> dict[int, float]:

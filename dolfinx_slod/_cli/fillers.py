@@ -3,13 +3,13 @@
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from dolfinx import fem, la
 from numpy.typing import NDArray
 
 import dolfinx_slod as slod
-from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.geometry import bounding_box
 from dolfinx_slod._body.pieces import Pieces
-from dolfinx_slod._body.vectors import LoadSum
 from dolfinx_slod._cli.conditions import create_load
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.domain import cell_field, cell_values, owned_volumes
@@ -55,13 +55,16 @@ def warn_of_fillers(model: Model, outcome: Outcome, soft: NDArray, console: Cons
     )
     if analysis == "static":
         weights = cell_field(domain.mesh, soft), 1
-        loads = (
-            LoadSum(create_load(physics.V, domain, model.case, w), physics.V, Compiler())
-            for w in weights
-        )
-        on_soft, total = (comm.allreduce(np.abs(load.assemble()).sum()) for load in loads)
+        on_soft, total = (_size(create_load(physics.V, domain, model.case, w)) for w in weights)
         what = f"{on_soft / (total or 1):.0%} of the load acts on, and most of its work goes into,"
     console.warn(
         f"{what} the soft material {names}; if that stands for pores, the result is not the "
         "solid's: set void = true in it"
     )
+
+
+def _size(load: ufl.Form) -> float:
+    """The sum of the sizes of the nodal forces."""
+    forces = fem.assemble_vector(fem.form(load))
+    forces.scatter_reverse(la.InsertMode.add)
+    return float(la.norm(forces, la.Norm.l1))

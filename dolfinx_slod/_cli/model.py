@@ -8,10 +8,10 @@ from dolfinx import fem
 
 import dolfinx_slod as slod
 from dolfinx_slod._body.geometry import describe_point
-from dolfinx_slod._body.vectors import node_coordinates, supports_on
+from dolfinx_slod._body.motions import pin_mechanisms
 from dolfinx_slod._cli.case.checks import unused_keys
 from dolfinx_slod._cli.case.schema import Case, Solver
-from dolfinx_slod._cli.conditions import Held, create_load, create_supports, loose_dofs
+from dolfinx_slod._cli.conditions import Held, create_load, create_supports
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.domain import Domain
 from dolfinx_slod._cli.errors import CaseError, blame, listing
@@ -116,8 +116,7 @@ def _pins(
     case: Case, domain: Domain, V: fem.FunctionSpace, bcs: list[fem.DirichletBC], console: Console
 ) -> list[fem.DirichletBC]:
     """Conditions that keep pieces between plates from sliding, which changes no stress."""
-    loose = loose_dofs(V, bcs)
-    places = V.mesh.comm.allreduce(node_coordinates(V)[loose.nonzero()[0] // V.dofmap.bs].tolist())
+    pins, places = pin_mechanisms(V, bcs)
     if not places:
         return []
     if domain.pores is None or _is_loaded(case):
@@ -127,4 +126,4 @@ def _pins(
             "add supports that stop every translation and rotation",
         )
     console.say("pinned", f"{len(places)} motions that the supports leave open; no stress changes")
-    return supports_on(fem.Function(V), loose)
+    return pins

@@ -9,13 +9,12 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._body.geometry import describe_point
+from dolfinx_slod._body.geometry import describe_point, num_owned_cells
 from dolfinx_slod._body.sides import Side, sample_box
-from dolfinx_slod._body.vectors import node_coordinates
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.domain import cell_values, owned_volumes
 from dolfinx_slod._cli.model import Model, Outcome
-from dolfinx_slod._pictures.polygons import coordinates, owned_cells
+from dolfinx_slod._pictures.polygons import coordinates
 
 _PERCENTILES = (5, 25, 50, 75, 95, 99)
 _CHUNK = 2**16
@@ -46,7 +45,7 @@ def static_results(
 def _apparent(model: Model, forces: dict[str, Any]) -> tuple[str, float] | None:
     """The axis and the mean stress over the mean strain, if only two opposite sides act."""
     V, comm, box = model.physics.V, model.domain.mesh.comm, sample_box(model.domain.mesh)
-    size, x, found = box[1] - box[0], node_coordinates(V), []
+    size, x, found = box[1] - box[0], V.tabulate_dof_coordinates(), []
     for axis, length in enumerate(size):
         along = [h for h in model.supports if h.axis == (axis if V.value_shape else 0)]
         ends = []
@@ -105,7 +104,7 @@ def _peak(model: Model, u: fem.Function) -> tuple[float, NDArray]:
     mesh, degree = model.domain.mesh, model.physics.V.ufl_element().degree
     nodes = basix.create_lattice(mesh.basix_cell(), degree, basix.LatticeType.equispaced, True)
     intensity = fem.Expression(model.physics.intensity(u), np.asarray(nodes), comm=mesh.comm)
-    cells, best = owned_cells(mesh), (-1.0, [0.0])
+    cells, best = np.arange(num_owned_cells(mesh), dtype=np.int32), (-1.0, [0.0])
     for chunk in np.array_split(cells, 1 + len(cells) // _CHUNK) if len(cells) else ():
         values = intensity.eval(mesh, chunk).reshape(len(chunk), -1)
         cell, node = np.unravel_index(values.argmax(), values.shape)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from numbers import Integral
 
 from petsc4py import PETSc
 
@@ -13,9 +14,17 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._body.affine import rigid_weights
 from dolfinx_slod._body.body import Body
-from dolfinx_slod._body.checks import check_between, check_cellwise, check_space, space_of
+from dolfinx_slod._body.checks import (
+    check_bcs,
+    check_between,
+    check_cellwise,
+    check_form,
+    check_space,
+    space_of,
+)
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.element_checks import checked_matrices
+from dolfinx_slod._body.motions import find_pins
 from dolfinx_slod._body.vectors import (
     Load,
     LoadSum,
@@ -28,9 +37,11 @@ from dolfinx_slod._errors import ConvergenceError, SLODError
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.lobpcg import refine_modes
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
+from dolfinx_slod._fine.reactions import reactions
 from dolfinx_slod._fine.solver import FineSolver
 from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._parallel.petsc import destroying, multiply
 from dolfinx_slod._parallel.solver import CheckedSolver
 
@@ -42,6 +53,8 @@ MAX_STEPS = 1000
 EXACT = 1e-8
 # Such a solution takes the steps of so many usual ones. For so many, a factor always pays.
 _EXACT_SOLVES, _COUNTLESS = 3, 1e9
+# Under this share of the shift, the eigenvalue of a motion that no support holds is round-off.
+_ROUND_OFF = 1e-2
 
 
 def fine_solution(
@@ -95,13 +108,77 @@ def _solver_of_any_form(a: ufl.Form, compiled: fem.Form, body: Body) -> FineSolv
     return FineSolver(MatrixOperator(body, A), None, rigid_weights(body.dim, body.bs))
 
 
-def fine_modes(
-    a: ufl.Form, mass: ufl.Form, body: Body, k: int, rtol: float
-) -> tuple[NDArray, NDArray, str]:
-    """The k lowest eigenvalues, whose roots are within ``rtol``, the modes as rows, and the route.
+class ExactProblem:
+    """A :func:`reference_system` with its load, which answers as a :class:`LinearProblem` does."""
 
-    The body, or pieces of it, may be free, as a little of the mass is added to the stiffness.
+    def __init__(self, a: ufl.Form, L: Load, bcs: Sequence[fem.DirichletBC], rtol: float) -> None:
+        self._V, self._bcs, self._rtol = space_of(a), bcs, rtol
+        self._load = LoadSum(L, self._V, Compiler()).assemble()
+        with single_threaded():
+            self._system = reference_system(a, Body(self._V, free_dofs(self._V, bcs)), 1)
+            self.solver, self.route = self._system.solver.ksp, self._system.route
+
+    def solve(self) -> fem.Function:
+        """Return the solution, and set ``error_estimate`` and ``iterations``."""
+        system = self._system
+        offset, lifting = system.split_offset(dirichlet_data(self._V, self._bcs))
+        with single_threaded():
+            self._u, found = system.cg.solve(
+                self._load, lifting * ~system.free, self._rtol, MAX_STEPS
+            )
+        self.error_estimate, self.iterations, self.route = found.error, found.steps, system.route
+        return set_owned(fem.Function(self._V), self._u + offset)
+
+    def reactions(self) -> NDArray:
+        """Return the force of each support on the body, after :meth:`solve`."""
+        with single_threaded():
+            return reactions(self._system.cg, self._V, self._bcs, self._load, self._u)
+
+
+def fine_modes(
+    a: ufl.Form,
+    mass: ufl.Form,
+    k: int,
+    *,
+    bcs: Sequence[fem.DirichletBC] | None,
+    rtol: float = EXACT,
+) -> tuple[NDArray[np.float64], list[fem.Function]]:
+    """Find the lowest eigenpairs of ``a(u, v) = λ mass(u, v)`` on the fine mesh, with no space.
+
+    They are the reference for :func:`eigenmodes`. The solver is LOBPCG, preconditioned with
+    multigrid or a factorisation. The body, or pieces of it, may be free to move.
+
+    Args:
+        a: A symmetric bilinear form of elasticity or diffusion.
+        mass: The mass form, on the same space.
+        k: The number of modes.
+        bcs: The Dirichlet conditions. Their values are ignored.
+        rtol: The relative error that each frequency may have.
+
+    Returns:
+        The ascending eigenvalues ``λ = ω²``, and the modes, which are orthonormal in ``mass``.
     """
+    if not isinstance(k, Integral) or k < 1:
+        raise SLODError(f"The number of modes must be a positive integer, not {k!r}.")
+    check_between("rtol", rtol, 0, 1)
+    check_space(V := space_of(a))
+    for form, name in ((a, "a"), (mass, "mass")):
+        check_form(form, 2, name, V)
+        check_cellwise(form, name)
+    with collective(V.mesh.comm):
+        bcs = check_bcs(bcs, V)
+    return exact_modes(a, mass, int(k), bcs, rtol)[:2]
+
+
+def exact_modes(
+    a: ufl.Form, mass: ufl.Form, k: int, bcs: Sequence[fem.DirichletBC], rtol: float
+) -> tuple[NDArray, list[fem.Function], str]:
+    """The result of :func:`fine_modes` for arguments that are known to be sound, and the route.
+
+    A little of the mass is added to the stiffness, which makes that of a free body definite.
+    """
+    V = space_of(a)
+    body = Body(V, free_dofs(V, bcs))
     if k > (unknowns := body.comm.allreduce(int(np.sum(body.free)))):
         raise SLODError(f"A mesh with {unknowns} unknowns has no {k} modes. Ask for fewer.")
     K, M = (FineOperator(body, checked_matrices(f, body, Compiler())) for f in (a, mass))
@@ -112,7 +189,11 @@ def fine_modes(
     with single_threaded():
         start = cg.precondition(loads) + loads / fine.diagonal
         values, shapes = refine_modes(cg, M, start, shift, np.full(k, rtol), MAX_STEPS)
-    return np.maximum(values[:k] - shift, 0.0), shapes[:k], cg.cycle.route
+    values = np.maximum(values[:k] - shift, 0.0)
+    # Motions that no support holds have the eigenvalue zero, unless springs hold them.
+    rigid = values[: body.comm.allreduce(find_pins(body).sum())]
+    rigid[rigid < _ROUND_OFF * shift] = 0.0
+    return values, [set_owned(fem.Function(V), shape) for shape in shapes[:k]], cg.cycle.route
 
 
 def solve_directly(A: PETSc.Mat, rhs: NDArray) -> NDArray:

@@ -66,6 +66,25 @@ def test_clients_take_only_public_names_from_the_method_the_space_and_the_solver
     assert private == []
 
 
+def test_the_command_uses_the_public_api_but_for_these():
+    allowed = {
+        # One error on all ranks, and meshes that are read on one.
+        *("collective", "count_before", "cell_partitioner"),
+        # Measures of a mesh, and the sides of a sample whose outer layer may be pores.
+        *("bounding_box", "cell_volumes", "coordinates", "describe_point", "num_owned_cells"),
+        *("SIDES", "Side", "sample_box", "side_facets"),
+        # The pieces of solid that the supports of a case hold, where voxel_mesh knows only sides.
+        *("Pieces", "carrying_load", "mesh_of_voxels", "only_pieces", "pin_mechanisms"),
+        # fine_solution and fine_modes, with the steps and the route for the report.
+        *("EXACT", "ExactProblem", "exact_modes"),
+        # The marks on the picture, and its file.
+        *("project", "save"),
+    }
+    ours = [(module, name) for _, module, name in imports("_cli") if module[0] == "dolfinx_slod"]
+    private = {name for module, name in ours if module[1:2] not in ([], ["_cli"], ["plot"])}
+    assert private == allowed
+
+
 def test_solvers_see_a_space_only_through_its_interface():
     taken = {module[2] for _, module, _ in imports("_solvers") if module[1:2] == ["_space"]}
     assert taken == {"coarse_space", "complement", "create", "levels", "options"}

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from scipy.linalg import eigh
 from scipy.sparse.linalg import eigsh
 
 import dolfinx_slod as slod
@@ -285,3 +286,20 @@ def test_the_error_of_a_slow_mode_does_not_pass_for_a_missed_one():
     fine = Gathered(beam, mass)
     errors = np.sqrt(values / np.sort(eigsh(fine.K, 12, fine.M, sigma=0)[0])) - 1
     np.testing.assert_allclose(slod.frequency_errors(W, mass, values, modes), errors, rtol=0.3)
+
+
+@pytest.mark.parametrize(("clamped", "springs"), [(["xmin"], 0.0), ([], 0.0), ([], 1e-3)])
+def test_the_modes_of_the_fine_mesh_are_those_of_a_dense_solver(clamped, springs):
+    problem = problems.elasticity((8, 8), contrast=10, clamped=clamped)
+    mass = slod.mass_form(problem.V)
+    if springs:
+        problem.a += slod.mass_form(problem.V, springs)
+    values, modes = slod.fine_modes(problem.a, mass, 6, bcs=problem.bcs)
+    fine = Gathered(problem, mass)
+    exact = eigh(fine.K.toarray(), fine.M.toarray(), eigvals_only=True)[:6]
+    np.testing.assert_allclose(values, exact, rtol=1e-6, atol=1e-10)
+    X = fine.columns(modes)
+    np.testing.assert_allclose(X.T @ fine.M @ X, np.eye(6), atol=1e-6)
+    for k, form in ((0, mass), (2, problem.L)):
+        with pytest.raises(slod.SLODError, match=r"positive integer|mass must"):
+            slod.fine_modes(problem.a, form, k, bcs=problem.bcs)

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from dolfinx_slod._body.sides import sample_box
-from dolfinx_slod._body.vectors import node_coordinates
 from dolfinx_slod._cli.boundary import locate_surface
 from dolfinx_slod._cli.model import Model
 from dolfinx_slod._pictures.drawing import project
@@ -60,7 +59,7 @@ def mark_conditions(ax: Axes, model: Model, section: tuple[int, float] | None) -
 def _conditions(model: Model) -> Iterator[tuple[str, NDArray, NDArray | None]]:
     """The key of each, this rank's points on it, and its direction; for a pressure, a number."""
     V, domain, static = model.physics.V, model.domain, model.case.problem.analysis == "static"
-    x = node_coordinates(V)
+    x = V.tabulate_dof_coordinates()[:, : V.mesh.geometry.dim]
     for name in dict.fromkeys(held.name for held in model.supports):
         parts, motion = [held for held in model.supports if held.name == name], np.zeros(domain.dim)
         motion[[held.axis for held in parts]] = [held.value for held in parts]
