@@ -50,3 +50,13 @@ def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+@pytest.mark.serial
+def test_the_functions_that_the_method_page_names_are_where_it_says():
+    page = " ".join((ROOT / "docs" / "method.md").read_text().split())
+    places = re.findall(r"`([\w.]+)`,? in `(_[\w/]+\.py)`", page)
+    assert len(places) > 20
+    for name, file in places:
+        source = (ROOT / "dolfinx_slod" / file).read_text()
+        assert re.search(rf"(def|class) {name.rpartition('.')[2]}\b", source), (name, file)
