@@ -14,7 +14,7 @@ export MPIR_CVAR_CH4_PROGRESS_THROTTLE ?= 1
 export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 
-.PHONY: help install demo test test-quick test-serial test-mpi lint clean
+.PHONY: help install demo test test-quick test-serial test-mpi lint docs clean
 .NOTPARALLEL:
 
 help:
@@ -22,6 +22,7 @@ help:
 	@echo "make test     run the tests on 1 and 2 ranks, and some on 3"
 	@echo "make test-quick  run the quick ones, on 1 rank, in about two minutes"
 	@echo "make lint     run ruff and mypy"
+	@echo "make docs     render the manual, as build/manual/index.html"
 	@echo "make install  only install, into $(VENV)"
 	@echo "make clean    remove .venv, caches and build products"
 
@@ -46,6 +47,9 @@ lint: $(VENV)/.installed-dev
 	"$(BIN)/python" -m ruff check .
 	"$(BIN)/python" -m ruff format --check .
 	"$(BIN)/python" -m mypy
+
+docs: $(VENV)/.installed-dev
+	"$(BIN)/python" -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs . build/manual
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache

@@ -1,5 +1,6 @@
 """Every demo runs in its quick mode, where it asserts a number, and leaves a picture."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +16,8 @@ pytestmark = [pytest.mark.serial, pytest.mark.slow]
 
 @pytest.mark.parametrize("demo", DEMOS, ids=lambda path: path.stem)
 def test_demo_leaves_a_picture(demo, tmp_path):
-    output = tmp_path / "new folder"
+    # `make docs` takes its pictures from the same folder.
+    output = Path(os.environ.get("DOLFINX_SLOD_PICTURES", tmp_path / "new folder")) / demo.stem
     command = [sys.executable, demo, "--quick", "--output", output]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=280)
     assert run.returncode == 0, run.stdout + run.stderr
