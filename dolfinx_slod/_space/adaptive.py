@@ -1,4 +1,4 @@
-"""Growing patches, where they need it, until the loads are resolved."""
+"""Grows the patches with the largest errors until the space resolves its loads."""
 
 import warnings
 from dataclasses import replace
@@ -23,10 +23,19 @@ _ACCEPT, _LEAVE = 0.7, 0.3
 _HALF_LAYER_GAIN = 1.6
 # Exact patches of one layer cut the error of those from the half mesh by up to this factor.
 _EXACT_GAIN = 3
-# Where the half mesh suits the body, the error stays under this. So many loads are tested for it.
+# Where the half mesh suits the body, the error stays under this. For speed, few loads test it.
 _UNSUITED, _VETTED_CASES = 0.25, 3
+# An error that CG cannot estimate in this many steps counts as infinite.
 _MAX_STEPS = 300
 _TOO_SLOW = "better patches would take minutes or more"
+# All patches grow if a round leaves the first share of the error. Over the second, they stall.
+_SLOW_FALL, _STALLED = 0.5, 0.9
+# On a slender body the error can stay near one for a few rounds, so it only stalls under this.
+_PLATEAU = 0.1
+# An update of less than this share of the patches is not worth testing the half mesh again.
+_SMALL_UPDATE = 1 / 8
+# Of a load that only accelerates a free body, balancing leaves less than this share of the square.
+_ROUND_OFF = 1e-20
 
 
 def build_system(
@@ -65,11 +74,10 @@ def build_system(
             continue
         # Half a layer may add nothing, so progress is judged over a whole one.
         if not halved:
-            # On a slender body the error can stay near one for a few rounds before it falls.
-            stalled = all_grew and error > 0.9 * last
-            if stalled and (not options.method.enriches or error < 0.1):
+            stalled = all_grew and error > _STALLED * last
+            if stalled and (not options.method.enriches or error < _PLATEAU):
                 return _settle(system, error, "larger patches do not help")
-            all_grew, last = error >= 0.5 * last, error
+            all_grew, last = error >= _SLOW_FALL * last, error
         # A patch with no traction has no rim, and cannot grow.
         grow = np.array([f.choice.traction.any() for f in system.basis.functions], dtype=bool)
         if not any_rank(layout.comm, grow.any()):
@@ -93,13 +101,14 @@ def build_system(
 
 
 def _vetted(system: CoarseSystem) -> CoarseSystem:
-    """This system from the half mesh; or one of exact patches, if that does not suit the body.
+    """Return this system, or one of exact patches if the half mesh leaves too large an error.
 
-    It is far too stiff for a thin shell, or for narrow soft gaps between very stiff grains.
+    The half mesh is far too stiff for thin shells, and for narrow gaps between very stiff grains.
     """
     built = system.construction
-    if 8 * built.layout.comm.allreduce(built.patches_solved) < _distinct_patches(system):
-        return system  # A small update.
+    solved = built.layout.comm.allreduce(built.patches_solved)
+    if solved < _SMALL_UPDATE * _distinct_patches(system):
+        return system
     error, _ = _measure(system, _cases(built)[:_VETTED_CASES], _UNSUITED)
     if error <= _UNSUITED:
         return system
@@ -115,7 +124,7 @@ def _distinct_patches(system: CoarseSystem, marks: NDArray | bool = True) -> int
 
 
 def _is_affordable(system: CoarseSystem, layers: float, grow: NDArray | bool = True) -> bool:
-    """Whether the marked patches may be solved exactly, with so many layers."""
+    """Whether solving the marked patches exactly, with this many layers, is quick enough."""
     layout, options = system.construction.layout, system.construction.options
     if options.insist or layout.dim < 3:
         return True
@@ -139,16 +148,15 @@ def _rounded_up(number: float) -> float:
 
 
 def _cases(construction: Construction) -> list[tuple[NDArray, NDArray]]:
-    """Pairs of a load and Dirichlet values: each alone, and each load on the given supports."""
+    """Test cases (load, Dirichlet values): each alone, and each load with the values of ``bcs``."""
     layout, zero = construction.layout, np.zeros(len(construction.layout.free))
 
     def nonzero(vector: NDArray) -> bool:
         return any_rank(layout.comm, vector.any())
 
     forces, values = construction.loads.vectors(layout)
-    # Of a load that only accelerates a free body, round-off is left.
     pairs = [(construction.null.within(layout.free).balanced(b), b) for b in forces]
-    forces = [b for b, whole in pairs if layout.comm.allreduce(b @ b - 1e-20 * whole @ whole) > 0]
+    forces = [b for b, f in pairs if layout.comm.allreduce(b @ b - _ROUND_OFF * f @ f) > 0]
     values = [construction.body_motions.split_offset(v)[1] * ~layout.free for v in values]
     cases = [(b, zero) for b in forces] + [(zero, u) for u in filter(nonzero, values)]
     if nonzero(values[0]):
@@ -159,7 +167,7 @@ def _cases(construction: Construction) -> list[tuple[NDArray, NDArray]]:
         if construction.null or (
             construction.options.repairs and construction.body_motions.grounded
         ):
-            # On springs or none, a constant load may cause nothing but a rigid motion.
+            # A constant load may only move a free or spring-borne body rigidly, so it is varied.
             for index, cell in layout.cells.items():
                 place = layout.box.fractions(cell.coordinates.mean(axis=0)).mean()
                 weights[layout.slots[index]] *= 1 + (2 * place - 1) ** 2
@@ -170,9 +178,9 @@ def _cases(construction: Construction) -> list[tuple[NDArray, NDArray]]:
 def _measure(
     system: CoarseSystem, cases: list[tuple[NDArray, NDArray]], goal: float
 ) -> tuple[float, NDArray]:
-    """The largest error of any case, and each own patch's share of the squared errors."""
+    """The largest error over ``goal``, or zero; and each own patch's share of the squared error."""
     basis, fine = system.basis, system.fine.operator
-    # A space that holds the rigid motions owes its tolerance to the rest of a solution.
+    # The space holds these motions exactly, so the error is relative to the rest of a solution.
     offsets = system.construction.body_motions.offsets()[: system.construction.num_motions]
     largest, shares = 0.0, np.zeros(len(basis.patches))
     for b, lifting in cases:
@@ -192,7 +200,7 @@ def _measure(
 
 
 def _squared_tractions(system: CoarseSystem, x: NDArray, u: NDArray) -> NDArray:
-    """What each own patch leaves on its rim, in the solution with these coefficients and values."""
+    """Each own patch's squared rim traction, weighted by its part in the solution ``u``."""
     basis, built = system.basis, system.construction
     squares = [f.choice.traction**2 for f in basis.functions]
     if not built.options.repairs:
@@ -203,7 +211,7 @@ def _squared_tractions(system: CoarseSystem, x: NDArray, u: NDArray) -> NDArray:
     for patch in basis.patches:
         cell = built.cells[patch.centre]
         on_cell, held = values[built.layout.slots[cell.index]], ~cell.free
-        # The cell's matrix takes its supports to be at rest.
+        # The cell's matrix has no Dirichlet dofs, so their mean displacement is subtracted.
         moved = (on_cell * held).sum(axis=0) / np.maximum(held.sum(axis=0), 1)
         on_cell = (on_cell - moved)[cell.free][:, None]
         energies.append(np.vdot(on_cell, built.problems[cell.index].matrix.times(on_cell)))
@@ -212,6 +220,7 @@ def _squared_tractions(system: CoarseSystem, x: NDArray, u: NDArray) -> NDArray:
 
 def _worst(comm: MPI.Comm, shares: NDArray, allowed: float) -> NDArray:
     """Marks the largest shares, so that the others add up to no more than ``allowed``."""
+    # A histogram, of four bins to a factor of two, avoids sorting the shares across ranks.
     bins = np.clip(4 * np.log2(np.maximum(shares / allowed, 1e-30)) + 160, 0, 161).astype(int)
     sums = comm.allreduce(np.bincount(bins, shares, 162).astype(float))
     return bins >= np.searchsorted(sums.cumsum(), allowed)

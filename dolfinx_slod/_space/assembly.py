@@ -36,18 +36,20 @@ from dolfinx_slod._space.options import Options
 
 # The half mesh is too stiff if a dilation takes this many times the energy of a shear: ν > 0.45.
 _LOCKING = 25
+# Element matrices are cheap to keep if the distinct ones number at most this share of the cells.
+_FEW_MATRICES = 1 / 8
 
 
 class Assembly:
     """The cell problems of a form. All methods are collective.
 
     Attributes:
-        cells: The owned coarse cells, with their twins if patches are solved on the half mesh.
+        cells: The owned coarse cells, with their half-mesh versions if those are used.
         problems: The problem on each of them.
-        integrals: Of each shape function, over each slot's coarse cell.
+        integrals: For each slot, the integral of its shape function over its coarse cell.
         fine: The fine level of the form.
         body_motions: How the body can move, once its cells have been assembled.
-        motions: The affine weights of the motions that the space must hold.
+        motions: The motions that the space must hold, as coefficients of affine fields.
         nearly_free: Whether some other motion of the body has next to no energy.
     """
 
@@ -78,7 +80,7 @@ class Assembly:
 
     @property
     def null(self) -> OpenMotions:
-        """The motions that nothing holds."""
+        """The rigid motions that the supports leave open."""
         return self.body_motions.null
 
     def assemble_cells(
@@ -90,8 +92,8 @@ class Assembly:
         """Make the problems of all owned coarse cells, or of those that ``fine_cells`` make up.
 
         Args:
-            fine_cells: Those of whole coarse cells.
-            companions: Those of a saved space, which then are not computed again.
+            fine_cells: The fine cells to assemble, which must make up whole coarse cells.
+            companions: The companions from a saved space, to be used rather than computed.
         """
         layout, degree = self.layout, self.options.degree
         elements = self._element_matrices(fine_cells)
@@ -123,14 +125,14 @@ class Assembly:
                 )
 
     def _halve_cells(self, elements: ElementMatrices) -> None:
-        """Give each cell its twin on the half mesh, unless that would lock."""
+        """Give each cell its version on the half mesh, unless the material would lock there."""
         if bulk_ratio(self.layout, elements) > _LOCKING:
             self.options = replace(self.options, half_mesh=False)
         else:
             self.cells = {t: replace(self.cells[t], half=h) for t, h in half_cells(self.layout)}
 
     def _lifted_values(self) -> NDArray:
-        """The Dirichlet values to resolve, without their offsets and with, indexed [slot, ...]."""
+        """The Dirichlet values by slot: first less the supports' shared translation, then whole."""
         prescribed, layout = self.loads.prescribed, self.layout
         if not any_rank(layout.comm, prescribed.any()):
             return np.dstack([prescribed, prescribed])
@@ -141,7 +143,7 @@ class Assembly:
     def updated(self) -> Self | None:
         """A copy for the present coefficients and loads; None if none has changed.
 
-        If this raises, nothing is lost.
+        If this raises, the original is unchanged.
         """
         layout, new = self.layout, copy(self)
         compiler = self.compiler if self._load_snapshot.is_stale() else None
@@ -167,7 +169,7 @@ class Assembly:
         return new
 
     def _element_matrices(self, fine_cells: NDArray | None) -> ElementMatrices:
-        """Assemble and check them, and note what they say about the body."""
+        """Assemble and check the element matrices, and renew the motions and the fine level."""
         layout = self.layout
         self.snapshot = Snapshot(layout.V.mesh, [self.a])
         cells = layout.fine_cells if fine_cells is None else fine_cells
@@ -180,19 +182,19 @@ class Assembly:
         assemble: Callable[[], FineOperator]
         assemble = partial(_assemble_afresh, self.a, layout, self.compiler, self.null)
         if fine_cells is None:
-            # The matrices are kept until the fine level is needed, if they are few or it will be.
-            many = any_rank(layout.comm, 8 * len(elements.table) > len(cells))
+            # Keep the matrices for the fine level if they are few, or if the build will need it.
+            many = any_rank(layout.comm, len(elements.table) > _FEW_MATRICES * len(cells))
             if self.options.adaptive or self.options.half_mesh or not many:
                 assemble = partial(FineOperator, layout, elements, self.null)
         self.fine = FineLevel(layout, assemble, self._half, self.body_motions.slow)
         return elements
 
     def _find_motions(self, elements: ElementMatrices) -> None:
-        """Which motions are open, and which the space must hold. A mechanism is refused."""
+        """Find the open motions and those that the space must hold, and refuse a mechanism."""
         self.body_motions = found = Motions(self.layout, elements, self.options.free)
         self.nearly_free = found.refuse_mechanisms(elements)
         refuse_hourglass_modes(self.layout, elements, found)
-        # The paper's methods hold no more than a free body cannot do without.
+        # Without the repair, the space holds only the open motions, which a free body needs.
         self.motions = found.cheap if self.options.repairs else found.open
 
 

@@ -27,9 +27,9 @@ class Workload:
     """This rank's even share of the patches of all ranks. Collective.
 
     Attributes:
-        patches: The own patches that it keeps, and those that it has borrowed.
-        cells: At least those of these patches.
-        problems: On those cells.
+        patches: The own patches that this rank keeps, and those that it has borrowed.
+        cells: The coarse cells of these patches, and perhaps others.
+        problems: The problem on each of those cells.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Workload:
             self._lenders.update({patch.centre: rank for patch in some})
 
     def hand_back(self, solved: dict[int, PatchFunctions]) -> None:
-        """Turn the functions of the share, by centre, into those of the own patches."""
+        """Send borrowed patches' functions to their owners, and put those of lent ones in place."""
         while any_rank(self._comm, self._lenders):
             outgoing: dict[int, dict[int, PatchFunctions]] = defaultdict(dict)
             size = 0
@@ -77,7 +77,7 @@ class Workload:
 
 
 def _solving_ranks(comm: MPI.Comm, work: NDArray) -> NDArray:
-    """Who does each piece of work: its rank up to the mean, and then those with less, in turn."""
+    """The rank for each piece of work. What exceeds the mean load goes to ranks under the mean."""
     totals = np.array(comm.allgather(work.sum()))
     excess = totals - totals.mean()
     ranks = np.full(len(work), comm.rank)

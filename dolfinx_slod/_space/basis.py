@@ -24,32 +24,32 @@ from dolfinx_slod._parallel.petsc import (
 from dolfinx_slod._patches.layout import Layout
 from dolfinx_slod._patches.region import Region, ranges
 
-# A load is local if it acts on less than one node in so many.
+# For a load on less than one node in this many, it pays to skip the patches that it misses.
 _LOCAL = 20
 
 
 class Basis:
     """Moves vectors between the coarse and the fine space.
 
-    Functions are numbered by coarse cell, so alike on any number of ranks. Coarse vectors are
-    spread evenly, whichever rank holds the functions. This is also the context of the
-    prolongation's shell matrix.
+    Functions are numbered by coarse cell, so the order does not depend on the number of ranks.
+    Coarse vectors are spread evenly, whichever rank holds the functions. This is also the context
+    of the shell matrix of the prolongation P.
 
     The repair is not added into the blocks, so that equal patches still share one. A function is
     its scale times φ + |φ|² t · λ; see :mod:`dolfinx_slod._method.repair`.
 
     Attributes:
-        patches: Of the owned coarse cells, in ascending order.
-        functions: Of each patch.
-        counts: Their number.
-        first: The global index of the first of them.
+        patches: The patches of the owned coarse cells, in ascending order.
+        functions: The functions of each patch.
+        counts: The number of functions of each patch.
+        first: The global index of each patch's first function.
         dim: The number of functions on all ranks.
         region: The nodes that the patches cover.
-        runs: The nodes of each patch.
+        runs: The nodes of each patch, as runs (start, length) in the region.
         rows: Where the functions of each patch stand among this rank's.
-        t: A row for each of those functions; with no columns, if there is no repair.
+        t: The coefficients of the rigid motions, a row per function; empty without the repair.
         multipliers: λ, indexed [node, component, motion].
-        scales: Of each function.
+        scales: The factor that gives each function unit energy after the repair.
     """
 
     def __init__(
@@ -97,7 +97,7 @@ class Basis:
         y.array_w[:] = self.restrict(x.array_r)
 
     def prolong(self, x: NDArray) -> NDArray:
-        """P x, from and to the owned entries."""
+        """P x. Both vectors hold the entries that this rank owns."""
         coarse = self.own_entries(x) * self.scales
         fields = np.zeros((self._bs + self.t.shape[1], len(self.region.nodes)))
         for values, t, runs, rows in self.blocks():
@@ -108,7 +108,7 @@ class Basis:
         return self.summed(fine)
 
     def restrict(self, b: NDArray) -> NDArray:
-        """Pᵀ b, from and to the owned entries."""
+        """Pᵀ b. Both vectors hold the entries that this rank owns."""
         coarse, fine = np.zeros(len(self.scales)), self.in_region(self._periodic.fold(b))
         loaded = np.flatnonzero(fine.any(axis=0))
         # A point force or a traction meets few of the patches.
@@ -158,7 +158,7 @@ class Basis:
         return values * scales[:, None] if self.t.shape[1] else values
 
     def kind_on_cell(self, index: int, places: Sequence[int]) -> Hashable:
-        """Equal wherever :meth:`on_cell` is. With the repair, it never is."""
+        """A key that cells share only if :meth:`on_cell` gives them the same values."""
         if self.t.shape[1]:
             return index
         return tuple(
@@ -185,7 +185,7 @@ class Basis:
         return self._reached.read(self._fine).reshape(self._bs, -1).copy()
 
     def own_entries(self, x: NDArray) -> NDArray:
-        """From the owned entries of a coarse vector, those for this rank's patches."""
+        """Gather the entries for this rank's patches from an evenly spread coarse vector."""
         self._coarse.array_w[:] = x
         return self._own.read(self._coarse).copy()
 

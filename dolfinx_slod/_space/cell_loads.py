@@ -23,7 +23,7 @@ class CellLoads:
     """Loads and Dirichlet data, as arrays [slot, component, which].
 
     Attributes:
-        forces: Each load, restricted to each coarse cell. They add up to the whole load.
+        forces: Each coarse cell's part of each load. The parts add up to the whole load.
         prescribed: Dirichlet values: first those of the supports, then any further ones.
         forms: The loads that are forms, by their column in ``forces``.
     """
@@ -40,7 +40,7 @@ class CellLoads:
         dirichlet_values: Sequence[NDArray],
         compiler: Compiler,
     ) -> "CellLoads":
-        """Split what is already assembled. :meth:`refreshed` fills in the rest."""
+        """Split the assembled loads. :meth:`refreshed` adds the forms and the values of ``bcs``."""
         shape = (layout.num_slots, layout.V.dofmap.index_map_bs)
         forces = np.zeros((*shape, len(loads)))
         forms = {k: L for k, L in enumerate(loads) if isinstance(L, ufl.Form)}

@@ -1,4 +1,4 @@
-"""From element data to the problem on one coarse cell."""
+"""Builds the problem on one coarse cell from its element data."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +23,7 @@ def create_problem(
     catalogue: Catalogue,
     companions: NDArray | None = None,
 ) -> CellProblem:
-    """The problem on a cell, which is a known one if the cell repeats.
+    """The problem on a cell. If the catalogue has an equal one, that is returned.
 
     Args:
         cell: The cell.
@@ -32,7 +32,7 @@ def create_problem(
         loads: The forces and the Dirichlet values on its nodes; None for the paper's companions.
         motions: The affine weights of the motions that the space must hold.
         catalogue: The known problems.
-        companions: Those of a saved space, which then are not computed again.
+        companions: The companions from a saved space, to be used rather than computed.
     """
     matrix = cell.assemble_matrix(elements)
     if loads is None:

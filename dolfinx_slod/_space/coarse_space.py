@@ -39,9 +39,9 @@ from dolfinx_slod._space.system import CoarseSystem
 
 
 class CoarseSpace:
-    """A few functions for each coarse cell, which together reproduce the fine solution.
+    """A coarse space holds a few functions per coarse cell, which approximate the fine solution.
 
-    Made by :func:`create_coarse_space` or :func:`load_coarse_space`. The functions have unit
+    Make one with :func:`create_coarse_space` or :func:`load_coarse_space`. The functions have unit
     energy and vanish on the Dirichlet dofs. Indices are global, and every method is collective.
 
     Attributes:
@@ -52,7 +52,7 @@ class CoarseSpace:
         method: ``"enriched"``, ``"slod"`` or ``"lod"``; or the user's :class:`Method`.
         free: Whether rigid motions may be left open.
         periodic: The letters of the periodic axes.
-        revision: Grows with each :meth:`update` that finds a change.
+        revision: The number of calls to :meth:`update` that have found a change.
     """
 
     def __init__(self, system: CoarseSystem) -> None:
@@ -72,7 +72,7 @@ class CoarseSpace:
 
     @property
     def oversampling(self) -> int:
-        """The layers of the largest patch, rounded up."""
+        """The number of layers of the largest patch, rounded up."""
         return ceil(self._system.most_layers)
 
     @property
@@ -82,16 +82,16 @@ class CoarseSpace:
 
     @property
     def stiffness(self) -> PETSc.Mat:
-        """The form on the coarse space, coarse × coarse. It belongs to the space."""
+        """The Galerkin matrix of the form. The space owns it, so do not destroy it."""
         return self._system.stiffness
 
     @property
     def prolongation(self) -> PETSc.Mat:
-        """The basis as a shell matrix, fine × coarse. It belongs to the space."""
+        """The basis as a shell matrix, fine × coarse. The space owns it, so do not destroy it."""
         return self._prolongation
 
     def explicit_prolongation(self, dofs: ArrayLike | None = None) -> PETSc.Mat:
-        """The basis as a new sparse matrix, fine × coarse.
+        """Return the basis as a new sparse matrix, fine × coarse.
 
         Args:
             dofs: Fill only these rows, given as local, unrolled dofs of the fine space.
@@ -107,7 +107,7 @@ class CoarseSpace:
         return self._system.basis.explicit(summed_over_ranks(marks))
 
     def restrict(self, L: Load | list[Load]) -> PETSc.Vec:
-        """A linear form or an assembled vector, or the sum of several, on the coarse space."""
+        """Restrict a linear form, an assembled vector or a sum of them to the coarse space."""
         self.check_current()
         V, compiler = self.function_space, self._system.construction.compiler
         coarse = self.stiffness.createVecLeft()
@@ -115,12 +115,12 @@ class CoarseSpace:
         return coarse
 
     def project(self, form: ufl.Form) -> PETSc.Mat:
-        """A bilinear form, such as a mass, as a new matrix on the coarse space."""
+        """Assemble a bilinear form, such as a mass, as a new matrix on the coarse space."""
         self.check_current()
         return self._system.project(form)[1]
 
     def prolong(self, x: PETSc.Vec | NDArray, u: fem.Function | None = None) -> fem.Function:
-        """The function with the given coefficients.
+        """Return the fine function that has the given coefficients in the basis.
 
         Args:
             x: A coarse vector, or an array of all ``dim`` coefficients on every rank.
@@ -143,35 +143,35 @@ class CoarseSpace:
         return set_owned(fem.Function(self.function_space) if u is None else u, values)
 
     def basis_function(self, i: int) -> fem.Function:
-        """Basis function ``i``."""
+        """Return basis function ``i`` as a fine function."""
         self._check_index("basis function", i, self.dim)
         return self.prolong(np.eye(1, self.dim, i)[0])
 
     def function_indices(self, t: int) -> range:
-        """The basis functions of coarse cell ``t``."""
+        """Return the indices of the basis functions of coarse cell ``t``."""
         basis = self._system.basis
         first, count = self._from_owner(t, lambda k: (int(basis.first[k]), int(basis.counts[k])))
         return range(first, first + count)
 
     def patch(self, t: int) -> Patch:
-        """The patch of coarse cell ``t``, made anew on each call."""
+        """Return the patch of coarse cell ``t``, which is made anew on each call."""
         self.check_current()
         members = self._from_owner(t, lambda k: self._system.basis.patches[k].cells)
         return Patch(self._system.construction, PatchCells(t, members))
 
     def diagnostics(self) -> Diagnostics:
-        """Each function's remaining traction, ‖c‖∞ and rank."""
+        """Return each function's remaining traction, its ‖c‖∞ and the rank of its SVD."""
         return diagnostics(self._system)
 
     def condition_number(self) -> float:
-        """The spectral condition number of the stiffness matrix; infinite if it is singular."""
+        """Return the spectral condition number of the stiffness, or infinity if it is singular."""
         if self._system.null:
             return np.inf
         largest = extreme_eigenvalue(self.stiffness, smallest=False)
         return largest / extreme_eigenvalue(self.stiffness, smallest=True)
 
     def companion_gram_min(self) -> float:
-        """λ_min of the Gram matrix of the functions' companions.
+        """Return the smallest eigenvalue of the Gram matrix of the functions' companions.
 
         The inner product is that of L², or for ``"enriched"`` the sum over coarse cells of
         gᵀ diag(Aₖ)⁻¹ g.
@@ -189,10 +189,10 @@ class CoarseSpace:
             )
 
     def update(self) -> int:
-        """Catch up with coefficients, loads and Dirichlet values that have changed in place.
+        """Update the space for coefficients, loads and Dirichlet values that changed in place.
 
         Only the patches that hold a changed cell are solved again. The result is that of a
-        new build; for ``"enriched"``, to a tenth of its Galerkin error. If the new data is
+        new build, for ``"enriched"`` to within a tenth of its Galerkin error. If the new data is
         refused, the space stays as it was.
 
         Returns:
@@ -244,7 +244,7 @@ class CoarseSpace:
             raise SLODError(f"There is no {what} {index!r}: they run from 0 to {count - 1}.")
 
     def _from_owner(self, t: int, get: Callable[[int], tuple[int, ...]]) -> tuple[int, ...]:
-        """What ``get`` returns, on the rank that owns coarse cell ``t``, for its position there."""
+        """Call ``get`` with the local index of cell ``t`` on its owner, and share the result."""
         self._check_index("coarse cell", t, self.coarse_mesh.num_cells)
         own = list(self._system.layers)
         return self._comm.allreduce(get(own.index(t)) if t in own else ())

@@ -11,21 +11,28 @@ from dolfinx_slod._fine.cg import ConjugateGradients, Operator
 from dolfinx_slod._fine.checked_cg import CheckedCG
 from dolfinx_slod._fine.operator import FineOperator
 
-# An error need not be known to many digits. CG beats this by far.
+# An error need not be known to many digits, and CG ends far under this tolerance.
 _RTOL = 0.4
 _MAX_STEPS = 1000
 
-# The search for the lowest frequency stops when a step gains less than this, within these limits.
+# The search for the lowest missed frequency stops when a step gains less than this share. The
+# limits on its steps follow.
 _STALLED = 0.1
 _MIN_SEARCH, _MAX_SEARCH = 3, 15
-# A frequency is safe if it is this many times under that one. The search goes on so often at most.
+# A frequency is safe if it is _SAFE times under the lowest missed one, sought in at most _ROUNDS.
 _SAFE, _ROUNDS = 2.0, 4
 # Of many loads, this many mixtures are solved for, and then at most this many single ones.
 _MIXTURES, _SUSPECTS = 3, 4
+# A load is worth a solve of its own if its risk may be this many times the largest known one.
+_RISKIER = 1.2
+# The solves are rough, so a pivot under this share of its diagonal entry is noise.
+_SMALL_PIVOT = 0.1
+# A motion that keeps less than this share of its energy when orthogonalised is round-off.
+_NOTHING_NEW = 1e-10
 
 
 def mixtures(count: int) -> NDArray:
-    """Rows of weights, by which a few mixtures test many vectors; or each alone, if they are few.
+    """Rows of weights for a few random sums that test many vectors; the identity if they are few.
 
     The columns have unit length and random directions. So no vector is left out, and two would
     have to cancel in every mixture to escape.
@@ -41,8 +48,8 @@ class CoarseModes(NamedTuple):
 
     Attributes:
         omega: Their angular frequencies.
-        work: Maps a fine load to its work on each.
-        combine: Maps a weight for each to the fine function.
+        work: Maps a fine load to its work on each mode.
+        combine: Maps a weight for each mode to their sum, a fine function.
     """
 
     omega: NDArray
@@ -60,7 +67,7 @@ class Complement:
         self.stiffness, self._cg, self._galerkin = cg.fine, cg, galerkin
 
     def solve(self, load: NDArray) -> tuple[NDArray, float]:
-        """Roughly, the fine solution minus the Galerkin solution; and its energy norm."""
+        """Approximate the fine solution minus the Galerkin solution, and its energy norm."""
         missed, estimate = self._cg.refine(
             self._left_over(load), np.zeros_like(load), _RTOL, _MAX_STEPS
         )
@@ -69,8 +76,7 @@ class Complement:
     def solve_quickly(self, load: NDArray) -> tuple[NDArray, float]:
         """Like :meth:`solve`, by deflated CG until it stalls, with no estimate of what is left.
 
-        It can overlook a motion that is cheap and that the space misses, so it needs
-        :meth:`slowest_motions` beside it.
+        It can overlook a missed motion of low energy, so use it with :meth:`slowest_motions`.
         """
         residual, before = self._left_over(load), 0.0
         try:
@@ -93,17 +99,18 @@ class Complement:
         harmless: float = 0.0,
         quickly: bool = False,
     ) -> NDArray:
-        """The energy norm of what is missed of each of many loads, right where the risk is largest.
+        """Estimate, for each of many loads, the energy norm of the response that the space misses.
 
         This is a pivoted Cholesky factorisation of the Gram matrix of the missed responses, for
-        which mixtures estimate the remaining diagonal. Other entries may come out too low.
+        which mixtures estimate the remaining diagonal. Only the loads of the largest risk are
+        solved for, so the norms of the others may come out too low.
 
         Args:
             count: The number of loads.
             combine: Maps weights to that sum of the loads.
             products: Maps a fine function to the work of each load on it.
             risk: Maps the norms to the errors that they cause.
-            harmless: A risk that need not be looked into.
+            harmless: The risk under which a load needs no solve of its own.
             quickly: Whether to use :meth:`solve_quickly`.
         """
         solve, weights = self.solve_quickly if quickly else self.solve, mixtures(count)
@@ -115,13 +122,12 @@ class Complement:
         found, untested = np.zeros(count), np.ones(count, dtype=bool)
         for _ in range(_SUSPECTS):
             risks = risk(np.sqrt(found + untested * np.linalg.norm(rest, axis=0)))
-            i = int(np.argmax(risks))
-            if not untested[i] or risks[i] <= max(harmless, 1.2 * risk(np.sqrt(found)).max()):
+            i, worst = int(np.argmax(risks)), risk(np.sqrt(found)).max()
+            if not untested[i] or risks[i] <= max(harmless, _RISKIER * worst):
                 break
             missed, norm = solve(combine(np.eye(1, count, i)[0]))
             column, untested[i] = products(self._outside(missed)) - factor[:, i] @ factor, False
-            # The solves are rough, so a small pivot is noise.
-            if column[i] > 0.1 * norm**2 > 0:
+            if column[i] > _SMALL_PIVOT * norm**2 > 0:
                 factor = np.vstack([factor, column / np.sqrt(column[i])])
                 rest -= np.outer(weights @ factor[-1], factor[-1])
                 found += untested * factor[-1] ** 2
@@ -165,7 +171,7 @@ class Complement:
                 residual = slowest @ (inertial - inverse * elastic)
                 if safe.any():
                     residual -= mass.apply(modes.combine(slowest @ overlaps * safe))
-            # The search comes from above, and would have gained a little more.
+            # The search approaches c from above, so allow for what further steps would gain.
             cutoff = (inverse * (1 + 2 * _STALLED)) ** -0.5 if inverse > 0 else np.inf
             more = (_SAFE * modes.omega < cutoff) & ~safe
             if _SAFE * highest < cutoff or not more.any():
@@ -183,7 +189,7 @@ class Complement:
         vector = smoothed - self._galerkin(forces)
         vector -= A.comm.allreduce(elastic @ vector) @ basis
         image = A.apply(vector)
-        if (energy := A.dot(vector, image)) <= 1e-10 * A.dot(smoothed, forces):
+        if (energy := A.dot(vector, image)) <= _NOTHING_NEW * A.dot(smoothed, forces):
             return None
         return vector / np.sqrt(energy), image / np.sqrt(energy)
 
@@ -196,7 +202,7 @@ class Complement:
         return self._unbalanced(rest) if self.stiffness.shifted else rest
 
     def _outside(self, u: NDArray) -> NDArray:
-        # Likewise, loads do great work on the least motion that is left within the space.
+        # On a loose body, loads do great work on any trace of the space that is left in u.
         return u - self._galerkin(self.stiffness.apply(u)) if self.stiffness.shifted else u
 
     def _deflated(self, residual: NDArray) -> NDArray:

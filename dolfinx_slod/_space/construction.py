@@ -36,8 +36,15 @@ from dolfinx_slod._space.options import Options
 
 # A round of patches that takes more seconds than this is announced.
 _LONG = 60
-# Faint springs, as a share of the diagonal. The repair magnifies round-off, but makes up for them.
+# The stiffness of faint springs as a share of the diagonal, without and with the repair. The
+# repair magnifies round-off, so it needs stiffer springs, whose effect it also corrects.
 _FAINT = {False: 1e-9, True: 1e-7}
+# Patches of up to 125 cells in 3D, and else 9, leave tractions far above round-off.
+_SMALL_PATCH_3D, _SMALL_PATCH = 125, 9
+# The digits to which the tractions are resolved, in those small patches and in larger ones.
+_FEW_DIGITS, _ALL_DIGITS = 7, 16
+# A fine cell wider than this share of the box leaves room for fewer than three along that axis.
+_WIDE_CELL = 0.49
 
 
 class Construction(Assembly):
@@ -67,7 +74,7 @@ class Construction(Assembly):
         self._first_layers: dict[int, set[int]] | None = None
 
     def patches(self, layers: Mapping[int, float]) -> list[PatchCells]:
-        """The patches of the owned cells, with the data on all their cells at hand."""
+        """Grow the patches of the owned cells, and fetch their cells' data from other ranks."""
         if self.options.repairs and self._first_layers is None:
             self._first_layers = first_layers(self.layout, self.graph, self.cells)
         members = self.graph.grow(layers, self._first_layers, self.cells)
@@ -84,7 +91,7 @@ class Construction(Assembly):
     ) -> tuple[list[PatchFunctions], CostModel]:
         """The functions of each patch, of at most this many layers; and the model of the cost.
 
-        Only new ones are solved. If that will take long, a terminal is told, with ``advice``.
+        Only new patches are solved. If that will take long, a note with ``advice`` is printed.
         """
         uses = Counter(self.problems.values())
         equal: dict[Hashable, list[PatchCells]] = {}
@@ -114,9 +121,9 @@ class Construction(Assembly):
         return [self.solved[patch.name] for patch in patches], model
 
     def after_changes(self, patches: Sequence[PatchCells]) -> "Construction | None":
-        """A copy for the present coefficients, without what they outdate; None if none changed.
+        """A copy for the present coefficients, less the outdated patches; None if none changed.
 
-        ``patches`` are the largest that have been solved. If this raises, nothing is lost.
+        ``patches`` are the largest that have been solved. If this raises, ``self`` is unchanged.
         """
         if (new := self.updated()) is None:
             return None
@@ -141,7 +148,7 @@ class Construction(Assembly):
         return new
 
     def forget_larger_than(self, patches: Sequence[PatchCells]) -> None:
-        """Keep these patches, and the smaller ones by which an update would grow them again."""
+        """Forget patches larger than these. Smaller ones stay, as an update grows from them."""
         sizes = dict(patch.name for patch in patches)
         self.solved = {(t, n): value for (t, n), value in self.solved.items() if n <= sizes[t]}
 
@@ -150,8 +157,7 @@ class Construction(Assembly):
     ) -> dict[int, PatchFunctions]:
         """The functions of the patches, by centre. Ranks with few help those with many."""
         comm, options = self.layout.comm, self.options
-        # Small patches leave tractions far above round-off.
-        few = {3: 125}.get(self.layout.V.mesh.geometry.dim, 9)
+        few = _SMALL_PATCH_3D if self.layout.V.mesh.geometry.dim == 3 else _SMALL_PATCH
         whole = any(len(patch.cells) == self.layout.coarse.num_cells for patch in patches)
         singular = self.nearly_free or (self.null and any_rank(comm, whole))
         work = Workload(comm, patches, self.cells, self.problems)
@@ -160,7 +166,7 @@ class Construction(Assembly):
             def choose(patch: PatchCells, responses: Responses) -> Choice:
                 bar.update()
                 own = patch.own_companions(work.problems)
-                digits = 7 if len(patch.cells) <= few else 16
+                digits = _FEW_DIGITS if len(patch.cells) <= few else _ALL_DIGITS
                 return choose_functions(responses, own, options.method, options.delta, digits)
 
             region = Region(work.cells, work.patches)
@@ -200,7 +206,7 @@ class Construction(Assembly):
 def _is_thin(layout: Layout) -> bool:
     axes = ["xyz".index(name) for name in layout.periodic.axes]
     widths = np.ptp(cell_points(layout.V.mesh), axis=0) / layout.box.size
-    return any_rank(layout.comm, (widths[:, axes] > 0.49).any())
+    return any_rank(layout.comm, (widths[:, axes] > _WIDE_CELL).any())
 
 
 def _stiffened(problems: Mapping[int, CellProblem], share: float) -> dict[int, CellProblem]:

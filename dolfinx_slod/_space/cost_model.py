@@ -23,33 +23,39 @@ _DENSE, _SLOW, _SPARSE = 2.5e10, 6e9, 3e10
 _ANALYSIS, _MULTIGRID = 1e-7, 1e-6
 # Seconds for each dof of a patch and each function, to finish that on the fine mesh.
 _FINISHING = 4e-8
-# For a tolerance that nobody asked for, no round of 3D patches may take more seconds of one core.
+# Unless the user names a tolerance, a round of 3D patches may take this many seconds of one core.
 _PATIENCE = 90
+# Typical patch sizes come from this many cells per rank, as growing all patches would be slow.
 _SAMPLES = 12
 _GIB = 2.0**30
+# A space that is kept has many more solves ahead of it, and they must be exact. So a factorisation
+# may take this many times as long as the iterative solves, and always this many seconds.
+_DIRECT_BONUS, _INSTANT = 30, 1.0
 
 
 @dataclass(frozen=True)
 class CostModel:
     """Typical sizes of a build, the same on every rank.
 
+    The numbers in the formulas are rough coefficients, in seconds, flops or bytes per entry.
+
     Attributes:
-        dim: Of the mesh.
-        ranks: Their number.
-        layers: Of the patches.
-        options: Of the space.
-        components: Of the element.
-        unknowns: Of the fine problem.
+        dim: The dimension of the mesh.
+        ranks: The number of ranks.
+        layers: The layers of the patches.
+        options: The options of the space.
+        components: The number of components of the element.
+        unknowns: The number of fine dofs.
         all_cells: The coarse cells on all ranks.
         cells: The coarse cells on the busiest rank.
         to_solve: The patches to be solved there.
-        dofs: In a cell.
+        dofs: The free dofs in a coarse cell.
         skeleton: Those of them on its interfaces.
         element_bytes: The size of its element matrices.
-        functions: Of a cell.
+        functions: The basis functions of a coarse cell.
         patch: The cells in a patch.
-        largest_patch: The cells in the largest.
-        coupled: The patches that overlap one.
+        largest_patch: The cells in the largest patch.
+        coupled: The patches that overlap a given patch.
         available: The bytes that a rank may use.
     """
 
@@ -82,9 +88,9 @@ class CostModel:
         patches: Sequence[PatchCells] | None = None,
         new: Sequence[PatchCells] | None = None,
     ) -> "CostModel":
-        """Measure a layout on which this rank has so many functions. Collective.
+        """Measure a layout, given the number of functions on this rank. Collective.
 
-        Without ``patches``, and the ``new`` ones among them, a sample is grown.
+        ``new`` are the ``patches`` still to be solved. Without ``patches``, a sample is grown.
         """
         comm, cells, V = layout.comm, list(layout.cells.values()), layout.V
         picks = (np.arange(min(len(cells), _SAMPLES)) * 0.618 + 0.5) % 1 * len(cells)
@@ -122,7 +128,7 @@ class CostModel:
 
     @property
     def cache_bytes(self) -> float:
-        """The default budget for shared blocks: out of what the basis leaves."""
+        """The default budget for shared Schur complements, out of what the basis leaves free."""
         return min(_GIB, (self.available - self._stored_bytes()) / 3)
 
     def choose_solver(self, asked: str) -> str:
@@ -135,7 +141,7 @@ class CostModel:
         return min(solvers, key=lambda s: (max(self.bytes(s), self.available), self.seconds(s)))
 
     def is_affordable(self, share: float = 1.0) -> bool:
-        """Whether this share of the patches may be solved, though the user may not expect it."""
+        """Whether this share of the patches is quick enough, or the user insists on solving it."""
         if self.options.insist or self.dim < 3:
             return True
         return share * self.ranks * self.seconds(self.choose_solver("auto")) <= _PATIENCE
@@ -163,7 +169,7 @@ class CostModel:
         return 8 * work
 
     def shared_bytes(self) -> float:
-        """What the condensed solver takes of its budget, if it may."""
+        """The memory that the condensed solver is expected to use for shared blocks."""
         side = self._side(self.patch)
         each = 8 * (
             side * (side / self.dim + self.functions * self.patch) + self.dofs * self.skeleton
@@ -220,10 +226,9 @@ class CostModel:
         entries, flops = self.coarse_factor()
         nonzeros = self.all_cells * self.coupled * self.functions**2
         direct = flops / (self.ranks * _SPARSE) + _ANALYSIS * nonzeros
-        # A space that is kept has many more solves ahead of it, and they must be exact.
         iterative = _MULTIGRID * nonzeros / self.ranks
         fits = 12 * entries / self.ranks < self.available - self._stored_bytes()
-        if fits and direct <= max(30 * iterative, 1.0):
+        if fits and direct <= max(_DIRECT_BONUS * iterative, _INSTANT):
             return direct, 12 * entries, True
         return iterative, 12 * nonzeros, False
 

@@ -63,14 +63,14 @@ def create_coarse_space(
             ``"lod"``, its baseline; or a :class:`Method` of your own.
         oversampling: The layers of coarse cells in a patch, or ``"auto"`` to grow patches until
             the loads are solved to ``tolerance``. With no loads, constant body loads stand in.
-        loads: Linear forms, or assembled vectors, that the space must resolve. It then resolves
-            their linear combinations too. Vectors are copied; forms are followed by ``update``.
-        degree: Of the polynomial companions: 0, 1 or 2.
+        loads: Linear forms, or assembled vectors, that the space must resolve, along with their
+            linear combinations. Vectors are copied, while ``update`` assembles forms again.
+        degree: The degree of the polynomial companions: 0, 1 or 2.
         patch_solver: ``"condensed"``, which shares dense Schur complements between patches;
             ``"submesh"``, a sparse direct solve on each patch; or ``"auto"``, for the fastest.
-            For one layer of large 3D cells, that chooses the functions on the half mesh, which
-            costs some accuracy. The other two are exact.
-        dirichlet_values: Functions with further values, on the same supports, to resolve.
+            For one layer of large 3D cells, ``"auto"`` chooses the functions on the half mesh,
+            which costs some accuracy. The other two are exact.
+        dirichlet_values: Functions with further Dirichlet values that the space must resolve.
         tolerance: The relative energy error that ``oversampling="auto"`` stays under. By default
             it aims at 1e-3, but in 3D it warns and stops rather than grow patches for minutes.
         delta: The bound on ‖c‖∞ in ``"slod"``. Above 0.5 the basis can be unstable.
@@ -130,7 +130,7 @@ def build_space(
     with building():
         layout = Layout(V, coarse, free_dofs(V, bcs), options.periodic)
         options = with_fastest_start(layout, options)
-        # Only a build that cannot fit is refused now, but advice is for the likely size.
+        # Refuse only if even the smallest space cannot fit, but base the advice on the likely size.
         if not forecast(layout, options, at_least=True).fits(options.patch_solver):
             forecast(layout, options, at_least=False).require_memory(options.patch_solver)
         if not options.method.enriches and not options.adaptive:
@@ -157,7 +157,7 @@ def load_coarse_space(
     Args:
         path: The file.
         a: The form that the space was built for.
-        bcs: Conditions on the same dofs as then. Their values may differ.
+        bcs: Dirichlet conditions on the same dofs as in the build. Their values may differ.
         method: The :class:`Method` of your own that it was built with. A file holds no function,
             so without this the space solves, but cannot be updated.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
@@ -178,7 +178,7 @@ def load_coarse_space(
 def check_problem(
     a: ufl.Form, bcs: object, compiler: Compiler
 ) -> tuple[fem.FunctionSpace, list[fem.DirichletBC]]:
-    """The space of a form that we support, and the supports as a list."""
+    """Check the form and the supports, and return the function space and a list of the supports."""
     V = check_form(a, 2, "a", mapped=bool(compiler.entity_maps))
     check_cellwise(a, "a")
     with collective(V.mesh.comm):

@@ -15,17 +15,20 @@ from dolfinx_slod._parallel.solver import CheckedSolver
 from dolfinx_slod._space.galerkin import galerkin_matrix
 from dolfinx_slod._space.system import CoarseSystem
 
+# Six digits are plenty for a diagnostic. The end of a spectrum can be crowded and slow to resolve.
+_RTOL, _RESTARTS = 1e-6, 5000
+
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """An entry for each basis function in this rank's rows of the stiffness matrix.
+    """Each array has an entry for each basis function in this rank's rows of the stiffness.
 
     Attributes:
         traction: The Euclidean norm of the nodal forces that hold the function, of unit energy,
             in place on its patch's rim. For ``"enriched"`` each force is first divided by the
             root of the patch matrix's diagonal, which makes the norm a pure number.
         max_coefficient: ‖c‖∞, the largest weight of another LOD function in it.
-        rank: The singular values kept; for ``"enriched"``, those above the damping.
+        rank: The number of singular values kept, or for ``"enriched"`` of those above the damping.
     """
 
     traction: NDArray
@@ -48,7 +51,7 @@ def companion_gram(system: CoarseSystem) -> PETSc.Mat:
     built, basis = system.construction, system.basis
 
     def gram(index: int) -> SparseMatrix:
-        # The paper's companions are indicator functions over their cell's volume.
+        # The paper's companions are indicator functions divided by their cell's volume.
         volume = built.integrals[built.layout.slots[index]].sum()
         square = 1.0 if built.options.method.enriches else 1 / volume
         return SparseMatrix.from_diagonal(np.full(built.problems[index].num_companions, square))
@@ -65,9 +68,9 @@ def companion_gram(system: CoarseSystem) -> PETSc.Mat:
 def extreme_eigenvalue(matrix: PETSc.Mat, *, smallest: bool) -> float:
     """The smallest or the largest eigenvalue of a symmetric positive definite matrix."""
     if not smallest:
-        return float(largest_eigenpairs(matrix, None, 1, 1e-6, 5000)[0][0])
+        return float(largest_eigenpairs(matrix, None, 1, _RTOL, _RESTARTS)[0][0])
     identity = PETSc.Mat().createAIJ(matrix.getSizes(), nnz=1, comm=matrix.comm)
     with destroying(identity), destroying(CheckedSolver(matrix)) as solver:
         identity.assemble()
         identity.shift(1.0)
-        return float(1 / largest_eigenpairs(identity, solver, 1, 1e-6, 5000)[0][0])
+        return float(1 / largest_eigenpairs(identity, solver, 1, _RTOL, _RESTARTS)[0][0])

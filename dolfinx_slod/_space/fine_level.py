@@ -14,18 +14,20 @@ from dolfinx_slod._space.schwarz import Schwarz
 
 type Smoother = ChebyshevJacobi | Schwarz
 
-# With fewer unknowns, or in 2D, a space preconditions as well as the half mesh, and is there.
+# With fewer unknowns, or in 2D, the space at hand preconditions as well as the half mesh would.
 _MANY = 10_000
+# The Chebyshev smoother's degree is the nodes along a coarse cell's edge, but at least this.
+_MIN_DEGREE = 3
 
 
 class FineLevel:
-    """What all coarse systems of one form share.
+    """The fine operator and its smoothers, which all coarse systems of one form share.
 
     Args:
         layout: The body with its coarse cells.
         assemble: Makes the fine operator.
         half: Gives the half mesh, which outlives a change of the coefficients.
-        motions: The affine weights of the motions that strain no cell.
+        motions: The motions that strain no cell, as coefficients of affine fields.
     """
 
     def __init__(
@@ -53,7 +55,7 @@ class FineLevel:
     @cached_property
     def jacobi(self) -> ChebyshevJacobi:
         """The smoother that costs nothing to set up. It reaches across a coarse cell."""
-        return ChebyshevJacobi(self.operator, max(round(self.layout.nodes_per_edge), 3))
+        return ChebyshevJacobi(self.operator, max(round(self.layout.nodes_per_edge), _MIN_DEGREE))
 
     @cached_property
     def schwarz(self) -> Schwarz:

@@ -1,4 +1,4 @@
-"""Telling users, before any work is done, what a build will take."""
+"""Forecasts the size, time and memory of a build before any work is done."""
 
 from dataclasses import dataclass, replace
 
@@ -15,21 +15,29 @@ from dolfinx_slod._patches.reach import fine_cells_per_edge
 from dolfinx_slod._space.cost_model import CostModel
 from dolfinx_slod._space.options import TOLERANCE, Options
 
-# The half mesh is several times sooner from so many dofs in a cell, as in 5³ elastic voxels.
+# From this many dofs in a cell, as in 5³ elastic voxels, the half mesh is several times faster.
 _LARGE_CELL = 600
-# Exact patches take a few seconds at most for so many dofs; or for these, if one covers them all.
-_FEW_DOFS, _FEW_FOR_ONE_PATCH = 12_000, 90_000
-# Functions from the half mesh leave errors of 0.03 to 0.2, so this is not tried with them.
+# Exact patches take a few seconds at most up to the first number of dofs. The second holds for a
+# body of up to 2³ coarse cells, where every patch is the whole body.
+_FEW_DOFS, _FEW_FOR_ONE_PATCH, _ONE_PATCH = 12_000, 90_000, 8
+# Functions from the half mesh leave errors of 0.03 to 0.2, so smaller tolerances skip them.
 _OUT_OF_REACH = 0.02
+# Cells that fill less than this share of their boxes are porous. They fall into pieces that move
+# on their own, and have about this many times the companions.
+_POROUS, _POROUS_COMPANIONS = 0.7, 1.6
+# One layer leaves about this error, in 3D and in a wide 2D body. Each further one divides it by 20.
+_ERROR_3D, _ERROR_2D, _LAYER_GAIN = 0.03, 0.2, 20
+# The layers that patches are expected to reach without the repair.
+_UNREPAIRED_LAYERS = 3
 
 
 @dataclass(frozen=True)
 class Cost:
-    """A rough forecast of a build and its coarse factorisation. It assumes that no cells repeat.
+    """This roughly forecasts a build and its coarse factorisation, assuming that no cells repeat.
 
     Attributes:
         dim: The dimension of the space.
-        seconds: The time that they take.
+        seconds: The time of the build and the factorisation.
         bytes: The memory that they need, on all ranks together.
     """
 
@@ -39,7 +47,7 @@ class Cost:
 
 
 def with_fastest_start(layout: Layout, options: Options) -> Options:
-    """The options, with the half mesh turned on if it is allowed and sooner. Collective."""
+    """The options, with the half mesh turned on if it is allowed and faster. Collective."""
     dofs = layout.V.dofmap.index_map.size_global * layout.bs
     suits = (
         options.patch_solver == "auto"
@@ -48,7 +56,7 @@ def with_fastest_start(layout: Layout, options: Options) -> Options:
         and layout.dim == 3
         and options.first_layers(3) == 1
         and not (options.adaptive and options.insist and options.tolerance < _OUT_OF_REACH)
-        and dofs > (_FEW_DOFS if layout.coarse.num_cells > 8 else _FEW_FOR_ONE_PATCH)
+        and dofs > (_FEW_DOFS if layout.coarse.num_cells > _ONE_PATCH else _FEW_FOR_ONE_PATCH)
         and layout.bs * (layout.nodes_per_edge + 1) ** 3 > _LARGE_CELL
         and (layout.V.ufl_element().degree > 1 or layout.lattice is not None)
     )
@@ -61,10 +69,9 @@ def forecast(layout: Layout, options: Options, *, at_least: bool, layers: float 
     each = bs * (1, 1 + dim, (1 + dim) * (2 + dim) // 2)[options.degree]
     if options.method.enriches and not at_least:
         each = max(each, bs * (bs + 1) // 2) + 1
-        # In a porous body, a cell falls into pieces that move on their own.
         fine = layout.comm.allreduce(len(layout.cell_hashes)) / layout.coarse.num_cells
-        if layout.coarse.boxes is not None and fine < 0.7 * fine_cells_per_edge(layout) ** dim:
-            each = round(1.6 * each)
+        if layout.coarse.boxes is not None and fine < _POROUS * fine_cells_per_edge(layout) ** dim:
+            each = round(_POROUS_COMPANIONS * each)
     graph = CoarseGraph(layout.comm, layout.cells)
     return CostModel.measure(
         layout, graph, options, layers or options.first_layers(dim), each * len(layout.cells)
@@ -108,10 +115,11 @@ def estimate_cost(
 
 
 def _rounds(options: Options, dim: int) -> list[float]:
-    """The layers of each round. One leaves an error of about 0.03, or 0.2 in a wide 2D body."""
+    """The layers that the patches are expected to have in each round of growth."""
     first = options.first_layers(dim)
     if not options.adaptive:
         return [first]
-    start = 0.03 if dim == 3 else 0.2
-    needed = 1 + np.log(start / options.tolerance) / np.log(20) if options.repairs else 3
+    start = _ERROR_3D if dim == 3 else _ERROR_2D
+    needed = 1 + np.log(start / options.tolerance) / np.log(_LAYER_GAIN)
+    needed = needed if options.repairs else _UNREPAIRED_LAYERS
     return np.arange(first, max(needed, first) + 0.8).tolist()

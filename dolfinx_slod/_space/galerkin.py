@@ -33,12 +33,12 @@ def galerkin_matrix(
         owners: The rank of each coarse cell.
         matrix_of: Gives the matrix of an owned coarse cell.
         symmetric: Whether to remove the round-off by which the result is unsymmetric.
-        only: Sum over these cells alone. It names all of them that own patches reach.
+        only: Sum over these cells alone. Each rank must list those that its patches reach.
         rows_on: Takes the place of :meth:`Basis.on_cell`.
     """
     on_cell, me = rows_on or basis.on_cell, basis.comm.rank
     covering = {t: places for t, places in basis.covering.items() if only is None or t in only}
-    # A part is the first function and the count of some patches, and their rows on a cell.
+    # A part holds the first index and the count of each patch's functions, and their cell values.
     outgoing, foreign = defaultdict(list), defaultdict(list)
     for index, places in covering.items():
         if owners[index] != me:

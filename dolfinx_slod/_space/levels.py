@@ -21,8 +21,8 @@ from dolfinx_slod._space.complement import Complement
 from dolfinx_slod._space.system import galerkin_solution
 from dolfinx_slod._space.two_level import TwoLevel
 
-# Where multigrid takes more steps than this, as on thin walls, many modes are refined sooner with
-# the space, which a block of vectors passes through cheaply.
+# Where multigrid takes more steps than this, as on thin walls, the coarse space refines many modes
+# faster, because it is cheap to apply to a block of vectors.
 _SLOW_MULTIGRID = 25
 
 
@@ -31,13 +31,13 @@ class Levels(FineSide):
 
     Args:
         W: The space.
-        options: For a coarse solver of one's own. By default that of the space is shared.
+        options: The options for a separate coarse solver. By default the space's own is shared.
 
     Attributes:
-        revision: That of the space.
-        compiler: For further forms.
+        revision: The revision of the space when this was made.
+        compiler: The compiler for further forms.
         restrict, prolong, prolong_many: Pᵀ b; P x; and P x for each row of an array.
-        kept: What solvers have the space keep for them, until it changes.
+        kept: A cache for the solvers, which lasts until the space changes.
     """
 
     route = "coarse_space"
@@ -61,12 +61,12 @@ class Levels(FineSide):
 
     @property
     def coarse_null(self) -> OpenMotions:
-        """Its null space."""
+        """The null space of the coarse matrix."""
         return self._system.null
 
     @property
     def solver(self) -> CheckedSolver:
-        """Of the coarse matrix."""
+        """The solver of the coarse matrix."""
         return self._system.solver
 
     @property
@@ -81,12 +81,12 @@ class Levels(FineSide):
 
     @property
     def checker(self) -> CheckedCG:
-        """The CG that measures errors soonest."""
+        """The CG that measures errors fastest."""
         return self._system.checker
 
     @property
     def refiner(self) -> CheckedCG:
-        """The CG whose preconditioner refines a block of modes soonest."""
+        """The CG whose preconditioner refines a block of modes fastest."""
         cg = self.checker
         return cg if cg.slowest and cg.calibration_steps <= _SLOW_MULTIGRID else self.cg
 

@@ -10,13 +10,15 @@ from dolfinx_slod._body.checks import check_between
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._method.method import DELTA, Method, describe
 
-#: What patches grow for unless the user says otherwise. It is far under the error of a fine mesh.
+#: The default error that patches grow to meet. It is far under the error of a fine mesh.
 TOLERANCE = 1e-3
+# From this tolerance on, one layer with the repair is worth a try in 2D as well.
+_LOOSE = 1e-2
 
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of :func:`create_coarse_space`, checked; and some choices of our own.
+    """The checked keywords of :func:`create_coarse_space`, and some internal choices.
 
     Attributes:
         repair: False for an enriched space of format 1, which does not hold the rigid motions.
@@ -69,7 +71,7 @@ class Options:
 
     @property
     def described(self) -> dict[str, Any]:
-        """As numbers and text, which can be saved and sent."""
+        """The options as numbers and text, which can be saved and sent to other ranks."""
         return vars(self) | {"method": describe(self.method)}
 
     def first_layers(self, dim: int) -> float:
@@ -77,7 +79,7 @@ class Options:
         if not self.adaptive:
             return int(self.oversampling)
         # In 3D one layer costs so much less than the next that it is always worth a try.
-        return 1 if self.repairs and (dim == 3 or self.tolerance >= 1e-2) else 2
+        return 1 if self.repairs and (dim == 3 or self.tolerance >= _LOOSE) else 2
 
 
 def is_whole(value: object) -> bool:

@@ -18,7 +18,7 @@ from dolfinx_slod._space.construction import Construction
 
 
 class Patch(Submesh):
-    """The patch of one coarse cell, distributed like the fine mesh. Made by ``W.patch(t)``.
+    """``W.patch(t)`` returns this view of one coarse cell's patch, distributed like the mesh.
 
     The matrices are made, collectively, when first asked for.
 
@@ -61,17 +61,17 @@ class Patch(Submesh):
 
     @cached_property
     def inside_matrix(self) -> PETSc.Mat:
-        """A_II."""
+        """The block A_II of :attr:`matrix`, which couples the inside dofs."""
         return self._block(self.inside)
 
     @cached_property
     def rim_matrix(self) -> PETSc.Mat:
-        """A_ΣI."""
+        """The block A_ΣI of :attr:`matrix`, with rows on the rim and columns inside."""
         return self._block(self.rim)
 
     @cached_property
     def companions(self) -> NDArray:
-        """G: a row for each owned dof, and a column for each companion of the patch's cells."""
+        """The matrix G, with a row for each owned dof and a column for each companion."""
         self._refuse_wrapping()
         dofmap, blocks = self._built.layout.V.dofmap, []
         nodes, components = np.divmod(self.parent_dofs, dofmap.index_map_bs)

@@ -23,17 +23,22 @@ _MUMPS_OPTIONS = {
     "mat_mumps_icntl_8": 0,  # Do not scale.
     "mat_mumps_icntl_13": 1,  # ScaLAPACK cannot detect null pivots.
 }
-# Pairs of a threshold for putting off small pivots, which lets the rank show, and the size of a
-# null pivot. MUMPS may take two pivots at once, and does not test such a pair; and round-off grows
-# after a small one. So several are tried in turn.
+# Each pair is MUMPS's threshold for delaying small pivots, which reveals the rank, and the size of
+# a null pivot. No pair always works: MUMPS does not test its 2 × 2 pivots, and round-off grows
+# after a small pivot. So they are tried in turn.
 _ATTEMPTS = ((0.5, 1e-9), (0.01, 1e-9), (1e-5, 1e-9), (1e-5, 1e-7))
+# A function of unit energy has a larger square than this. A smaller one has cancelled to round-off.
+_VANISHED = 1e-3
+# An unknown under this was held at zero by MUMPS, so its function is redundant.
+_HELD = 1e-20
+# The kept functions are independent if a solve gives the coefficients of their sum back this well.
+_RECOVERED = 1e-3
 
 
 def independent_functions(gram: PETSc.Mat) -> NDArray:
-    """Marks, among this rank's rows of a Gram matrix in the weight diag(A), an independent set."""
+    """Mark an independent set among this rank's rows of a Gram matrix weighted by diag(A)."""
     with destroying(gram.getDiagonal()) as scale:
-        # A function of unit energy is larger than this; what is smaller has cancelled to round-off.
-        scale.array_w[:] = np.where(scale.array_r > 1e-3, scale.array_r, np.inf) ** -0.5
+        scale.array_w[:] = np.where(scale.array_r > _VANISHED, scale.array_r, np.inf) ** -0.5
         gram.diagonalScale(scale, scale)
     generic, comm = 1.5 + np.sin(np.arange(*gram.owner_range)), gram.comm.tompi4py()
     results = []
@@ -45,11 +50,10 @@ def independent_functions(gram: PETSc.Mat) -> NDArray:
             suppress(ConvergenceError),
             destroying(CheckedSolver(gram, options, definite=False)) as solver,
         ):
-            keep = np.abs(solver.solve_array(multiply(gram, generic))) > 1e-20
-            # A sum of independent functions gives its coefficients back.
+            keep = np.abs(solver.solve_array(multiply(gram, generic))) > _HELD
             gap = solver.solve_array(multiply(gram, generic * keep)) - generic * keep
             results.append((comm.allreduce(np.abs(gap).max(initial=0.0), op=MPI.MAX), keep))
-            if results[-1][0] < 1e-3:
+            if results[-1][0] < _RECOVERED:
                 break
     if not results:
         raise ConvergenceError("The basis functions are dependent. Use larger coarse cells.")

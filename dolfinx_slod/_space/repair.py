@@ -28,7 +28,7 @@ _ITERATIVE = SolverOptions(
         "ksp_max_it": 400,
     }
 )
-# A Gram matrix is as easy for CG as a mass matrix, and a large one dear to factorise.
+# A Gram matrix is as easy for CG as a mass matrix, and costly to factorise above _LARGE rows.
 _FITTING = SolverOptions(
     {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-7, "ksp_max_it": 2000}
 )
@@ -38,7 +38,7 @@ _NEGLIGIBLE = 0.01
 
 
 def ideal_coefficients(built: Construction, basis: Basis) -> NDArray:
-    """t, for this rank's functions, if none has been dropped."""
+    """The coefficients t of the rigid motions for this rank's functions, if none was dropped."""
     layout, count = built.layout, built.num_motions
     loads = [np.zeros((0, count))]
     for index, cell in layout.cells.items():
@@ -53,7 +53,7 @@ def ideal_coefficients(built: Construction, basis: Basis) -> NDArray:
 
 
 def fitted_coefficients(built: Construction, basis: Basis, gram: PETSc.Mat) -> NDArray:
-    """t by least squares, given the functions' Gram matrix in the weight diag(A)."""
+    """Fit t by least squares, given the functions' Gram matrix in the weight diag(A)."""
     layout = built.layout
     weights = np.zeros((layout.num_slots, layout.V.dofmap.index_map_bs))
     for index, cell in layout.cells.items():
@@ -74,7 +74,7 @@ def nearby_coefficients(built: Construction, basis: Basis, kept: NDArray) -> lis
         R = layout.affine(rigid, cell.coordinates)[cell.free.ravel()]
         averages.append(built.problems[index].companions.T @ R)
     motions = np.concatenate([rigid[:0], *averages])[kept]
-    # A function's own average is one over the root of its energy, which its own load gives.
+    # A function's own average is one over the root of its energy, read off its own coefficient.
     sizes, numbers = np.zeros(len(motions)), np.flatnonzero(kept)
     starts = np.cumsum([0, *map(len, averages)])
     for patch, f, rows, start in zip(
@@ -86,7 +86,7 @@ def nearby_coefficients(built: Construction, basis: Basis, kept: NDArray) -> lis
 
 
 def keep_where_close(t: NDArray, basis: Basis, old: Basis) -> NDArray:
-    """Put the old t back on the unchanged patches where it still serves, as changes die away."""
+    """Keep the old t on unchanged patches where it is near the new, so fewer functions change."""
     for rows, now, before in zip(basis.rows, basis.functions, old.functions, strict=True):
         if now is before and len(now.values):
             allowed = _NEGLIGIBLE * np.linalg.norm(now.choice.traction[:, None] * t[rows])
@@ -100,7 +100,7 @@ def repair(built: Construction, basis: Basis, t: NDArray) -> None:
     layout, count, size = built.layout, t.shape[1], len(basis.region.nodes)
     bs, basis.t = layout.V.dofmap.index_map_bs, np.ascontiguousarray(t)
     pairs = count * (count + 1) // 2
-    # Sums over ranks are made on fine vectors, so a component's worth of rows at a time.
+    # Sums over ranks go through fine vectors, so the rows are padded to a multiple of bs.
     fields = np.zeros((bs * count + -(-pairs // bs) * bs, size))
     for values, own, runs, _ in basis.blocks():
         add_moments(values, own, runs, fields)
@@ -114,7 +114,7 @@ def repair(built: Construction, basis: Basis, t: NDArray) -> None:
 
 
 def _relaxed_matrix(built: Construction, basis: Basis) -> PETSc.Mat:
-    """E, with companions numbered as the functions that belong to them."""
+    """The matrix E of the repair. Each companion has the index of the function that it gives."""
     own = {
         p.centre: pair
         for p, *pair in zip(basis.patches, basis.first.tolist(), basis.counts.tolist(), strict=True)

@@ -20,7 +20,8 @@ from dolfinx_slod._patches.repeats import equal_subdomains
 _OVERLAP = {1: 2, 2: 2, 3: 1}
 # Equal subdomains are solved together, in batches that are worth it and that stay in the cache.
 _SMALLEST_BATCH, _LARGEST_BATCH = 8, 64
-# The steps are tuned to the top four fifths of the spectrum. Above 1, they are positive definite.
+# The Chebyshev steps are tuned to the top four fifths of the spectrum, so its ends add up to this
+# multiple of the largest eigenvalue. Any value above 1 keeps the cycle positive definite.
 _SPAN = 1.2
 # Springs for a free body, as a share of the diagonal: a subdomain may be all of it.
 _FAINT = 1e-7
@@ -33,7 +34,7 @@ class Schwarz:
     matrix, which is too slow for thousands of them.
 
     Attributes:
-        gain: What the cycle makes of a slow mode's residual, over the diagonal, at least.
+        gain: A lower bound on the cycle's response to a slow mode's residual r, over r / diag(A).
     """
 
     def __init__(self, operator: FineOperator, layout: Layout) -> None:
@@ -77,7 +78,7 @@ class Schwarz:
                 solve = factorize(matrix, group[0], scratch)
                 self._solves += [(batch, solve) for batch in _batches(group)]
         self._selection.write(reached, self._vector)
-        # No eigenvalue of the smoother times the matrix exceeds the subdomains that reach one cell.
+        # The most subdomains that reach one dof bound the eigenvalues of the smoother times A.
         ceiling: float = self._vector.max()[1]
         self._span, self.gain = _SPAN * ceiling, 3 / ceiling
 
@@ -94,7 +95,7 @@ class Schwarz:
         return self._A.periodic.unfold(self._vector.array_r.copy())
 
     def cycle(self, correct: Operator, residual: NDArray) -> NDArray:
-        """Two Chebyshev steps, which are the dearer part, between two coarse corrections."""
+        """Apply two Chebyshev steps between two coarse corrections, which are the cheaper part."""
         A, z = self._A, correct(residual)
         once = self.apply(residual - A.apply(z))
         z += 4 / self._span * (once - self.apply(A.apply(once)) / self._span)

@@ -31,12 +31,16 @@ from dolfinx_slod._space.galerkin import galerkin_matrix
 from dolfinx_slod._space.redundancy import independent_functions
 from dolfinx_slod._space.two_level import TwoLevel
 
-# Of functions that had unit energy before the repair. Less is a rigid motion.
+# A function whose energy the repair takes from one to under this has become a rigid motion.
 _LEAST_ENERGY = 1e-10
 # From so many loads on, a dense product on each cell is the faster way through the basis.
 _MANY_LOADS = 10
 # GAMG would square a graph that has hundreds of entries in a row, at many times its memory.
 _WIDE_STENCIL = {"pc_gamg_aggressive_coarsening": 0}
+# After an update, amending the matrix pays only up to these shares of the patches and of the cells.
+_FEW_PATCHES, _FEW_CELLS = 1 / 8, 1 / 2
+# The space holds an open motion if it reproduces every entry to within this.
+_SAME_MOTION = 1e-5
 
 
 class CoarseSystem:
@@ -44,8 +48,8 @@ class CoarseSystem:
 
     Args:
         construction: The cells, and the patches solved so far.
-        layers: Of the patch of each owned coarse cell.
-        solver_options: The user's, for the coarse solve.
+        layers: The layers of the patch of each owned coarse cell.
+        solver_options: The user's options for the coarse solve.
         previous: The system before an update, from which the matrix may be amended.
         saved: Which functions a saved space kept, and their t.
         advice: What to say, if the patches will take long.
@@ -53,8 +57,8 @@ class CoarseSystem:
     Attributes:
         most_layers: The largest of the layers, on any rank.
         complete: The functions of each own patch, before redundant ones were dropped.
-        cost: The model of its cost.
-        kept: Which of those functions are in the basis.
+        cost: The model of the build's cost.
+        kept: Marks the functions of ``complete`` that are in the basis.
     """
 
     def __init__(
@@ -121,7 +125,7 @@ class CoarseSystem:
 
     @property
     def checker(self) -> CheckedCG:
-        """The CG that measures errors soonest."""
+        """The CG that measures errors fastest."""
         return self.fine.multigrid or self.two_level
 
     def variant(self, solver_options: SolverOptions) -> "CoarseSystem":
@@ -163,7 +167,7 @@ class CoarseSystem:
         """Drop the functions that others span, and return t for the rest."""
         built, dim = self.construction, self.basis.dim
 
-        # In the energy, a slender or nearly loose part would pass for a dependence.
+        # Use diag(A): in the energy norm, a slender or nearly loose part would look dependent.
         def weights(index: int) -> SparseMatrix:
             return SparseMatrix.from_diagonal(built.problems[index].matrix.diagonal)
 
@@ -206,11 +210,11 @@ class CoarseSystem:
         same = previous.layers == self.layers and np.array_equal(old.counts, new.counts)
         same = same and np.array_equal(previous.construction.motions, built.motions)
         rebuilt = sum(a is not b for a, b in zip(old.functions, new.functions, strict=True))
-        few = 8 * new.comm.allreduce(rebuilt) <= built.layout.coarse.num_cells
+        few = new.comm.allreduce(rebuilt) <= _FEW_PATCHES * built.layout.coarse.num_cells
         return not any_rank(new.comm, not same) and few
 
     def _amended(self, previous: "CoarseSystem") -> PETSc.Mat:
-        """The stiffness matrix, from that before an update."""
+        """The stiffness matrix, from the old one by replacing the terms of the changed cells."""
         old, new, built = previous.basis, self.basis, self.construction
         changed = [
             patch.cells
@@ -220,10 +224,8 @@ class CoarseSystem:
             if before is not now or not np.array_equal(old.t[rows], new.t[rows])
         ]
         touched = built.graph.share(set().union(*changed), built.cells)
-        if (
-            2 * new.comm.allreduce(len(touched & self.layers.keys()))
-            > built.layout.coarse.num_cells
-        ):
+        count = new.comm.allreduce(len(touched & self.layers.keys()))
+        if count > _FEW_CELLS * built.layout.coarse.num_cells:
             return self._stiffness()
         stiffness, new.scales = previous.stiffness.copy(), old.scales
         for sign, system in ((-1.0, previous), (1.0, self)):
@@ -238,16 +240,17 @@ class CoarseSystem:
             self.basis.scales = self.basis.scales * self.basis.own_entries(factors.array_r)
 
     def _require_open_motions(self) -> None:
-        """A few functions without rotations among them cannot be made to turn a body."""
+        """Refuse a space that has too few functions to hold the open motions, even if repaired."""
         for coarse, fine in zip(self.null.motions, self.construction.null.motions, strict=True):
-            if any_rank(self.basis.comm, (np.abs(self.basis.prolong(coarse) - fine) > 1e-5).any()):
+            wrong = np.abs(self.basis.prolong(coarse) - fine) > _SAME_MOTION
+            if any_rank(self.basis.comm, wrong.any()):
                 raise SLODError(
                     "The space has too few functions to move freely. Use more coarse cells along "
                     'each axis, or method="enriched".'
                 )
 
     def _tell_near_nullspace(self) -> None:
-        """The rigid motions' coefficients: exact with the repair, and near them without."""
+        """Give multigrid the rigid motions' coefficients, which are exact only with the repair."""
         basis = self.basis
         if self.construction.options.repairs:
             motions = [basis.spread_evenly(t / basis.scales) for t in basis.t.T]

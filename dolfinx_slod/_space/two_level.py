@@ -13,6 +13,7 @@ from dolfinx_slod._space.fine_level import FineLevel, Smoother
 
 # Jacobi gives way to Schwarz in cells of more nodes per edge, or after this many steps.
 _JACOBI_NODES, _JACOBI_STEPS = 17, 30
+# Schwarz is the last resort, so its calibration may take far more steps.
 _MOST_STEPS = 2000
 
 
@@ -28,12 +29,12 @@ class TwoLevel(CheckedCG):
 
     @property
     def smoother(self) -> Smoother:
-        """The cheapest that serves."""
+        """Jacobi's smoother if it converges fast enough, and otherwise Schwarz's."""
         return self._calibration[0]
 
     @property
     def slowest(self) -> float:
-        """With that smoother."""
+        """The estimate of the smallest eigenvalue of the preconditioned operator."""
         return self._calibration[1]
 
     def smooth(self, residual: NDArray) -> NDArray:

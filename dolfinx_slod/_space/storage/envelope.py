@@ -13,7 +13,7 @@ _MAGIC = b"dolfinx-slod coarse space\n"
 
 
 def seal(path: Path) -> None:
-    """Write the header of a finished file, and see it onto the disk."""
+    """Write the header of a finished file, and flush it to the disk."""
     with path.open("r+b") as file:
         file.write(_header(path, FORMAT_VERSION))
         file.flush()
@@ -21,7 +21,7 @@ def seal(path: Path) -> None:
 
 
 def verify(path: Path) -> int:
-    """The format of a file, unless it is not ours, is newer than we are, or has changed."""
+    """Return a file's format version. Refuse a foreign, newer or damaged file."""
     try:
         with path.open("rb") as file:
             header = file.read(HEADER_BYTES)

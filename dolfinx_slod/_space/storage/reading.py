@@ -41,6 +41,8 @@ from dolfinx_slod._space.system import CoarseSystem
 
 # Fingerprints are of order one, and round-off moves them by far less than this.
 _SAME_MATERIAL = 1e-10
+# Bounding boxes that agree to this share of their size differ only by round-off.
+_SAME_BOX = 1e-10
 
 
 class _File:
@@ -67,13 +69,13 @@ class _File:
         self._functions: dict[bytes, PatchFunctions] = {}
 
     def matrix(self, place: NDArray) -> NDArray:
-        """Each is read once, so that what was shared is shared again."""
+        """The matrix at a place. Each is read once, so cells that shared it share it again."""
         if place.tobytes() not in self._read:
             self._read[place.tobytes()] = self._copy(place)
         return self._read[place.tobytes()]
 
     def functions(self, record: Any, patch: PatchCells, region: Region, bs: int) -> PatchFunctions:
-        """Those of a patch. Format 1 has them on each of its cells in turn, rim included."""
+        """The functions of a patch. Format 1 stores them cell by cell, rim included."""
         place = record["values"]
         if place[1] == 0:
             return PatchFunctions.none()
@@ -136,7 +138,7 @@ def load_system(
         description["element"] == describe_space(V), f"another element, {description['element']}"
     )
     assert coarse is not None
-    # Format 2 may say whether corners were cut in the build, which no longer matters.
+    # Format 2 may hold the option "rough", which has no effect on a loaded space.
     stored = {key: value for key, value in description["options"].items() if key != "rough"}
     stored["method"] = restore(stored["method"], method)
     options = Options(**{"repair": False, "insist": True, **stored})
@@ -179,11 +181,12 @@ def _coarse_mesh(file: _File, mesh: Mesh) -> CoarseMesh | None:
         description["cell_type"] != mesh.topology.cell_name()
         or count != mesh.topology.index_map(mesh.topology.dim).size_global
         or (
-            np.abs(np.array(description["bounding_box"]) - [box.low, box.high]) > 1e-10 * box.size
+            np.abs(np.array(description["bounding_box"]) - [box.low, box.high])
+            > _SAME_BOX * box.size
         ).any()
     ):
         return None
-    # Each rank reads a slice, and saved and present cells meet on the rank that their name picks.
+    # Each rank reads a slice. Saved and present cells meet on the rank that their hash selects.
     share = slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
     saved, names = np.array(file.cell_hashes[share]), box.hashes(cell_points(mesh).mean(axis=0))
     to_meeting, asking = Route(comm, saved % comm.size), Route(comm, names % comm.size)

@@ -22,7 +22,7 @@ from dolfinx_slod._patches.repeats import fingerprint
 from dolfinx_slod._space.storage.envelope import FORMAT_VERSION, HEADER_BYTES, seal
 from dolfinx_slod._space.system import CoarseSystem
 
-#: The matrices of a coarse cell. Each is a run of the numbers: start, rows, columns.
+#: The matrices of a coarse cell. Its record locates each by start, rows and columns.
 MATRICES = (
     "companions",
     "forces",
@@ -56,7 +56,7 @@ def describe_space(V: fem.FunctionSpace) -> dict[str, object]:
 
 
 def supports_checksum(cell: Cell) -> int:
-    """Changes with the Dirichlet dofs of a cell."""
+    """A checksum of which dofs of a cell have Dirichlet conditions."""
     return zlib.crc32(cell.free.tobytes())
 
 
