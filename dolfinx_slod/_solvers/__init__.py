@@ -1,1 +1,1 @@
-"""Solvers: clients of the coarse space."""
+"""The solvers for static problems, modes and dynamics."""

@@ -1,4 +1,4 @@
-"""The fine matrices and vectors of dolfinx's ``LinearProblem``, made only for those who ask."""
+"""The fine matrices and vectors of dolfinx's ``LinearProblem``, made only on request."""
 
 from collections.abc import Sequence
 
@@ -27,7 +27,7 @@ class Assembled:
         return name in self._made
 
     def fill(self, bcs: Sequence[fem.DirichletBC], load: NDArray, u: NDArray) -> None:
-        """Take on the data of a solve, on the owned dofs."""
+        """Record the data of a solve, on the owned dofs, and refill the objects made so far."""
         self._state = (bcs, load, u)
         for name in self._made:
             self._fill(name)

@@ -21,7 +21,7 @@ def check_tolerance(tolerance: float | None) -> None:
 
 
 def how_wrong(error: float, fault: str = "off") -> str:
-    """The predicate of a warning, for a relative error that may be beyond estimating."""
+    """The words that state a relative error in a warning, also if the estimate is infinite."""
     return f"is {fault} by about {error:.1e}, relatively" if isfinite(error) else "may be all wrong"
 
 

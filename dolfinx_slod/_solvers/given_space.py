@@ -1,4 +1,4 @@
-"""A space that a problem has been given, and which must fit it."""
+"""Checks that a coarse space which the user passes to a problem fits that problem."""
 
 from collections.abc import Sequence
 
@@ -15,12 +15,16 @@ from dolfinx_slod._parallel.solver import SolverOptions
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.levels import Levels
 
+# Two forms are equal if their products with a test vector agree to the first share of each entry,
+# plus the second share of the largest entry, which covers entries that cancel to round-off.
+_RTOL, _ATOL = 1e-7, 1e-13
+
 
 class GivenSpace:
     """Refuses a space for other supports or another form, and a stale one.
 
     Attributes:
-        space: The space, of ``sign * a``.
+        space: The coarse space, which was built for ``sign * a``.
         sign: Negative if the form is negative definite.
     """
 
@@ -44,7 +48,7 @@ class GivenSpace:
         self.levels(bcs)
 
     def levels(self, bcs: Sequence[fem.DirichletBC], *_: object) -> Levels:
-        """Those of the space, if it still fits."""
+        """The levels of the space, after checking that it still fits the problem."""
         W, V = self.space, self.space.function_space
         if any_rank(V.mesh.comm, not np.array_equal(free_dofs(V, bcs), self._free)):
             raise SLODError(
@@ -58,7 +62,7 @@ class GivenSpace:
             return self._levels
         probe = generic_vectors.__wrapped__(len(self._free), 1)[:, 0]
         ours, theirs = (apply_form(form, V, probe) for form in self._forms)
-        allowed = 1e-7 * np.abs(theirs) + 1e-13 * np.abs(theirs).max(initial=0.0)
+        allowed = _RTOL * np.abs(theirs) + _ATOL * np.abs(theirs).max(initial=0.0)
         for sign in (1.0, -1.0):
             if not any_rank(V.mesh.comm, not (np.abs(sign * ours - theirs) <= allowed).all()):
                 self.sign = sign

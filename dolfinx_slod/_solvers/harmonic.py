@@ -29,6 +29,12 @@ _RESIDUAL = 1e-10
 _SINGULAR = 1e8
 # Lanczos needs about two vectors for each mode below the highest frequency.
 _USUAL_BASIS, _MAX_BASIS = 100, 1024
+# Lanczos's basis is complete if the next vector is this far under the diagonal, and so round-off.
+_BREAKDOWN = 1e-14
+# Testing convergence costs an eigendecomposition, so it is done less often once the basis is long.
+_TEST_EVERY, _TEST_RARELY, _LONG_BASIS = 8, 64, 128
+# A warning blames a resonance only if that amplifies the response by more than this.
+_SHARP = 100
 
 
 def harmonic_response(
@@ -42,8 +48,8 @@ def harmonic_response(
 ) -> HarmonicResponse:
     """Solve ``(K + iω C - ω² M) û = L`` for each angular frequency ``ω``.
 
-    With Rayleigh damping these are shifts of one real problem. So the modes of a small space serve
-    all frequencies; or, in a large one, one Lanczos basis and the factorisation of ``K``.
+    With Rayleigh damping these are shifts of one real problem. So all frequencies share the modes
+    of a small space, or else one Lanczos basis and the factorisation of ``K``.
 
     Args:
         W: The coarse space of ``K``, with zero Dirichlet values. Build it for the load.
@@ -145,8 +151,11 @@ def _solve_shifted(
         vector -= comm.allreduce(basis @ inertia) @ basis
         vector -= comm.allreduce(basis @ multiply(K, vector)) @ basis
         remainder = np.sqrt(abs(dot(comm, vector, multiply(K, vector))))
-        exhausted = len(basis) == K.getSize()[0] or remainder <= 1e-14 * max(diagonal)
-        if exhausted or len(basis) % (8 if len(basis) < 128 else 64) == 0:
+        exhausted = len(basis) == K.getSize()[0] or remainder <= _BREAKDOWN * max(diagonal)
+        if (
+            exhausted
+            or len(basis) % (_TEST_EVERY if len(basis) < _LONG_BASIS else _TEST_RARELY) == 0
+        ):
             ritz, rotation = scipy.linalg.eigh_tridiagonal(diagonal, off_diagonal)
             detuning = 1 - shifts[:, None] * ritz
             detuning[detuning == 0] = np.finfo(float).eps
@@ -174,10 +183,10 @@ def _worst_error(
     sizes: NDArray,
     gains: NDArray,
 ) -> tuple[float, int, str]:
-    """The largest estimated error, where it is, and why.
+    """The largest estimated error, the index of its frequency, and its cause in words.
 
-    What the space misses follows the load and the inertia forces as if they were static. Its
-    square also detunes the resonances, which matters as much as they amplify.
+    The missed motions follow the load and the inertia forces as if those were static. The missed
+    energy also shifts the resonances, which adds an error in proportion to their gain.
     """
     complement, omega = levels.complement, np.sqrt(np.abs(shifts))
     static = complement.solve(force)[1]
@@ -202,12 +211,9 @@ def _worst_error(
     i = int(np.argmax(errors))
     if loading[i] > max(moving[i], detuned[i]):
         return errors[i], i, unresolved
-    if detuned[i] > moving[i] and gains[i] > 100:
-        return (
-            errors[i],
-            i,
-            f"It is too close to a sharp resonance. Add damping. Or: {RICHER_SPACE}",
-        )
+    if detuned[i] > moving[i] and gains[i] > _SHARP:
+        cause = f"It is too close to a sharp resonance. Add damping. Or: {RICHER_SPACE}"
+        return errors[i], i, cause
     return errors[i], i, _too_fast(cutoff)
 
 

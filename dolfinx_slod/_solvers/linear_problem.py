@@ -1,4 +1,4 @@
-"""The linear problem: dolfinx's, with its error known, by multigrid or in a coarse space."""
+"""Solves a linear problem as dolfinx does, to a known error, by multigrid or in a coarse space."""
 
 import warnings
 from collections import deque
@@ -53,18 +53,20 @@ from dolfinx_slod._space.options import Options, is_whole
 _MANY_ITERATIONS = 25
 # PETSc's tolerance is on a residual, so an error this many times larger still counts as meeting it.
 _LEEWAY = 100
-# With fewer, the velocities of a Newmark loop are not among what rtol holds for.
+# The past solutions that are kept. With fewer, rtol would not cover a Newmark loop's velocities.
 _PAST_SOLUTIONS = 3
+# A ksp_rtol of zero counts as this, which is about round-off, when the digits sought are counted.
+_ROUND_OFF = 1e-14
 
 
 class LinearProblem:
     """Find u with a(u, v) = L(v) for all v, to a known error.
 
-    Without a coarse space or a coarse mesh, this is multigrid, and no SLOD space is built. With
-    one, the Galerkin solution in the space is the start. Either way, CG runs until the error,
-    in the energy norm, is under ``rtol`` times what is new in the solution. Not new are
-    constants and rigid motions, the last three solutions, and the functions of the same space in
-    ``a``, ``L`` and ``u``. So neither an offset nor an earlier time step hides a change.
+    Without a coarse space or a coarse mesh, this uses multigrid and builds no SLOD space. With one,
+    it starts from the Galerkin solution. Either way, CG runs until the energy error is under
+    ``rtol`` times the new part of the solution. That part excludes constants, rigid motions, the
+    last three solutions, and the functions of the same space in ``a``, ``L`` and ``u``. So neither
+    an offset nor an earlier time step hides a change.
 
     Args:
         a: The bilinear form, positive or negative definite.
@@ -74,14 +76,14 @@ class LinearProblem:
         free: Allow the rigid motions that the supports leave open. The load must then be in
             balance, and the solution has no mean rigid motion.
         periodic: The axes along which the box repeats, as in ``"xy"`` or ``(0, 1)``. A translation
-            that nothing holds is treated as with ``free``. A ``coarse_space`` brings both along.
+            that nothing holds is treated as with ``free``. A ``coarse_space`` sets both options.
         coarse_space: A space built for ``a``.
         coarse_mesh: The coarse cells of a space that the problem builds, and keeps up to date.
-        rtol: The tolerance; or None for the Galerkin solution in a space, built if need be.
+        rtol: The tolerance. ``None`` gives the Galerkin solution, in a space built if needed.
         max_iterations: The CG steps after which :class:`ConvergenceError` is raised.
         P: As in dolfinx. It only fills ``P_mat``, as the problem has its own preconditioner.
         kind: The PETSc type of ``A`` and ``P_mat``.
-        petsc_options: For :attr:`solver`. A ``ksp_rtol`` under ``rtol`` takes its place.
+        petsc_options: The options of :attr:`solver`. A ``ksp_rtol`` under ``rtol`` replaces it.
         petsc_options_prefix: The options prefix of that solver.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
         jit_options: As for :func:`dolfinx.fem.form`.
@@ -92,12 +94,12 @@ class LinearProblem:
         bcs: The Dirichlet conditions.
         a: The compiled bilinear form.
         L: The compiled linear form; for other loads, a list of the forms and vectors.
-        preconditioner: ``P``, compiled.
+        preconditioner: The compiled form ``P``, or ``None``.
         route: The preconditioner of the last solve: ``"half_mesh"``, ``"degree_1"``, ``"gamg"``,
             ``"factorisation"``, ``"petsc"`` for another that the options name, or
             ``"coarse_space"``. It is empty before the first solve.
         iterations: The CG steps that went into the last solution.
-        estimation_steps: Further CG steps, which served only to know its error. Some are spent
+        estimation_steps: Further CG steps, which served only to estimate the error. Some are spent
             on the first estimate, and on a Galerkin solution when its error is asked for.
     """
 
@@ -208,7 +210,7 @@ class LinearProblem:
         return self.route == "factorisation"
 
     def reactions(self) -> NDArray[np.float64]:
-        """The force of each of ``bcs`` on the body, in the last solution; or the inflow there.
+        """Return the force, or the inflow, that each of ``bcs`` exerts in the last solution.
 
         It takes a few CG steps for each, and is then about as accurate as the solution.
 
@@ -227,8 +229,8 @@ class LinearProblem:
     def error_estimate(self) -> float:
         """The energy error of the last solution, relative to the whole fine solution.
 
-        With ``rtol`` it leans high. For a Galerkin solution it is a close estimate, which is
-        computed, collectively, when first asked for.
+        With ``rtol`` it tends to be too high. For a Galerkin solution it is a close estimate, which
+        is computed, collectively, when first asked for.
         """
         if self._error is None:
             levels, b = self._solved()
@@ -242,7 +244,7 @@ class LinearProblem:
 
     @property
     def coarse_space(self) -> CoarseSpace:
-        """The coarse space. If there is none yet, one is built: that is collective, and dear."""
+        """The coarse space. If there is none yet, one is built: that is collective and slow."""
         source = self._source
         if isinstance(source, NoSpace):
             source = source.spare
@@ -262,7 +264,7 @@ class LinearProblem:
 
     @property
     def solver(self) -> PETSc.KSP:
-        """PETSc's solver for the level under the fine one; if there is none, for the fine one."""
+        """PETSc's solver on the next coarser level, or on the fine level if there is no other."""
         if self._last is not None and self._is_current(self._last[0]):
             return self._last[0].solver.ksp
         return self._source.levels(*self._data()).solver.ksp
@@ -274,17 +276,17 @@ class LinearProblem:
 
     @property
     def P_mat(self) -> PETSc.Mat | None:
-        """The fine matrix of ``P``, like :attr:`A`."""
+        """The fine matrix of ``P``, or ``None``. The first request is collective."""
         return None if self.preconditioner is None else self._fine("P")
 
     @property
     def b(self) -> PETSc.Vec:
-        """The fine right-hand side of the last solve, lifted, like :attr:`A`."""
+        """The lifted fine right-hand side of the last solve. The first request is collective."""
         return self._fine("b")
 
     @property
     def x(self) -> PETSc.Vec:
-        """The last solution as a fine vector, like :attr:`A`."""
+        """The last solution as a fine vector. The first request is collective."""
         return self._fine("x")
 
     def _data(self) -> tuple[list[fem.DirichletBC], NDArray, NDArray]:
@@ -326,7 +328,7 @@ class LinearProblem:
             except ConvergenceError:
                 if self._aim >= self._rtol:
                     raise
-                u, estimate = refine()  # CG can break down in round-off that rtol stays clear of.
+                u, estimate = refine()  # Round-off may put ksp_rtol out of reach, but not rtol.
             self._error, self.iterations = estimate.error, estimate.steps
             self.estimation_steps = cg.calibration_steps - spent
             if isinstance(levels, FineSystem):
@@ -334,7 +336,7 @@ class LinearProblem:
         return levels.null.centred(np.where(levels.free, u + offset, prescribed))
 
     def _warn_of_shortfalls(self, rtol: float) -> None:
-        message, digits = "", -np.log10(min(self._aim, rtol) or 1e-14)
+        message, digits = "", -np.log10(min(self._aim, rtol) or _ROUND_OFF)
         if self.error_estimate > _LEEWAY * self._aim:
             message = (
                 f"ksp_rtol={self._aim:g} was not reached: the error may be "

@@ -17,10 +17,12 @@ from dolfinx_slod._space.levels import Levels
 
 # Right-hand sides in one block solve: enough for BLAS-3, few enough to bound the memory.
 _BLOCK = 128
+# The response to the Dirichlet values enters every entry of a table, so it is solved accurately.
+_SUPPORTS_RTOL = 1e-6
 
 
 class LoadCases:
-    """The problems ``a(u_i, v) = L_i(v)`` for many loads, with the supports of a coarse space.
+    """Solve ``a(u_i, v) = L_i(v)`` for many loads, with the supports of a coarse space.
 
     An output is wrong by ``a(u - u_H, z - z_H)``, where ``z`` is the response to the output taken
     as a load. So it is enough that the space resolves either the loads or the outputs: for a
@@ -51,7 +53,7 @@ class LoadCases:
     def evaluate(
         self, outputs: FunctionalsLike, *, tolerance: float | None = 1e-2
     ) -> NDArray[np.float64]:
-        """The value of each output under each load, from block solves in the coarse space.
+        """Compute each output under each load, by block solves in the coarse space.
 
         Whichever are fewer, loads or outputs, are solved for. Dirichlet values that are not zero
         act in every case, and cost one more solve for all cases together.
@@ -84,12 +86,12 @@ class LoadCases:
                     stacklevel=2,
                 )
         if has_dirichlet_values(self._W):
-            unloaded = self._solve(np.zeros(loads.fine.shape[0]), rtol=1e-6)
+            unloaded = self._solve(np.zeros(loads.fine.shape[0]), rtol=_SUPPORTS_RTOL)
             table += probes.of_fine(unloaded.x.array[: loads.fine.shape[0]])
         return table
 
     def solution(self, i: int, *, rtol: float | None = 1e-3) -> fem.Function:
-        """The whole field of case ``i``, to ``rtol`` as in :class:`LinearProblem`."""
+        """Return the whole field of case ``i``, to ``rtol`` as in :class:`LinearProblem`."""
         check_revision(self._W, self._revision)
         return self._solve(self._loads.fine[:, [range(len(self))[i]]].toarray()[:, 0], rtol)
 
@@ -105,7 +107,7 @@ class LoadCases:
         )
 
     def _estimate(self, table: NDArray, probes: Functionals, adjoint: bool) -> float:
-        """Test all of the one side on what the space misses of mixtures of the other side."""
+        """Estimate the error from fine solves for a few mixtures of the outputs, or the loads."""
         scales = np.abs(table).max(axis=0)
         scales[scales == 0] = scales.max() or 1.0
         solve, loads = self._levels.complement.solve, self._loads

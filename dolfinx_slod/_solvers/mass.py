@@ -15,9 +15,14 @@ from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.complement import CoarseModes
 from dolfinx_slod._space.levels import Levels
 
+# A skew part under this share of the mass matrix's norm is round-off.
+_SYMMETRIC = 1e-9
+#: A mode with under this share of the slowest one's mass, at equal energy, has no mass at all.
+MASSLESS = 1e-13
+
 
 class Mass:
-    """A checked mass form on both levels of a space, with all that follows from the two matrices.
+    """A checked mass form on both levels of a space, with its shift and its coarse modes.
 
     Attributes:
         fine: The fine operator.
@@ -27,7 +32,7 @@ class Mass:
 
     @classmethod
     def of(cls, W: CoarseSpace, form: ufl.Form) -> "Mass":
-        """The space keeps the last one, until either of the two changes."""
+        """The mass of a form. The space caches the last one, until it or the form changes."""
         levels = Levels(W)
         known = levels.kept.get(cls)
         same = known and isinstance(form, ufl.Form) and form.equals(known._form)
@@ -46,7 +51,7 @@ class Mass:
         with destroying(self.coarse.copy()) as skew:
             skew.transpose()
             skew.axpy(-1.0, self.coarse)
-            if skew.norm() > 1e-9 * size:
+            if skew.norm() > _SYMMETRIC * size:
                 raise SLODError("The mass form is not symmetric. Use density * inner(u, v) * dx.")
         self.shift = choose_shift(levels, self.fine, self.coarse)
         self._stiffness, self._rigid = levels.stiffness, len(levels.null)
@@ -63,7 +68,7 @@ class Mass:
         """The coarse modes of ``a + shift * mass``, if the space has been decomposed."""
         if (modal := self._modal) is None:
             return None
-        count = int(np.sum(modal.masses > 1e-13 * modal.masses[0]))
+        count = int(np.sum(modal.masses > MASSLESS * modal.masses[0]))
         modes, masses = modal.modes[:count], modal.masses[:count]
         return CoarseModes(
             np.sqrt(modal.stiffnesses[:count] / masses + shift),

@@ -17,10 +17,12 @@ from dolfinx_slod._space.levels import Levels
 _OUTDATED = 1e-5
 # The usual round-off in an energy, as a share of the most that it can be.
 _ROUND_OFF = 0.1
+# Modes count as orthonormal in the mass if they give random weights back to within this.
+_ORTHONORMAL = 1e-4
 
 
 class ModeErrors:
-    """Estimates for eigenvalues and their modes, given as rows, in levels shifted by ``shift``."""
+    """Estimates the errors of eigenpairs. Modes are rows, and ``levels`` are of K + shift M."""
 
     def __init__(
         self, levels: Levels, M: Mass, shift: float, values: NDArray, shapes: NDArray
@@ -31,7 +33,7 @@ class ModeErrors:
         modes = CoarseModes(omega, lambda load: total(shapes @ load), lambda w: w @ shapes)
         # A user may have scaled the modes, or given one twice.
         test = np.random.default_rng(0).normal(size=len(values))
-        orthonormal = np.allclose(modes.work(M.fine.apply(test @ shapes)), test, atol=1e-4)
+        orthonormal = np.allclose(modes.work(M.fine.apply(test @ shapes)), test, atol=_ORTHONORMAL)
         self._cutoff, self._slow_inertia = self._complement.slowest_motions(
             M.fine, omega.max(initial=0.0), modes if orthonormal else None
         )

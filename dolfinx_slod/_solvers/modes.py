@@ -20,7 +20,7 @@ from dolfinx_slod._parallel.eigensolver import largest_eigenpairs
 from dolfinx_slod._parallel.petsc import multiply
 from dolfinx_slod._parallel.solver import SolverOptions, factorised
 from dolfinx_slod._solvers.checks import RICHER_SPACE, check_tolerance
-from dolfinx_slod._solvers.mass import Mass
+from dolfinx_slod._solvers.mass import MASSLESS, Mass
 from dolfinx_slod._solvers.mode_errors import ModeErrors
 from dolfinx_slod._solvers.pencils import ModalPencil
 from dolfinx_slod._solvers.shifts import RANGE
@@ -31,10 +31,20 @@ from dolfinx_slod._space.levels import Levels
 _CLUSTER = 1e-6
 # The most by which modes may fail to be orthonormal. Their eigenvalues are off by as much.
 _BLUR = 1e-6
-# Vectors above those that are refined, which show how wide the gap to the rest is.
+# Extra vectors, which are not refined, but show the gap to the rest of the spectrum.
 _IDLE = 4
 # SLEPc takes about so many sparse solves for each mode.
 _SOLVES_PER_MODE = 5
+# The tolerance for final coarse modes, and for vectors that only start or assist a refinement.
+_TIGHT, _ROUGH = 1e-8, 1e-2
+# The search for missing modes starts with this many rough vectors, or one per this many modes.
+_SCOUTS = 4
+# The shifts to try. One that blurs the modes gives way to this multiple of the lowest eigenvalue.
+_ATTEMPTS, _RAISE = 4, 100
+# The round-off in an eigenvalue, per squared coefficient of a mode, as functions have unit energy.
+_ROUND_OFF = 1e-14
+# If SLEPc skips modes, it is asked for more, up to this many times the number wanted.
+_MOST_WANTED = 8
 
 
 def eigenmodes(
@@ -46,7 +56,7 @@ def eigenmodes(
     max_iterations: int = 200,
     rtol: float | None = None,
 ) -> tuple[NDArray[np.float64], list[fem.Function]]:
-    """The lowest eigenpairs of ``a(u, v) = λ mass(u, v)`` in a coarse space.
+    """Compute the lowest eigenpairs of ``a(u, v) = λ mass(u, v)`` in a coarse space.
 
     The modes vanish on the Dirichlet dofs, whatever the values prescribed there. Each eigenvalue
     lies above that of the fine mesh. ``degree=2`` with ``oversampling=1`` suits modes.
@@ -135,22 +145,22 @@ def _refined_pairs(
 ) -> tuple[NDArray, NDArray]:
     """The k lowest pairs of the fine mesh.
 
-    Rough vectors, iterated on beside the coarse modes, each find one mode that those lack. So more
-    are added until most of them find none.
+    Pseudo-random vectors, the scouts, are refined beside the coarse modes. Each can find one mode
+    that the space lacks, so their number doubles until at least half of them find none.
     """
-    fine, scouts, seed = levels.fine, max(4, k // 4), 1
+    fine, scouts, seed = levels.fine, max(_SCOUTS, k // _SCOUTS), 1
     size = k + scouts
     count = min(size, M.coarse.getSize()[0])
-    inverses, vectors = _slowest(levels, M, shift, count, 1e-2, max_steps)
-    heavy = inverses > 1e-13 * inverses[0]
+    inverses, vectors = _slowest(levels, M, shift, count, _ROUGH, max_steps)
+    heavy = inverses > MASSLESS * inverses[0]
     known = levels.prolong_many(vectors[heavy] / np.sqrt(inverses[heavy, None]))
     while True:
         seeds = range(seed, seed := seed + size + scouts + _IDLE - len(known))
         rough = np.array([fine.rough_load(each) / fine.diagonal for each in seeds])
         start = np.vstack([known, levels.refiner.precondition(M.fine.apply(rough) * fine.free)])
-        allowed = np.where(np.arange(size + scouts) < k, rtol, max(rtol, 1e-2))
+        allowed = np.where(np.arange(size + scouts) < k, rtol, max(rtol, _ROUGH))
         values, shapes = refine_modes(levels.refiner, M.fine, start, shift, allowed, max_steps)
-        if (found := int(np.sum(values < 1e13 * values[0]))) < k:
+        if (found := int(np.sum(values < 1 / MASSLESS * values[0]))) < k:
             raise SLODError(f"Only {found} modes carry mass, not {k}. Ask for fewer.")
         overlaps = levels.comm.allreduce(known @ M.fine.apply(shapes[:k]).T)
         if k - np.sum(overlaps**2) <= scouts / 2:
@@ -161,8 +171,8 @@ def _refined_pairs(
 def _sharp_pairs(
     levels: Levels, M: Mass, shift: float, k: int, restarts: int
 ) -> tuple[float, Levels, NDArray, NDArray]:
-    """A shift that resolves the k lowest pairs, from a first guess; its levels; and the pairs."""
-    for attempt in range(4):
+    """Find a shift that resolves the k lowest pairs, and return it, its levels and the pairs."""
+    for attempt in range(_ATTEMPTS):
         lifted = M.shifted(levels, shift)
         try:
             values, vectors, sharp = _lowest_pairs(lifted, M, shift, k, restarts)
@@ -174,7 +184,7 @@ def _sharp_pairs(
             continue
         if sharp:
             return shift, lifted, values, vectors
-        shift = 100 * values[0]
+        shift = _RAISE * values[0]
     raise ConvergenceError(
         f"Round-off from the slowest motions blurs the others of the {k} modes. Ask for fewer, or "
         "give rtol to refine them."
@@ -197,12 +207,12 @@ def _decomposition(M: Mass, shift: float, k: int) -> ModalPencil | None:
 def _lowest_pairs(
     levels: Levels, mass: Mass, shift: float, k: int, restarts: int
 ) -> tuple[NDArray, NDArray, bool]:
-    """The k lowest pairs, and whether they are sharp. If so, no multiple one lacks a copy."""
+    """The k lowest pairs, and whether they are free of round-off. If so, none has been skipped."""
     wanted, M = k, mass.coarse
     size = M.getSize()[0]
     while True:
-        inverses, vectors = _slowest(levels, mass, shift, wanted, 1e-8, restarts)
-        if (heavy := int(np.sum(inverses > 1e-13 * inverses[0]))) < k:
+        inverses, vectors = _slowest(levels, mass, shift, wanted, _TIGHT, restarts)
+        if (heavy := int(np.sum(inverses > MASSLESS * inverses[0]))) < k:
             raise SLODError(
                 f"Only {heavy} modes of the coarse space carry mass, not {k}: the density is "
                 "zero on most of the body. Ask for fewer, or use smaller coarse cells."
@@ -214,12 +224,11 @@ def _lowest_pairs(
             return values, vectors, False
         if _decomposition(mass, shift, wanted):
             return values, vectors, True
-        # The functions have unit energy, so this is the round-off in the eigenvalues.
-        noise = 1e-14 * levels.comm.allreduce(np.sum(vectors**2, axis=1)).max()
+        noise = _ROUND_OFF * levels.comm.allreduce(np.sum(vectors**2, axis=1)).max()
         below = values[-1] * (1 - _CLUSTER) - noise
         if _count_below(levels.stiffness, M, below) <= np.sum(values < below + noise / 2):
             return values, vectors, True
-        if wanted >= min(8 * k, size):
+        if wanted >= min(_MOST_WANTED * k, size):
             raise ConvergenceError(f"SLEPc skipped some of the lowest {k} modes. Ask for more.")
         wanted = min(2 * wanted, size)
 

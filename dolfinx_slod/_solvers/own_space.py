@@ -1,4 +1,4 @@
-"""What a problem that was given no space solves with: built when needed, and kept up to date."""
+"""The space or fine system that a problem builds for itself, on first use, and keeps up to date."""
 
 from collections.abc import Callable, Sequence
 
@@ -24,7 +24,7 @@ from dolfinx_slod._space.options import Options
 
 
 class OwnSpace:
-    """Follows the form, the mesh and the supports; and the loads, if no CG step will make up.
+    """A space that follows the form, mesh and supports, and with ``rtol=None`` the loads too.
 
     Attributes:
         sign: Negative if the form is negative definite. The space is of ``sign * a``.
@@ -40,7 +40,7 @@ class OwnSpace:
         solver_options: SolverOptions,
     ) -> None:
         self._a, self._V, self._coarse = a, space_of(a), coarse
-        # A space can follow a form. Anything else stands in it as the assembled sum.
+        # A space can reassemble a single form on update. Other loads enter as their assembled sum.
         self._form = loads[0] if len(loads) == 1 and isinstance(loads[0], ufl.Form) else None
         self._options, self._compiler, self._solver_options = options, compiler, solver_options
         self.sign = 1.0
@@ -50,7 +50,7 @@ class OwnSpace:
         self._data = np.zeros(0)
 
     def levels(self, bcs: Sequence[fem.DirichletBC], b: NDArray, prescribed: NDArray) -> Levels:
-        """For these supports, this assembled load and these Dirichlet values."""
+        """The levels for these supports, this assembled load and these Dirichlet values."""
         data = np.array([b, prescribed] if self._options.adaptive else [])
         reloaded = any_rank(self._V.mesh.comm, not np.array_equal(data, self._data))
         levels = self._updated(reloaded) if self._bcs == list(bcs) else None
@@ -79,7 +79,7 @@ class OwnSpace:
 
 
 class NoSpace:
-    """The fine system alone. After a change of the coefficients, only their part is made again.
+    """The fine system alone. If coefficients change, only what depends on them is rebuilt.
 
     Attributes:
         sign: Negative if the form is negative definite. The system is of ``sign * a``.

@@ -18,11 +18,11 @@ from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._parallel.petsc import multiply, owned_rows
 from dolfinx_slod._parallel.solver import factorised
 
-# Seconds, for the cube of the dimension in a decomposition, and for a nonzero in a sparse solve.
+# Seconds per n³ to decompose a space of dimension n, and per nonzero for a sparse solve.
 _DECOMPOSING, _SOLVING = 2.5e-10, 1e-8
 # A decomposition is kept for later jobs, so it may cost this many times the job at hand.
 _KEPT = 3
-# The first dimension takes under a second to decompose, and the second a GiB.
+# Up to the first dimension a decomposition takes under a second. At the second it takes a GiB.
 _ALWAYS, _NEVER = 1500, 5000
 
 
@@ -68,7 +68,7 @@ class ModalPencil(SparsePencil):
     Args:
         K: The stiffness.
         M: The mass.
-        shift: It makes K + shift M definite.
+        shift: A factor that makes K + shift M definite.
         rigid: The dimension of the null space of K.
 
     Attributes:

@@ -12,7 +12,7 @@ from dolfinx_slod._space.levels import Levels
 
 
 class Preconditioner:
-    """A context for a PETSc PC of type ``"python"``: additive Schwarz between coarse corrections.
+    """This context for a ``"python"`` PC applies additive Schwarz between coarse corrections.
 
     It is symmetric and positive definite, and suits the matrix that dolfinx assembles from the
     space's form and Dirichlet conditions::
@@ -33,7 +33,7 @@ class Preconditioner:
         self._on_supports: np.ndarray | float = 1.0
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """Called by PETSc when the operator has changed."""
+        """Prepare for a new operator. PETSc calls this."""
         self._levels, self._revision = Levels(self._W), self._W.revision
         matrix, free = pc.getOperators()[1], self._levels.free
         if any_rank(self._levels.comm, matrix.getLocalSize()[0] != len(free)):
@@ -44,7 +44,7 @@ class Preconditioner:
             diagonal.destroy()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Called by PETSc for y = B x."""
+        """Apply the preconditioner to ``x``, and put the result in ``y``. PETSc calls this."""
         if self._revision != self._W.revision:
             self.setUp(pc)
         free = self._levels.free
@@ -54,5 +54,5 @@ class Preconditioner:
         y.array_w[:] = result
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """The same as :meth:`apply`."""
+        """Do the same as :meth:`apply`, since the preconditioner is symmetric."""
         self.apply(pc, x, y)

@@ -20,7 +20,7 @@ class _CoarseStates:
         self.error_estimate: float | None = None
 
     def evaluate(self, outputs: FunctionalsLike) -> NDArray:
-        """Linear functionals of the displacement, given as for :meth:`LoadCases.evaluate`.
+        """Evaluate functionals of the displacement, given as for :meth:`LoadCases.evaluate`.
 
         Returns:
             A row for each time or frequency and a column for each output, the same on all ranks.
@@ -36,12 +36,12 @@ class _CoarseStates:
 
 
 class TransientResponse(_CoarseStates):
-    """The result of :func:`transient_response`.
+    """This holds the states that :func:`transient_response` has kept.
 
     Attributes:
         times: The times of the states that were kept, from 0.
-        strain_energy: Its value at these times.
-        kinetic_energy: Its value at these times.
+        strain_energy: The strain energy at these times.
+        kinetic_energy: The kinetic energy at these times.
         error_estimate: The largest error against the same steps on the fine mesh, in the norm of
             the total energy and relative to its peak. ``None`` if it was not checked.
     """
@@ -62,16 +62,16 @@ class TransientResponse(_CoarseStates):
         self.kinetic_energy = kinetic_energy
 
     def displacement(self, i: int) -> fem.Function:
-        """The displacement at ``times[i]``."""
+        """Return the displacement at ``times[i]``."""
         return self._field(self._displacements[i])
 
     def velocity(self, i: int) -> fem.Function:
-        """The velocity at ``times[i]``."""
+        """Return the velocity at ``times[i]``."""
         return self._field(self._velocities[i])
 
 
 class HarmonicResponse(_CoarseStates):
-    """The result of :func:`harmonic_response`: complex amplitudes ``û``, of ``Re(û exp(iωt))``.
+    """This holds the amplitudes ``û`` of ``Re(û exp(iωt))`` from :func:`harmonic_response`.
 
     Attributes:
         omega: The angular frequencies.
@@ -86,6 +86,6 @@ class HarmonicResponse(_CoarseStates):
         self.omega = omega
 
     def displacement(self, i: int) -> tuple[fem.Function, fem.Function]:
-        """The real and the imaginary part of the amplitude at ``omega[i]``."""
+        """Return the real and the imaginary part of the amplitude at ``omega[i]``."""
         amplitude = self._displacements[i]
         return self._field(amplitude.real), self._field(amplitude.imag)

@@ -123,7 +123,7 @@ def _initial_state(
     u0: fem.Function | None,
     v0: fem.Function | None,
 ) -> tuple[NDArray, float]:
-    """The nearest displacement and velocity of the pencil, and the norm of what they leave out."""
+    """Project u0 and v0 into the pencil's basis, and give the energy norm of what is left out."""
     comm, owned = W.function_space.mesh.comm, len(M.fine.free)
     for name, field in (("u0", u0), ("v0", v0)):
         if field is not None and (

@@ -21,6 +21,10 @@ from dolfinx_slod._space.levels import Levels
 
 # The steps fall into this many stretches, and the largest acceleration of each is tested.
 _STRETCHES = 256
+# A spread of frequencies drifts about twice as much as one mode at their mean.
+_SPREAD = 2
+# However far a vibration runs ahead, it is wrong by at most twice its amplitude.
+_OUT_OF_PHASE = 2.0
 
 
 class Monitor:
@@ -33,7 +37,8 @@ class Monitor:
         self._levels, self._M, self._scheme, self._comm = levels, M, scheme, levels.comm
         self._recent: deque[NDArray] = deque(maxlen=3)
         self._steps = -1
-        # The largest squares so far: of the total energy norm, and of three mass norms.
+        # The largest squares so far: of the total energy norm, the mass norms of the velocity and
+        # the acceleration, and the length of the snap, the acceleration's second derivative.
         self._peaks = np.zeros(4)
         self._stretch = -(-(steps + 1) // _STRETCHES)
         self._squares = np.zeros(steps // self._stretch + 1)
@@ -65,7 +70,7 @@ class Monitor:
 
         Args:
             loads: The loads.
-            factors: Of each load (columns) at each time (rows).
+            factors: The factor of each load (columns) at each time (rows).
             lost: The energy norm of the part of the initial state that the space left out.
             tolerance: The error that matters.
         """
@@ -107,7 +112,7 @@ class Monitor:
         return (float(error / size) if size else np.inf if error else 0.0), cause
 
     def _drift(self, complement: Complement, x: NDArray, order: int) -> float:
-        """How far the vibration behind ``x`` runs ahead, from what is missed of ``M x``.
+        """The error from the phase lead of the vibration in ``x``, by what is missed of ``M x``.
 
         ``x`` is the acceleration, differenced twice in time if ``order`` is 1. It is treated as
         one mode, at its Rayleigh quotient.
@@ -126,5 +131,4 @@ class Monitor:
         duration = 1 / (1 / (scheme.dt * self._steps) + decay)
         phase = (missed * omega / size) ** 2 / 2 * omega * duration / slowing
         amplitude = size / omega * (slowing / omega**2) ** order
-        # A spread of frequencies drifts about twice as much as one mode at their mean.
-        return 2 * amplitude * min(phase, 2.0)
+        return _SPREAD * amplitude * min(phase, _OUT_OF_PHASE)
