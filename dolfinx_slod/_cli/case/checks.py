@@ -157,7 +157,7 @@ def _check_length(key: str, value: Any, dim: int) -> None:
 
 
 def unused_keys(case: Case) -> list[str]:
-    """What the chosen analysis ignores. One file may serve several analyses."""
+    """The keys that the analysis ignores. They are allowed, as a file may serve others too."""
     unused = []
     if case.problem.analysis != "static":
         unused += [f"problem.{k}" for k in given(case.problem) if k in ("body_force", "source")]

@@ -10,7 +10,7 @@ from dolfinx_slod._cli.case.document import override, read_document
 from dolfinx_slod._cli.case.schema import FORMAT_VERSION, Case
 from dolfinx_slod._cli.errors import CaseError, fold, suggest
 
-# What people write for a key, where spelling alone would not find it.
+# Other names that people use for a key, which are too unlike it for a match by spelling.
 _MEANT = {
     **dict.fromkeys(("young", "youngs_modulus", "young_modulus", "modulus"), "E"),
     **dict.fromkeys(("poisson", "poisson_ratio", "poissons_ratio", "ν", "v"), "nu"),
@@ -18,6 +18,8 @@ _MEANT = {
     **{"rtol": "tolerance", "tol": "tolerance", "pixel_size": "voxel_size", "dtype": "type"},
     **{"pore": "void", "empty": "void", "binning": "bin", "threshold": "thresholds"},
 }
+# A key of another table is suggested only if difflib finds it at least this similar.
+_SIMILAR = 0.8
 
 
 def read_case(path: Path, overrides: Iterable[str] = ()) -> Case:
@@ -25,7 +27,7 @@ def read_case(path: Path, overrides: Iterable[str] = ()) -> Case:
     document = read_document(path)
     for assignment in overrides:
         override(document, assignment)
-    # First of all, as a newer file may well have keys that are unknown here.
+    # Check the version first, as a newer file may have keys that are unknown here.
     version = next((value for name, value in document.items() if fold(name) == "version"), 1)
     if isinstance(version, int | float) and version > FORMAT_VERSION:
         raise CaseError(
@@ -83,11 +85,11 @@ def _fill_named(kind: type, table: Any, where: str) -> dict[str, Any]:
 
 
 def _nearest(name: str, kind: type) -> str:
-    """A key of this table that is spelled alike, or the table that the key belongs in."""
+    """A hint that names the most similar key, in this table or in another."""
     name, here = _MEANT.get(fold(name), name), _fields(kind)
     if name not in here:
         everywhere = {fold(key.rpartition(".")[2]): key for key in _all_keys(Case, "")}
-        near = difflib.get_close_matches(fold(name), {*everywhere, *map(fold, here)}, 1, 0.8)
+        near = difflib.get_close_matches(fold(name), {*everywhere, *map(fold, here)}, 1, _SIMILAR)
         if near and near[0] not in map(fold, here):
             return f"did you mean {everywhere[near[0]]}?"
     return suggest(name, here)

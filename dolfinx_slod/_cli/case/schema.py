@@ -22,7 +22,7 @@ _STIFFNESS = v.between(0, hint="; for pores, set void = true")
 
 
 class Unset(float):
-    """A default that a file's own value replaces, unlike the same number in the case."""
+    """Marks a default. Unlike a number given in the case, it yields to a volume file's own."""
 
 
 def key(parse: v.Parser, default: Any = None) -> Any:
