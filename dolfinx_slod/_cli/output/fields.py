@@ -23,7 +23,7 @@ _TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 def write_fields(path: Path, V: fem.FunctionSpace, fields: dict[str, fem.Function]) -> None:
     """Functions in V become point data, and piecewise constant ones cell data.
 
-    Each rank compresses its own part, and the first writes one array at a time.
+    Each rank compresses its own part, and rank 0 writes one array at a time.
     """
     comm = V.mesh.comm
     for number, part in enumerate(_document(V, fields)):
@@ -66,9 +66,9 @@ def _document(V: fem.FunctionSpace, fields: dict[str, fem.Function]) -> Iterator
 
 
 def _array(comm: MPI.Comm, name: str, rows: NDArray) -> bytes:
-    """On the first rank, the element that holds all ranks' rows."""
+    """The XML element that holds the rows of all ranks. Only rank 0 gets it."""
     own = np.ascontiguousarray(rows).tobytes()
-    # All blocks but the last are full, so one may end with the first bytes of the next ranks.
+    # VTK needs all blocks but the last to be full, so a rank fills up with the next ranks' bytes.
     skipped = -count_before(comm, len(own)) % _BLOCK
     following, total = comm.allgather(own[:_BLOCK])[comm.rank + 1 :], comm.allreduce(len(own))
     data = memoryview(own + b"".join(following)[:_BLOCK])

@@ -14,8 +14,14 @@ from dolfinx_slod._cli.model import Model
 from dolfinx_slod._pictures.drawing import project
 
 _SUPPORT, _LOAD = "#d62728", "#ff7f0e"
-# Marks on each condition, by dimension; and the length of an arrow, as a share of the body.
-_COUNT, _ARROW = {2: 7, 3: 12}, 0.1
+# The number of marks on each condition, by dimension, and of places that each rank offers for them.
+_COUNT, _OFFERED = {2: 7, 3: 12}, 50
+# The length of an arrow, and the gap between the body and other marks, as shares of its size.
+_ARROW, _GAP = 0.1, 0.015
+# Marks centred nearer than this share to the body's middle, as on "all", have no outward side.
+_CENTRAL = 0.25
+# A side is at the back if its outward direction has less than this component towards the eye.
+_BACK = -0.1
 
 
 def mark_conditions(ax: Axes, model: Model, section: tuple[int, float] | None) -> None:
@@ -24,23 +30,22 @@ def mark_conditions(ax: Axes, model: Model, section: tuple[int, float] | None) -
     box = sample_box(mesh)
     centre, size = box.mean(axis=0), box[1] - box[0]
     for key, points, direction in _conditions(model):
-        x = _spread(np.concatenate(mesh.comm.allgather(_spread(points, 50))), _COUNT[len(size)])
+        offered = mesh.comm.allgather(_spread(points, _OFFERED))
+        x = _spread(np.concatenate(offered), _COUNT[len(size)])
         if mesh.comm.rank > 0:
             continue
         outward = (x.mean(axis=0) - centre) / size
-        outward /= max(np.linalg.norm(outward), 0.25)
-        held, (away, *places) = (
-            key.startswith("supports"),
-            project(np.vstack([outward, x]), section),
-        )
+        outward /= max(np.linalg.norm(outward), _CENTRAL)
+        held = key.startswith("supports")
+        away, *places = project(np.vstack([outward, x]), section)
         # The body hides what is on its far sides.
         style: dict[str, Any] = {
             "color": _SUPPORT if held else _LOAD,
-            "zorder": 0.5 if away[2:].sum() < -0.1 else 3,
+            "zorder": 0.5 if away[2:].sum() < _BACK else 3,
         }
         spots = np.array(places)[:, :2]
         if direction is None or not np.any(direction):
-            spots += 0.015 * size.max() * away[:2]
+            spots += _GAP * size.max() * away[:2]
             ax.plot(*spots.T, "^" if held else "o", markersize=7, label=key, linestyle="", **style)
             continue
         direction = -direction * outward if np.ndim(direction) == 0 else direction
@@ -57,7 +62,7 @@ def mark_conditions(ax: Axes, model: Model, section: tuple[int, float] | None) -
 
 
 def _conditions(model: Model) -> Iterator[tuple[str, NDArray, NDArray | None]]:
-    """The key of each, this rank's points on it, and its direction; for a pressure, a number."""
+    """Each condition's key, local points and direction, which is a scalar for pressure or flux."""
     V, domain, static = model.physics.V, model.domain, model.case.problem.analysis == "static"
     x = V.tabulate_dof_coordinates()[:, : V.mesh.geometry.dim]
     for name in dict.fromkeys(held.name for held in model.supports):

@@ -19,7 +19,12 @@ from dolfinx_slod._cli.output.marks import mark_conditions
 from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._pictures.drawing import save
 
+# With the material, these modes fill two rows of three panels.
 _MOST_MODES = 5
+# A material counts as uniform if it varies by less than this share, which is round-off.
+_UNIFORM = 1e-9
+# A stress does if it varies by less than this multiple of the estimated error, within these bounds.
+_NOISE_FACTOR, _LEAST_NOISE, _MOST_NOISE = 10, 1e-6, 0.02
 
 
 def draw(
@@ -54,19 +59,17 @@ def draw(
 def _panels(
     model: Model, outcome: Outcome, fields: dict[str, fem.Function], pores: NDArray | None
 ) -> list[tuple[Callable[..., object], bool]]:
-    """How to draw each, and whether it is deformed. One of a single colour is left out."""
+    """A function that draws each panel, and whether it is deformed. Uniform fields get no panel."""
     (material, material_label), (_, label), (derived, derived_label) = (
         model.physics.pictured.items()
     )
-    modal, panels = (
-        model.case.problem.analysis == "modes",
-        list[tuple[Callable[..., object], bool]](),
-    )
+    modal = model.case.problem.analysis == "modes"
+    panels: list[tuple[Callable[..., object], bool]] = []
     solutions = list(outcome.solutions.items())
     if modal:
         rigid = min(outcome.results["eigenvalues"].count(0.0), len(solutions) - 1)
         solutions = solutions[rigid : rigid + _MOST_MODES]
-    if _varies(fields[material], pores, 1e-9):
+    if _varies(fields[material], pores, _UNIFORM):
         hidden = _matrix_cells(model) if pores is None else pores
         show = partial(plot.material, fields[material], label=material_label, see_through=hidden)
         panels.append((show, False))
@@ -74,7 +77,7 @@ def _panels(
         name = label + suffix.replace("_", ", ", 1).replace("_", " ")
         show = partial(plot.solution, u, see_through=pores)
         panels.append((partial(show, scale=model.case.output.displacement_scale, label=name), True))
-        noise = min(max(10 * outcome.error_estimate, 1e-6), 0.02)
+        noise = min(max(_NOISE_FACTOR * outcome.error_estimate, _LEAST_NOISE), _MOST_NOISE)
         if not modal and _varies(fields[derived + suffix], pores, noise):
             panels.append(
                 (partial(show, color=fields[derived + suffix], scale=0, label=derived_label), False)
@@ -90,7 +93,7 @@ def _varies(field: fem.Function, pores: NDArray | None, noise: float) -> bool:
 
 
 def _matrix_cells(model: Model) -> NDArray | None:
-    """Those of a material that makes up most of a dense body."""
+    """Mark the cells of the material that fills over half of a body with no pores, if one does."""
     counts = np.array([*cell_counts(model.domain, model.case).values(), 0])
     if model.domain.pores is not None or 2 * counts.max() <= counts.sum():
         return None

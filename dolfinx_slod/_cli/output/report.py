@@ -25,7 +25,7 @@ REPORT_VERSION = 1
 
 
 def versions() -> dict[str, str]:
-    """What the results depend on."""
+    """The versions of the software that the results depend on."""
     return {
         "dolfinx_slod": slod.__version__,
         "dolfinx": dolfinx.__version__,
@@ -37,7 +37,7 @@ def versions() -> dict[str, str]:
 
 
 def checksums(paths: Iterable[Path]) -> list[dict[str, Any]]:
-    """Each input file, the case first, and its SHA-256; none for a scan too large to read whole."""
+    """The path, size and SHA-256 of each input. If they are too large, only the case is hashed."""
     sizes = {path: path.stat().st_size for path in filter(Path.is_file, paths)}
     entries, small = list[dict[str, Any]](), sum(sizes.values()) <= MAX_DATA_BYTES
     for path, size in sizes.items():
