@@ -32,7 +32,7 @@ _STRUCTURE = re.compile(
 _FLAT = "write the deck with every node and element listed, in global coordinates"
 
 type _Keyword = tuple[str, dict[str, str], list[list[str]]]
-#: An instance, and the numbers of some of its nodes or elements; or a range of them.
+#: The name of an instance, and an array or range of the numbers of its nodes or elements.
 type _Members = tuple[str, NDArray | range]
 
 
@@ -115,7 +115,7 @@ def _keywords(path: Path) -> Iterator[_Keyword]:
 
 
 def _inclusion(line: str) -> tuple[str, str] | None:
-    """What is left of a line that names a file of input, and that file."""
+    """If a line has an INPUT option, return the line without it, and the name of the file."""
     found = re.match(r'(?i)\s*(\*(?!\*).*?),\s*input\s*=\s*"?([^,"]+)"?(.*)', line)
     if found is None:
         return None
@@ -123,7 +123,7 @@ def _inclusion(line: str) -> tuple[str, str] | None:
 
 
 def _scopes(keywords: list[_Keyword]) -> dict[str, _Scope]:
-    """The instances by name, and under "" all else."""
+    """The instances by name. What stands outside them has the name ""."""
     parts: dict[str, list[_Keyword]] = {}
     scopes, inside, part = {"": _Scope()}, "", None
     for keyword in keywords:
@@ -226,7 +226,7 @@ def _among(numbers: NDArray, members: NDArray | range) -> NDArray:
 
 
 def _placed(points: NDArray, placement: list[list[str]]) -> NDArray:
-    """Moved by the first line of an instance, then turned about the axis in its second."""
+    """Move points by the first data line of an instance, then turn them as its second one says."""
     rows = [np.array([float(word or 0) for word in row]) for row in placement]
     if [len(row) for row in rows] not in ([], [1], [2], [3], [3, 7]):
         raise FileFault("an *INSTANCE needs a translation of 3 numbers, then a rotation of 7")
@@ -235,16 +235,16 @@ def _placed(points: NDArray, placement: list[list[str]]) -> NDArray:
     if len(rows) == 2:
         origin, axis, angle = rows[1][:3], rows[1][3:6] - rows[1][:3], rows[1][6]
         turn = Rotation.from_rotvec(axis / np.linalg.norm(axis) * angle, degrees=True)
-        # Right angles must keep sides exactly flat.
+        # Rounding makes turns by right angles exact, so that sides stay flat.
         points = (points - origin) @ turn.as_matrix().round(15).T + origin
     return points
 
 
 def _named_sets(scopes: dict[str, _Scope]) -> Iterator[tuple[str, str, str, list[_Members]]]:
-    """The kind, name, other name and members of each set.
+    """The kind, name, full name and members of each set.
 
-    As in Abaqus, a name that several scopes use is that of the assembly's set, unless a section
-    gives a material to another. The rest go by INSTANCE.NAME.
+    If several scopes use a name, it means the element set that has a section, or else the set of
+    the assembly, as in Abaqus. The other sets are called INSTANCE.NAME.
     """
     owners: dict[tuple[str, str], list[str]] = {}
     for owner, scope in scopes.items():

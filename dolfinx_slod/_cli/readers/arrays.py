@@ -17,7 +17,7 @@ from dolfinx_slod._cli.readers.window import ChooseWindow, Window, as_slices
 
 
 def read_npy(path: Path, choose: ChooseWindow) -> NDArray:
-    """The array is mapped, so that only the crop is ever read."""
+    """The crop of a .npy file, which is mapped so that nothing else is read."""
     with path.open("rb") as file:
         shape, _, dtype = _header(file)
         remark_on_surplus(path, file.tell() + math.prod(shape) * dtype.itemsize)
@@ -63,7 +63,7 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 def read_raw(path: Path, raw: Raw, choose: ChooseWindow) -> NDArray:
-    """Bare values with the last axis fastest, mapped."""
+    """The crop of a file of bare values, in which the last axis varies fastest."""
     assert raw.shape is not None
     dtype = np.dtype(raw.type).newbyteorder("<" if raw.byte_order == "little" else ">")
     expected, found = math.prod(raw.shape) * dtype.itemsize, path.stat().st_size - raw.header_bytes

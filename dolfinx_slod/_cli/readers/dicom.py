@@ -1,4 +1,4 @@
-"""Read one series of DICOM slices, in the order of their places and in rescaled units."""
+"""Read one series of DICOM slices, in the order of their positions and in rescaled units."""
 
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,12 @@ from dolfinx_slod._cli.readers.window import ChooseWindow, as_slices
 _SERIES, _POSITION, _INSTANCE = "0020|000e", "0020|0032", "0020|0013"
 _THICKNESS, _BETWEEN, _PIXEL = "0018|0050", "0018|0088", "0028|0030"
 _PHOTOMETRIC, _MODALITY_TABLE = "0028|0004", b"\x28\0\0\x30SQ"
-# Places are rounded to few digits, so steps may differ by this share.
+# Positions are rounded to few digits, so the steps between slices may differ by this share.
 _UNEVEN = 0.05
+# Spacings and directions are rounded too, so those of two slices may differ by this much.
+_SAME_GRID = 1e-4
+# Only this much of a file is searched for a Modality LUT, which comes before the pixels.
+_HEADER_BYTES = 2**16
 
 
 def read_dicom(paths: list[Path], choose: ChooseWindow) -> Volume:
@@ -34,7 +38,7 @@ def read_dicom(paths: list[Path], choose: ChooseWindow) -> Volume:
             "put one in a folder of its own, or use a pattern"
         )
     grids = np.array([[*r.GetSize(), *_pixel(r), *r.GetDirection()] for r in readers])
-    if not np.allclose(grids, grids[0], rtol=1e-4, atol=1e-4):
+    if not np.allclose(grids, grids[0], rtol=_SAME_GRID, atol=_SAME_GRID):
         raise FileFault("its slices differ in size, spacing or orientation; remove any scout views")
     (columns, rows, frames), axes = first.GetSize(), np.reshape(first.GetDirection(), (3, 3)).T
     step = first.GetSpacing()[2]
@@ -71,10 +75,10 @@ def _header(reader: Any, path: Path) -> Any:
         raise FileFault(
             "no DICOM image that is read; export it again, or convert it by dcm2niix"
         ) from error
-    # ITK would turn the values of MONOCHROME1 over, and pass over a table of units.
+    # ITK would silently invert the values of MONOCHROME1, and ignore a Modality LUT.
     kind = _tag(reader, _PHOTOMETRIC)
     with path.open("rb") as file:
-        tabled = _MODALITY_TABLE in file.read(2**16)
+        tabled = _MODALITY_TABLE in file.read(_HEADER_BYTES)
     if reader.GetNumberOfComponents() > 1 or kind not in ("MONOCHROME2", "") or tabled:
         what = "with a Modality LUT" if tabled else f"of the kind {kind}"
         raise FileFault(f"DICOM images {what} are not read; convert them to NRRD in 3D Slicer")
@@ -86,7 +90,7 @@ def _tag(reader: Any, key: str) -> str:
 
 
 def _pixel(reader: Any) -> list[float]:
-    """Its edges along x and y. ITK passes over PixelSpacing in some classes of image."""
+    """The size of a pixel along x and y. ITK ignores PixelSpacing in some classes of image."""
     stated = _tag(reader, _PIXEL)
     return [*map(float, stated.split("\\")[::-1])] if stated else [*reader.GetSpacing()[:2]]
 

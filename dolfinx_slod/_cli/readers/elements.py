@@ -15,8 +15,8 @@ class Block:
     """Elements of one type. An element with several tags appears once for each.
 
     Attributes:
-        numbers: What the file calls each element. A set of nodes has none.
-        owner: The instance within which those numbers count.
+        numbers: The number of each element in the file. A set of nodes has none.
+        owner: The Abaqus instance that those numbers belong to.
     """
 
     type: str
@@ -46,7 +46,7 @@ class Elements:
 
     Attributes:
         aliases: A second name for some tags.
-        planes: Whether the types of the elements ask for plane "strain" or "stress".
+        planes: Which of plane "strain" and "stress" the types of the elements ask for.
     """
 
     points: NDArray

@@ -17,6 +17,8 @@ from dolfinx_slod._cli.limits import check_bytes
 from dolfinx_slod._cli.text import decode as decode_text
 
 ORIENTATION = 274
+# Resolutions are rounded, so a pixel is square if its edges differ by at most this share.
+_SQUARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,9 @@ class Frame:
     orientation: int
     palette: NDArray | None = None
     lossy: bool = False
-    # The edges of a voxel that the file states, from x on.
+    # The size of a voxel along x, y and z, as far as the file states it.
     spacing: tuple[float, ...] = ()
-    # What the slices are, if the file does not call them slices.
+    # What the pages stand for if they are not slices, such as "channels".
     stacking: str | None = None
     # ImageJ's kind of function from stored values to units, and its coefficients.
     calibration: tuple[float, ...] = ()
@@ -44,7 +46,7 @@ class Frame:
 
 
 def single_frame(path: Path, start: bytes) -> Frame | None:
-    """That of a file which starts with these bytes, if it is such a picture."""
+    """The frame of a file that starts with these bytes, or None if it is in another format."""
     if start.startswith(b"\x89PNG"):
         return _png_frame(path, start)
     if start.startswith(b"BM"):
@@ -61,9 +63,9 @@ def single_frame(path: Path, start: bytes) -> Frame | None:
 
 
 def oblong(resolution: Any) -> tuple[float, ...]:
-    """The edges of a pixel that is not square. A resolution for printing says nothing else."""
+    """The relative edges of a pixel, unless it is square. A print resolution is no true size."""
     x, y = map(float, resolution or (0, 0))
-    return (1.0, x / y) if x > 0 and y > 0 and abs(x / y - 1) > 1e-3 else ()
+    return (1.0, x / y) if x > 0 and y > 0 and abs(x / y - 1) > _SQUARE else ()
 
 
 def _pillow_frame(path: Path, open_image: Callable[[], Any]) -> Frame:
@@ -94,7 +96,7 @@ def _pillow_frame(path: Path, open_image: Callable[[], Any]) -> Frame:
 
 def _png_frame(path: Path, start: bytes) -> Frame:
     bits, kind = start[24], start[25]
-    # The plugin itself, as Image.open has a size limit of its own, below ours.
+    # Use the plugin directly, as Image.open has a size limit that is below ours.
     with PngImagePlugin.PngImageFile(path) as image:
         if image.n_frames > 1:
             raise FileFault("an animated PNG; save a stack as TIFF")

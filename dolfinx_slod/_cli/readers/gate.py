@@ -1,6 +1,6 @@
 """The checks that every mesh passes before dolfinx gets it.
 
-What cannot be solved rightly is refused. What may be meant, such as a crack, draws a warning.
+What would give a wrong result is refused. What may be meant, such as a crack, draws a warning.
 """
 
 from collections.abc import Callable
@@ -30,16 +30,20 @@ _FLAT = 1e-13
 # Meshers leave a few folds at curved walls. Below this share of the volume, they only spoil the
 # stresses nearby.
 _FOLDED = 1e-4
-# Relative to the size of a facet, what is nearer than this touches it.
+# A point touches a facet if it is nearer than this share of the facet's size.
 _TOUCH = 1e-4
-# So many facets nearby are tried for contact, and so many cells are held at a time.
+# Two facets face each other if the cosine between their normals is under this.
+_FACING = -0.9
+# Relative to the product of a cell's edges, a Jacobian under minus this marks a fold.
+_DENT = 1e-4
+# To bound time and memory: the nearest facets tried for contact, and the cells checked at a time.
 _NEAR, _CHUNK = 8, 2**14
 
 
 def check_cells(
     cell_type: str, points: NDArray, cells: NDArray, name: Callable[[int], str]
 ) -> None:
-    """Check cells in VTK's order. ``name`` gives what the file calls the cell in a row."""
+    """Check cells in VTK's order. ``name(row)`` is what the file calls the cell in that row."""
 
     def first(rows: NDArray) -> str:
         row, more = int(rows.min()), len(np.unique(rows)) - 1
@@ -82,7 +86,7 @@ def check_cells(
     whole = ~_repeats(keys)
     overlaps = pairs[:, shared & (sides[1:] == sides[:-1]) & whole[1:]]
     if overlaps.size or dented.any():
-        # Of two cells that overlap, the one whose order of nodes is the rarer is at fault.
+        # Of two cells that overlap, blame the one whose orientation is the rarer in the mesh.
         odd = (volumes < 0) == (np.mean(volumes < 0) < 0.5)
         turned = np.where(odd[overlaps[0]], overlaps[0], overlaps[1])
         folds[turned] = np.abs(volumes[turned])
@@ -111,8 +115,8 @@ def check_cells(
 
 
 def _jacobians(shape: str, degree: int, points: NDArray, cells: NDArray) -> list[NDArray]:
-    """Each cell's signed volume, and the part of it with the other sign; whether there is such a
-    part, if only at a node; and whether the cell is flat at a point of quadrature."""
+    """For each cell: its signed volume, the volume that is inside out, whether it is inside out at
+    any node or quadrature point, and whether it is flat at a quadrature point."""
     kind = basix.CellType[shape]
     element = basix.create_element(
         basix.ElementFamily.P, kind, degree, basix.LagrangeVariant.equispaced
@@ -135,7 +139,7 @@ def _jacobians(shape: str, degree: int, points: NDArray, cells: NDArray) -> list
         fold = np.maximum(-det[:, : len(inner)], 0) @ weights
         flat = (np.abs(det) <= _FLAT * scale)[:, : len(inner)].any(axis=1) & (fold == 0)
         flat |= (np.abs(det) <= _FLAT * scale).all(axis=1)
-        found.append((volume, fold, (det < -_TOUCH * scale).any(axis=1), flat))
+        found.append((volume, fold, (det < -_DENT * scale).any(axis=1), flat))
     return [np.concatenate(column) for column in zip(*found, strict=True)]
 
 
@@ -162,7 +166,7 @@ def _touching(points: NDArray, facets: NDArray) -> NDArray:
     normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), np.finfo(float).tiny)
     near = KDTree(centres).query(centres, list(range(1, min(_NEAR, len(x)) + 1)))[1]
     own, other = np.repeat(np.arange(len(x)), near.shape[1]), near.ravel()
-    facing = np.vecdot(normals[own], normals[other]) < -0.9
+    facing = np.vecdot(normals[own], normals[other]) < _FACING
     own, other = own[facing], other[facing]
     gaps = np.abs(np.vecdot(centres[other] - centres[own], normals[own]))
     offsets = centres[other, None] - x[own]

@@ -102,7 +102,7 @@ def _numbers(section: bytes, mesh: meshio.Mesh, version: str, binary: bool) -> l
         heads = int(version == "4.1")
         if len(found) > sum(sizes) + heads * len(sizes):
             raise FileFault("$Elements holds more than it announces; save it again with Gmsh")
-        if len(found) < sum(sizes) + heads * len(sizes):  # They do not stand one to a line.
+        if len(found) < sum(sizes) + heads * len(sizes):  # Some lines hold several elements.
             return np.split(1 + np.arange(sum(sizes)), np.cumsum(sizes))
         return [own[heads:] for own in np.split(found, np.cumsum(np.add(sizes, heads)))]
     parts, at = [], 32 if version == "4.1" else section.index(b"\n") + 1

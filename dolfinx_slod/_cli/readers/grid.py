@@ -15,7 +15,7 @@ SKEW = 1e-3
 
 @dataclass(frozen=True)
 class Volume:
-    """Values indexed [z, y, x] or [y, x]; the voxel's edges from x on; and any file of data."""
+    """Values indexed [z, y, x] or [y, x], the voxel size as (x, y, z), and any file of data."""
 
     values: NDArray
     spacing: tuple[float, ...]

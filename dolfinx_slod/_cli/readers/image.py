@@ -41,9 +41,9 @@ class Voxels:
     materials: NDArray  # The position of each voxel's material in the case.
     size: tuple[float, ...]
     files: tuple[Path, ...] = ()
-    voxel_size: float | tuple[float, ...] | None = None  # If it came from the file.
+    voxel_size: float | tuple[float, ...] | None = None  # Set if the file gave it.
     warning: str | None = None
-    greys: NDArray | None = None  # If they were asked for.
+    greys: NDArray | None = None  # Set if a modulus is a table.
 
 
 def read_image(
@@ -116,7 +116,7 @@ def _voxels(
 
 
 def _read(paths: list[Path], geometry: Geometry, labels: bool) -> tuple[Raster, Volume | None]:
-    """The crop. The format is told by content, as a file's name often lies."""
+    """Read the crop. The format is told from the content, as a suffix is often wrong."""
     choose = partial(window, geometry)
 
     def choose_in_array(shape: tuple[int, ...], pixel_bytes: int) -> Window:
@@ -164,7 +164,7 @@ def _read(paths: list[Path], geometry: Geometry, labels: bool) -> tuple[Raster, 
 
 
 def _grey(raster: Raster, geometry: Geometry) -> NDArray:
-    """What thresholds and tables take: the stored value, or the one that a viewer shows."""
+    """The grey values for thresholds and tables: those stored, or those that a viewer shows."""
     if geometry.pixel_values == "stored" and raster.stored:
         return raster.values
     if raster.calibration and raster.calibration != (0, 0, 1):

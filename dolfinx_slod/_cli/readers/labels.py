@@ -6,8 +6,10 @@ from numpy.typing import NDArray
 from dolfinx_slod._cli.errors import CaseError, FileFault, fold, listing
 from dolfinx_slod._cli.readers.pictures import Raster
 
-# An image with more values than this that no material names is taken to be unsegmented.
+# An image counts as unsegmented if its values outnumber the materials by more than this.
 _MOST_UNNAMED = 16
+# Nobody picks greys under this level to tell phases apart, so a palette of them holds the labels.
+_DARK = 32
 
 _BLACK, _WHITE = (0, 0, 0), (255, 255, 255)
 _COLOUR_NAMES: dict[tuple[int, ...], str] = {
@@ -72,7 +74,7 @@ def match_materials(
 
 
 def match_greys(greys: NDArray, materials: list[str]) -> NDArray:
-    """For an image that is not segmented: the material named by each value, or else the default."""
+    """The position of the material that names each grey value, or else of the default one."""
     names = [fold(name) for name in materials]
     index = np.full(greys.shape, names.index("default"), dtype=np.int32)
     for k, name in enumerate(names):
@@ -100,14 +102,14 @@ def _readings(
     colours = [raster.colours[level] for level in levels]
     numbers: list[list[int | None]] = []
     greys = [c[0] if len(set(c)) == 1 else None for c in colours]
-    # Nobody picks near-black greys to tell phases apart: such a palette holds the labels.
-    dark = raster.indexed and all(len(set(c)) == 1 and c[0] < 32 for c in raster.colours.values())
+    palette = raster.colours.values()
+    dark = raster.indexed and all(len(set(c)) == 1 and c[0] < _DARK for c in palette)
     if raster.stored and (wanted == "stored" or (wanted is None and not dark)):
         numbers.append(list(levels))
     if wanted != "stored" or not raster.stored:
         numbers.append(greys)
         only_bits = {key for key in keys if key.isdecimal()} <= {"0", "1"}
-        if only_bits and set(raster.colours.values()) <= {_BLACK, _WHITE}:
+        if only_bits and set(palette) <= {_BLACK, _WHITE}:
             numbers.append([int(c == _WHITE) for c in colours])
     return [[_names(n, c) for n, c in zip(each, colours, strict=True)] for each in numbers]
 

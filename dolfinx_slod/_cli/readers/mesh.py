@@ -29,6 +29,10 @@ from dolfinx_slod._cli.readers.unread import conversion
 from dolfinx_slod._cli.readers.xdmf import read_xdmf
 from dolfinx_slod._cli.text import decode
 
+# Files round their coordinates. Within these shares of the body's size, nodes of two files are the
+# same, and a mesh lies in a plane.
+_SAME_NODE, _PLANAR = 1e-7, 1e-9
+
 
 @dataclass(frozen=True)
 class Group:
@@ -47,7 +51,7 @@ class Group:
 
     @property
     def is_node_set(self) -> bool:
-        """Whether it stands for all that lies between its nodes, unlike a group of points."""
+        """Whether it includes the edges and facets between its nodes, unlike a group of points."""
         return self.dim == 0 and self.tag < 0 and self.name is not None
 
     def is_called(self, name: str) -> bool:
@@ -72,7 +76,7 @@ class TaggedMesh:
 def read_mesh(
     geometry: Geometry, materials: list[str], folder: Path, plane: str | None = None
 ) -> TaggedMesh:
-    """The mesh of a case, checked and scaled. ``plane`` is that of an elastic problem."""
+    """The mesh of a case, checked and scaled. ``plane`` is ``problem.plane``, in elasticity."""
     with remarks() as said:
         mesh = _tagged_mesh(geometry, materials, folder, plane)
     return replace(mesh, warning=as_warning(mesh.files[0], said))
@@ -157,7 +161,8 @@ def _renumbered(other: Elements, points: NDArray) -> list[Block]:
         return other.blocks
     dim = min(points.shape[1], other.points.shape[1])
     distance, nearest = KDTree(points[:, :dim]).query(other.points[:, :dim])
-    if any(distance[b.nodes].max() > 1e-7 * np.ptp(points, axis=0).max() for b in other.blocks):
+    reach = _SAME_NODE * np.ptp(points, axis=0).max()
+    if any(distance[b.nodes].max() > reach for b in other.blocks):
         raise FileFault("its nodes are not those of geometry.mesh")
     return [replace(block, nodes=nearest[block.nodes]) for block in other.blocks]
 
@@ -172,7 +177,7 @@ def _cell_name(blocks: list[Block], row: int) -> str:
 
 
 def _remark_on_strays(blocks: list[Block], cells: NDArray, nodes: int) -> None:
-    """Shells and beams that stand out from the body are more than tags on it."""
+    """Warn of shells and beams that stand out from the body, as they cannot be mere tags on it."""
     used = np.zeros(nodes, bool)
     used[cells] = True
     for block in blocks:
@@ -195,7 +200,7 @@ def _coordinates(points: NDArray, cells: NDArray, dim: int) -> NDArray:
     extent = np.ptp(points[np.unique(cells)], axis=0)
     if len(extent) < dim:
         raise FileFault(f"its cells are {dim}D, but its points have {len(extent)} coordinates")
-    if np.any(extent[dim:] > 1e-9 * extent.max()):
+    if np.any(extent[dim:] > _PLANAR * extent.max()):
         raise FileFault(
             "it has only surface cells, and they do not lie in a plane z = constant; "
             "for a solid, mesh the volume and put it in a physical group"

@@ -11,7 +11,7 @@ from dolfinx_slod._cli.errors import FileFault, listing, remark
 from dolfinx_slod._cli.readers.elements import Block, Elements, node_rows
 from dolfinx_slod._cli.readers.paths import included_lines
 
-# For each card, the type for each number of nodes. Other fields follow the largest number.
+# For each card, the type for each number of nodes. Other fields come after the last possible node.
 _ELEMENTS = {
     "CTETRA": {4: "tetra", 10: "tetra10"},
     "CHEXA": {8: "hexahedron", 20: "hexahedron20"},

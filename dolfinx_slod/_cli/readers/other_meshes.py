@@ -89,7 +89,7 @@ def _load(path: Path, kind: str) -> meshio.Mesh:
     with contextlib.nullcontext(path) if binary else plain_copy(path, path.suffix) as copy:
         try:
             with contextlib.redirect_stderr(said):
-                # meshio.read would end the program on a fault.
+                # meshio.read would exit the program if the file is damaged.
                 mesh = meshio._helpers.reader_map[kind](str(copy))
         except meshio.ReadError as error:
             raise FileFault(f"not a whole {kind} mesh ({str(error) or 'damaged'})") from error

@@ -16,9 +16,10 @@ from dolfinx_slod._cli.limits import check_bytes
 from dolfinx_slod._cli.readers.unread import conversion
 from dolfinx_slod._cli.text import decode
 
+# Includes that are nested deeper than this are taken to be circular.
 _DEEPEST_INCLUDE = 8
 
-# A folder is read as the kind of which it has the most: there may be previews beside them.
+# Only the most numerous of these kinds in a folder is read, as the others may be previews.
 _SLICES = (".png", ".tif", ".tiff"), (".bmp", ".pgm", ".ppm", ".pbm", ".pnm"), (".jpg", ".jpeg")
 _VOLUMES = (".nrrd", ".nii", ".gz", ".mha", ".vti", ".npy", ".npz", ".raw", ".gif", ".jp2")
 
@@ -42,7 +43,7 @@ def locate(key: str, name: str, folder: Path) -> Path:
 
 
 def locate_images(key: str, name: str, folder: Path) -> list[Path]:
-    """One file; or the slices in a folder or of a pattern with ``*``, with 2 before 10."""
+    """One file, or the slices in a folder or of a pattern with ``*``, in numerical order."""
     if "*" in name:
         pattern = glob.escape(str(folder / os.path.expanduser(name.replace("\\", "/"))))
         paths = [Path(path) for path in glob.glob(pattern.replace("[*]", "*"))]
@@ -63,7 +64,7 @@ def locate_images(key: str, name: str, folder: Path) -> list[Path]:
     paths = sorted(paths, key=_numbers)
     if len({len(_numbers(path)) for path in paths}) > 1:
         raise CaseError(key, f"{folder / name}: it matches several series; narrow the pattern")
-    # One number must count the slices, unless a second only runs along, as a time does.
+    # The first or last number that varies must count the slices. Others, like a time, may vary too.
     counts = [
         n for column in zip(*map(_numbers, paths), strict=True) if (n := len(set(column))) > 1
     ]
@@ -109,7 +110,7 @@ def _slices_in(folder: Path) -> list[Path]:
 
 
 def missing_slices(paths: list[Path]) -> str | None:
-    """What to say, if the numbers of the slices skip some."""
+    """A warning, if there are gaps in the numbers of the slices."""
     numbers = np.array([[int(n) for n in re.findall(r"\d+", p.name)] for p in paths], dtype=object)
     varying = [column for column in numbers.T.tolist() if len(set(column)) > 1]
     if len(varying) != 1:

@@ -13,7 +13,7 @@ from dolfinx_slod._cli.readers.tiff import TIFF, tiff_frames
 from dolfinx_slod._cli.readers.unread import conversion
 from dolfinx_slod._cli.readers.window import ChooseWindow, as_slices
 
-# Up to so many bytes are decoded whole: the values outside a crop help to tell what all mean.
+# An image of up to this many bytes is read whole, as values outside the crop help to interpret it.
 _SMALL = 2**26
 _LOSSY = (
     "JPEG compression blurs labels; set geometry.thresholds, or save the segmentation as PNG or "
@@ -27,19 +27,19 @@ class Raster:
     """One number for each pixel, and how a viewer shows it."""
 
     values: NDArray
-    # The 8-bit colour of each value that has one; None for arrays, which have no look.
+    # The 8-bit colour of each value that has one; None if the values stand for no colours.
     colours: dict[int, tuple[int, ...]] | None = None
     # False if the values only number the colours of an RGB image.
     stored: bool = True
     # Whether a palette gives the colours.
     indexed: bool = False
-    # As a Frame has them.
+    # These two are those of the first Frame.
     spacing: tuple[float, ...] = ()
     calibration: tuple[float, ...] = ()
 
 
 def read_pictures(paths: list[Path], choose: ChooseWindow, *, labels: bool) -> Raster:
-    """The crop of the files' pages, as one image or one stack. Only ``labels`` must be lossless."""
+    """The crop of the files' pages, as one image or stack. With ``labels``, JPEG is refused."""
     frames: list[Frame] = []
     for path in paths:
         with reading("geometry.image", path):

@@ -17,12 +17,13 @@ from dolfinx_slod._cli.limits import check_bytes
 from dolfinx_slod._cli.readers.frames import ORIENTATION, Frame, oblong
 
 TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# Plain data of at least this many bytes is mapped, so that only the crop is read.
 _LARGE = 2**24
 _NOT_SLICES = {"C": "channels", "T": "times", "H": "lifetimes", "E": "wavelengths", "M": "tiles"}
 
 
 def tiff_frames(path: Path, alone: bool) -> list[Frame]:
-    """Those of a file. If it is not one of several, OME may name more files that belong to it."""
+    """The frames of a file. If it is ``alone``, also those of files that its OME header names."""
     with _strict_tifffile(), tifffile.TiffFile(path, is_ome=None if alone else False) as tiff:
         return _pages(path, tiff)
 
@@ -48,7 +49,7 @@ def _strict_tifffile() -> Iterator[None]:
 
 
 def _pages(path: Path, tiff: tifffile.TiffFile) -> list[Frame]:
-    """Page by page: each may have its own palette and encoding."""
+    """A frame for each page, as each may have its own palette and encoding."""
     pages = [page.aspage() for page in tiff.pages]
     if not pages:
         raise FileFault("the file is damaged or cut short: it has no pages")
@@ -117,7 +118,6 @@ def _tiff_palette(page: tifffile.TiffPage) -> NDArray | None:
 def _decode_tiff(source: Any, shape: tuple[int, ...]) -> NDArray:
     source.parent.filehandle.open()
     try:
-        # Mapped, if it is stored plainly, so that only a crop is read.
         offset = source.dataoffset if isinstance(source, tifffile.TiffPageSeries) else None
         if isinstance(source, tifffile.TiffPage) and source.is_memmappable:
             offset = source.dataoffsets[0]

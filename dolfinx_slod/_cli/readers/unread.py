@@ -31,7 +31,7 @@ _FORMATS = [
 
 
 def conversion(path: Path) -> str | None:
-    """What to say about a file of such a format."""
+    """Advice on how to convert a file, if it is in one of these formats."""
     if not path.is_file():
         return None
     with path.open("rb") as file:

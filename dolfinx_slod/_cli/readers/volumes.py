@@ -24,6 +24,9 @@ from dolfinx_slod._cli.text import decode, plain_copy, split_header
 
 type Reader = Callable[[Path, ChooseWindow, str | None], Volume]
 
+# A NIfTI header states the voxel size twice. Rounding may make the two differ by this share.
+_SAME_SPACING = 1e-3
+
 
 def volume_reader(path: Path, start: bytes) -> Reader | None:
     """The reader for a file that starts with these bytes, if it is such a volume."""
@@ -76,7 +79,7 @@ def _read_nrrd(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
 
 
 def _nrrd_spacing(header: Any) -> Any:
-    """From the directions, the spacings, or the ends of the axes; NaN if there are none."""
+    """The voxel size, from the directions, the spacings or the ends of the axes; or else NaN."""
     fields = {key.replace(" ", ""): value for key, value in header.items()}
     if len(set(units := fields.get("spaceunits", fields.get("units", ())))) > 1:
         remark(f"its axes have the units {listing(units)}; set geometry.voxel_size in one of them")
@@ -102,11 +105,12 @@ def _read_nifti(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
         raise FileFault("it has several values for each voxel; save a single volume")
     chosen = choose(shape[::-1], dtype.itemsize)
     values = image.dataobj[(*chosen[::-1], *[0] * (len(image.shape) - 3))]
-    # Single precision, read as the decimal that was meant.
+    # The header is in single precision. Going through text recovers the decimal that was meant.
     spacing = tuple(float(str(edge)) or 1.0 for edge in image.header.get_zooms()[:3])
     if image.header.get("sform_code", 0) or image.header.get("qform_code", 0):
         remark_on_directions(edges := image.affine[:3, : len(spacing)].T)
-        if not np.allclose(lengths := np.linalg.norm(edges, axis=1), spacing, rtol=1e-3, atol=0):
+        lengths = np.linalg.norm(edges, axis=1)
+        if not np.allclose(lengths, spacing, rtol=_SAME_SPACING, atol=0):
             remark(f"its pixdim gives the voxel size {spacing}, but its sform {lengths.tolist()}")
     data = Path(image.file_map["image"].filename)
     return Volume(np.asarray(values).T, spacing, () if data == path else (data,))

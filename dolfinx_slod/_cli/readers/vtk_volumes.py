@@ -101,7 +101,7 @@ def read_structured_points(path: Path, choose: ChooseWindow, array: str | None) 
                 data.seek(table.end())
             width = _LEGACY_WIDTHS.get(key) or int([*words, "1"][2])
             found[unquote(words[0])] = shape, _take(data, binary, words[1], count * width)
-        elif key in ("COLOR_SCALARS", "LOOKUP_TABLE"):  # Bytes, which text gives as fractions.
+        elif key in ("COLOR_SCALARS", "LOOKUP_TABLE"):  # Text files give these bytes as 0 to 1.
             size = int(words[1]) * (count if key == "COLOR_SCALARS" else 4)
             levels = _take(data, binary, "unsigned_char" if binary else "float", size)
             if key == "COLOR_SCALARS":

@@ -89,7 +89,7 @@ class VtkXml:
         compressor = self.root.get("compressor")
         count = int(np.frombuffer(take(0, 0, word.itemsize), word)[0])
         length = word.itemsize * (3 + count if compressor else 1)
-        # Base64 encodes the header either apart, which its padding shows, or with the data.
+        # The header is encoded in base64 either with the data or by itself. Padding shows which.
         end = -(-length // 3) * 4
         apart = not raw and length % 3 and data[end - 3 + length % 3] == ord("=")
         first, skip = (end, 0) if apart else (0, length)

@@ -9,7 +9,7 @@ from dolfinx_slod._cli.limits import check_bytes, check_count
 
 #: An index for each of the slices, rows and columns.
 type Window = tuple[slice | int, ...]
-#: From the shape in a header, and the bytes of a pixel. It raises if the data is not worth reading.
+#: Gives the window for a header's shape and bytes per pixel. It raises if the crop is refused.
 type ChooseWindow = Callable[[tuple[int, ...], int], Window]
 
 
@@ -42,10 +42,10 @@ def window(geometry: Geometry, shape: tuple[int, ...], pixel_bytes: int) -> Wind
 
 
 def as_slices(chosen: Window) -> tuple[slice, ...]:
-    """The same window, which keeps an axis for a single slice."""
+    """The same window with no integer index, so that a single slice keeps its axis."""
     return tuple(w if isinstance(w, slice) else slice(w, w + 1, 1) for w in chosen)
 
 
 def within_box(chosen: Window) -> Window:
-    """The window within the box from its starts to its stops."""
+    """The same window, for an array that is already cut to the window's starts and stops."""
     return tuple(slice(None, None, w.step) if isinstance(w, slice) else 0 for w in chosen)

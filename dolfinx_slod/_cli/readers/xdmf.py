@@ -25,7 +25,7 @@ def read_xdmf(path: Path, attribute: str | None) -> Elements:
     check_bytes(path.stat().st_size)
     root = parse_xml(path.read_bytes())
     for element in root.iter():
-        # Each of these changes what the numbers mean, or brings more of them.
+        # Ignoring these would give a wrong mesh: href includes more data, and Order permutes nodes.
         unread = [f"{key}={element.get(key)}" for key in ("href", "Order") if element.get(key)]
         if unread and element.get("href") != path.name:
             raise FileFault(f"its {unread[0]} is not read; save it again as plain XDMF, or as .vtu")
