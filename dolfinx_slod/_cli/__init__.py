@@ -1,1 +1,1 @@
-"""The command line: a case file in; fields, a picture and a report out."""
+"""The command line, which reads a case file and writes fields, a picture and a report."""

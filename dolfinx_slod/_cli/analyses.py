@@ -13,7 +13,7 @@ from dolfinx_slod._cli.errors import blame
 from dolfinx_slod._cli.model import Model, Outcome
 from dolfinx_slod._fine.reference import EXACT, ExactProblem, exact_modes
 
-# Up to this tolerance a space is left at its default, as iterations go further for less.
+# Only a looser tolerance is passed on to the build. Fine iterations meet a tighter one for less.
 _SPACE_TOLERANCE = 1e-3
 _NO_SPACE = {"coarse_unknowns": 0, "oversampling": 0}
 _ROUTES = {
@@ -71,7 +71,7 @@ def _static_on_the_fine_mesh(model: Model, console: Console) -> Outcome:
 
 
 def _by_support(model: Model, forces: NDArray) -> dict[str, Any]:
-    """From a row for each condition."""
+    """Sum the reactions, which have a row for each Dirichlet condition, over each support."""
     totals = {name: np.zeros(model.physics.V.value_shape) for name in model.case.supports}
     for held, force in zip(model.supports, forces, strict=False):
         totals[held.name] += force.reshape(totals[held.name].shape)
@@ -81,7 +81,7 @@ def _by_support(model: Model, forces: NDArray) -> dict[str, Any]:
 def modes(model: Model, console: Console) -> Outcome:
     """The lowest eigenpairs, refined on the fine mesh if there is a tolerance."""
     mass, count = model.physics.mass(), model.case.problem.modes
-    # A rate of decay is the square of a frequency.
+    # The library bounds the error of √λ. A rate of decay is λ itself, and has twice that error.
     power = 1 if model.case.problem.physics == "elasticity" else 2
     rtol = None if model.rtol is None else model.rtol / power
     if model.is_fine:
@@ -110,7 +110,7 @@ def modes(model: Model, console: Console) -> Outcome:
 
 
 def mode_rates(case: Case, eigenvalues: NDArray) -> tuple[str, NDArray]:
-    """What an eigenvalue means: cycles per time, or a rate of decay."""
+    """The report's key for the eigenvalues, and their frequencies in cycles or rates of decay."""
     if case.problem.physics == "elasticity":
         return "frequencies", np.sqrt(eigenvalues) / (2 * np.pi)
     return "decay_rates", eigenvalues

@@ -1,4 +1,4 @@
-"""What a run says before the work: its sizes, and what it will cost."""
+"""Print the sizes and the expected cost of a run before it starts."""
 
 from typing import Any
 
@@ -11,12 +11,13 @@ from dolfinx_slod._cli.domain import cell_counts, owned_volumes
 from dolfinx_slod._cli.errors import blame, fold, listing
 from dolfinx_slod._cli.model import Model
 
-# A plain solve is worth a line if it is so many times sooner, and the wait so many seconds.
+# Suggest a solve without a space if the build takes this many times longer, and this many seconds.
 _SOONER, _LONG = 2.0, 5.0
-# Without a space, for each unknown of a scan: the seconds of all but the solves, and of each solve;
-# and the bytes likewise. A mesh from a file takes so many times as much.
-_AROUND, _EACH_SOLVE, _BYTES, _BYTES_EACH, _UNSTRUCTURED = 1.5e-5, 8e-6, 1000, 60, 3
-# What any run takes, in seconds, and in bytes for each rank.
+# The cost per unknown of a run on voxels without a space: a fixed part, and a part for each solve.
+_SECONDS, _SECONDS_EACH, _BYTES, _BYTES_EACH = 1.5e-5, 8e-6, 1000, 60
+# A mesh from a file costs this many times as much as voxels, and a mode as much as a solve.
+_UNSTRUCTURED, _SOLVES_PER_MODE = 3, 3
+# Even the smallest run takes these seconds, and these bytes on each rank.
 _START, _IDLE = 2.0, 4e8
 
 
@@ -24,8 +25,8 @@ def announce(model: Model, console: Console) -> tuple[dict[str, Any], dict[str, 
     """Print and return the sizes, and the expected cost."""
     sizes = _sizes(model, console)
     V, problem, ranks = model.physics.V, model.case.problem, model.domain.mesh.comm.size
-    solves = {"static": 1, "modes": 3 * problem.modes}.get(problem.analysis, model.domain.dim)
-    plain, memory = _without_a_space(model, solves)
+    solves = {"static": 1, "modes": _SOLVES_PER_MODE * problem.modes}
+    plain, memory = _without_a_space(model, solves.get(problem.analysis, model.domain.dim))
     where = f"on {ranks} rank{'s' * (ranks > 1)}"
     if model.coarse is None:
         console.say("unknowns", f"{sizes['fine_unknowns']:,} fine")
@@ -43,11 +44,11 @@ def announce(model: Model, console: Console) -> tuple[dict[str, Any], dict[str, 
 
 
 def _without_a_space(model: Model, solves: float) -> tuple[float, float]:
-    """Roughly, the seconds and the bytes of a whole run with so many solves."""
+    """Estimate the seconds and the bytes of a whole run with this number of solves."""
     V, ranks = model.physics.V, model.domain.mesh.comm.size
     unknowns = V.dofmap.index_map.size_global * V.dofmap.bs
     harder = 1 if model.case.geometry.mesh is None else _UNSTRUCTURED
-    seconds = (_AROUND + _EACH_SOLVE * solves) * unknowns * harder / ranks
+    seconds = (_SECONDS + _SECONDS_EACH * solves) * unknowns * harder / ranks
     return _START + seconds, (_BYTES * harder + _BYTES_EACH * solves) * unknowns + _IDLE * ranks
 
 
@@ -61,7 +62,7 @@ def _sizes(model: Model, console: Console) -> dict[str, Any]:
     if len(counts) - len(pores) > 1:
         shares = (f"{name}: {n / cells:.1%}" for name, n in counts.items() if name not in pores)
         console.say("materials", f"{listing(shares)} of the cells")
-    # A crop may well lack a phase, but a label may also be mistyped.
+    # This is only a warning: a label may be mistyped, but a crop may also just lack a phase.
     if absent := [k for k in counts if not pores.get(k, counts[k]) and fold(k) != "default"]:
         console.warn(f"no cell has material {listing(absent)}")
     sizes = {

@@ -25,7 +25,7 @@ def locate(domain: Domain, name: str, key: str) -> tuple[int, NDArray]:
     mesh, dim = domain.mesh, domain.dim
     mesh.topology.create_connectivity(dim - 1, dim)
     if matches := [group for group in domain.groups if group.is_called(name)]:
-        # Gmsh numbers the groups of each dimension apart: facets come first.
+        # Gmsh can use one number in several dimensions. The highest, that of facets, wins.
         matches = [group for group in matches if group.dim == max(g.dim for g in matches)]
         if len(matches) > 1:
             raise CaseError(key, f"may be any of the tags {listing(matches)}; use the number")
@@ -61,7 +61,7 @@ def locate(domain: Domain, name: str, key: str) -> tuple[int, NDArray]:
 
 
 def locate_nodes(V: fem.FunctionSpace, domain: Domain, name: str, key: str) -> NDArray:
-    """The local nodes of a tag or a side; of a node set, also those on edges and faces between."""
+    """The local nodes of a tag or a side. A node set includes the edges and faces that it spans."""
     dim, entities = locate(domain, name, key)
     parts = [fem.locate_dofs_topological(V, dim, entities)]
     groups = [group for group in domain.groups if group.is_called(name)]

@@ -11,6 +11,9 @@ from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.errors import blame
 from dolfinx_slod._cli.model import Model, Outcome
 
+# The accuracy of the reference tensor, far beyond that of any result that is compared with it.
+_TENSOR_RTOL = 1e-10
+
 
 def compare(model: Model, outcome: Outcome, console: Console) -> dict[str, Any]:
     """Print the error table, and return it for the report."""
@@ -48,10 +51,10 @@ def _modes(model: Model, outcome: Outcome, console: Console) -> dict[str, Any]:
 
 
 def _effective(model: Model, outcome: Outcome, console: Console) -> dict[str, Any]:
-    options = {"boundary": model.case.problem.boundary, "method": "fine", "rtol": 1e-10}
+    options = {"boundary": model.case.problem.boundary, "method": "fine", "rtol": _TENSOR_RTOL}
     fine = model.physics.effective(model.coarse, **options).tensor
-    # A sample may carry nothing along some axis.
-    sizes = np.maximum(fine.diagonal(), 1e-10 * fine.max())
+    # A sample may have no stiffness along some axis, which must not cause a division by zero.
+    sizes = np.maximum(fine.diagonal(), _TENSOR_RTOL * fine.max())
     scale = np.sqrt(np.outer(sizes, sizes))
     errors = np.abs(outcome.results["effective_tensor"] - fine) / scale
     names = outcome.results["order"]

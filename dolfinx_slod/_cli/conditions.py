@@ -1,4 +1,4 @@
-"""The supports and loads of a case, as dolfinx knows them."""
+"""Turn the supports and loads of a case into Dirichlet conditions and a linear form."""
 
 from dataclasses import dataclass
 from typing import Any

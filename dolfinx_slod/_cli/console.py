@@ -1,4 +1,4 @@
-"""What a run says, and how long its stages take."""
+"""Print the output of a run, and time its stages."""
 
 import os
 import sys
@@ -14,7 +14,7 @@ import dolfinx_slod as slod
 
 
 def write(text: str, stream: TextIO) -> None:
-    """Write at once, whatever the terminal's encoding, and carry on if the reader has left."""
+    """Write at once, whatever the terminal's encoding, and carry on if the pipe is closed."""
     encoding = stream.encoding or "utf-8"
     try:
         stream.write(text.encode(encoding, "backslashreplace").decode(encoding))

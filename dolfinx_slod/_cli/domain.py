@@ -30,7 +30,7 @@ from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._physics.fields import cell_volumes
 from dolfinx_slod._physics.pores import mesh_of_voxels
 
-# Less than any run needs for a fine cell, by dimension.
+# A lower bound on the memory that a run needs for each fine cell, by dimension.
 _LEAST_BYTES = {2: 800, 3: 2000}
 
 
@@ -40,10 +40,10 @@ class Domain:
 
     Attributes:
         pores: The volume of each void material; None if the case has none.
-        dropped: The cells of solid that were left out, and their volume.
-        voxel_size: That of a volume file, if it was used.
-        warning: What was odd about the files.
-        greys: Those of the image, if a modulus is a table.
+        dropped: The number of solid cells that were left out, and their volume.
+        voxel_size: The voxel size that a volume file states, if it was used.
+        warning: What the readers found odd about the files.
+        greys: The grey values of the image, if a modulus is a table.
     """
 
     mesh: Mesh
@@ -111,7 +111,7 @@ def _read_voxels(case: Case, folder: Path) -> Voxels:
 
 
 def void_materials(case: Case) -> list[int]:
-    """Their positions in the case."""
+    """The positions of the void materials in the case."""
     return [k for k, material in enumerate(case.materials.values()) if material.void]
 
 
@@ -130,12 +130,12 @@ def cell_values(field: fem.Function) -> NDArray:
 
 
 def owned_volumes(mesh: Mesh) -> NDArray:
-    """Of the cells."""
+    """The volume of each owned cell."""
     return cell_volumes(mesh)[: num_owned_cells(mesh)]
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
-    """Work on rank 0. All ranks raise what it raises."""
+    """Call ``work`` on rank 0 only. If it fails, all ranks raise its error."""
     with collective(comm):
         return work() if comm.rank == 0 else None
 

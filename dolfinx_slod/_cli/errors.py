@@ -22,7 +22,7 @@ class CaseError(slod.SLODError):
 
 @contextmanager
 def blame(key: str) -> Iterator[None]:
-    """Put a key in front of the library's refusals."""
+    """Turn an error of the library into a CaseError that names this key."""
     try:
         yield
     except CaseError:
@@ -75,7 +75,7 @@ def as_warning(path: Path, said: list[str]) -> str | None:
 
 
 def fold(name: str) -> str:
-    """A name without the differences that do not count: case, separators, leading zeros.
+    """Normalise a name, so that letter case, separators and leading zeros do not count.
 
     A hyphen that may be a sign is no separator: -1 is not 1, and x- is not x.
     """
@@ -92,7 +92,7 @@ def listing(names: Iterable[object], most: int = 12) -> str:
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:
-    """The nearest choice as a question, or else all of them."""
+    """Ask whether the nearest choice was meant, or list the choices if none is near."""
     known = {fold(choice): choice for choice in choices}
     near = difflib.get_close_matches(fold(name), known, n=1)
     return (

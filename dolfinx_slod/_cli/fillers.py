@@ -1,4 +1,4 @@
-"""Soft materials that stand in for pores, and the answers that they spoil."""
+"""Find soft materials that stand in for pores, and warn if they spoil a result."""
 
 from mpi4py import MPI
 
@@ -18,23 +18,25 @@ from dolfinx_slod._cli.model import Model, Outcome
 
 # A filler is at most this share as stiff as the stiffest material.
 _SOFT = 1.01e-3
+# A piece runs through the sample if it spans more than this share of it along some axis.
+_THROUGH = 0.9
 
 
 def filler_cells(model: Model) -> NDArray | None:
-    """Marks the owned cells of a filler, if there is one.
+    """A mask of the owned cells that belong to a filler, or None if there is no filler.
 
-    It is no filler but a matrix, if what is stiff does not run through the sample.
+    A soft material counts as a matrix, not a filler, if no stiff piece runs through the sample.
     """
     mesh, stiffness = model.domain.mesh, cell_values(model.physics.coefficient)[:, 0]
     soft = stiffness <= _SOFT * mesh.comm.allreduce(stiffness.max(initial=0.0), MPI.MAX)
     if not mesh.comm.allreduce(soft.any(), MPI.LOR):
         return None
     spans = np.ptp(Pieces(mesh, ~soft).extents, axis=1) / np.ptp(bounding_box(mesh), axis=0)
-    return soft if spans.max() > 0.9 else None
+    return soft if spans.max() > _THROUGH else None
 
 
 def warn_of_fillers(model: Model, outcome: Outcome, soft: NDArray, console: Console) -> None:
-    """Warn if most of the energy of a load or a mode lies in these cells."""
+    """Warn if most of the energy of a load or a mode lies in the ``soft`` cells."""
     domain, physics, analysis = model.domain, model.physics, model.case.problem.analysis
     if not (analysis == "modes" or (analysis == "static" and model.is_loaded)):
         return
@@ -64,7 +66,7 @@ def warn_of_fillers(model: Model, outcome: Outcome, soft: NDArray, console: Cons
 
 
 def _size(load: ufl.Form) -> float:
-    """The sum of the sizes of the nodal forces."""
+    """The 1-norm of the assembled load."""
     forces = fem.assemble_vector(fem.form(load))
     forces.scatter_reverse(la.InsertMode.add)
     return float(la.norm(forces, la.Norm.l1))

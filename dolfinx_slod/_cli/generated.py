@@ -16,7 +16,7 @@ from dolfinx_slod._cli.readers.pictures import Raster
 
 
 def generate(case: Case) -> Voxels:
-    """The material of each fine cell, or one for all."""
+    """The material of each fine cell. A body of one material gets a single voxel."""
     geometry = case.geometry
     cells = geometry.cells or ()
     try:

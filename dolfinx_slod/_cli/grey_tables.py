@@ -18,14 +18,14 @@ class Greys:
     size: tuple[float, ...]
 
     def in_cells(self, mesh: Mesh) -> NDArray:
-        """The value in each cell of any part of the box, with ghosts."""
+        """The grey value of each local cell, ghosts included, of a mesh that lies in the box."""
         dim, cells = mesh.topology.dim, np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
         places = compute_midpoints(mesh, dim, cells)[:, :dim] / self.size * self.values.shape
         return self.values[tuple(places.astype(int).T)]
 
 
 def tables_in_use(case: Case) -> dict[int, tuple[str, Table]]:
-    """For the position of each material that has one, the key and the table of its modulus."""
+    """The key and the table of each modulus that is a table, by the position of its material."""
     key = "E" if case.problem.physics == "elasticity" else "conductivity"
     return {
         k: (f"materials.{name}.{key}", table)
@@ -35,12 +35,12 @@ def tables_in_use(case: Case) -> dict[int, tuple[str, Table]]:
 
 
 def interpolate(table: Table, greys: NDArray) -> NDArray:
-    """Linear between the pairs, and constant beyond the first and the last."""
+    """The moduli at these grey values: linear between the pairs, and constant beyond the ends."""
     return np.interp(greys, *np.array(table).T)
 
 
 def check_tables(case: Case, materials: NDArray, greys: NDArray) -> list[str]:
-    """Refuse a solid with no stiffness. Returns what to say of voxels beyond a table."""
+    """Refuse a solid with no stiffness. Return warnings about voxels outside a table's range."""
     said = []
     for k, (key, table) in tables_in_use(case).items():
         own, (low, _), (high, _) = greys[materials == k], table[0], table[-1]

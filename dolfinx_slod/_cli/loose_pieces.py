@@ -1,4 +1,4 @@
-"""With pores left out, keeping the pieces of solid that the conditions of a case hold."""
+"""Leave out the pores, and the pieces of solid that the conditions of a case do not hold."""
 
 from dataclasses import replace
 from itertools import combinations
@@ -42,7 +42,7 @@ def held_solid(domain: Domain, case: Case) -> Domain:
 
 
 def _held_by_supports(domain: Domain, case: Case, pieces: Pieces, sizes: NDArray) -> NDArray:
-    """Those held in every direction, or strained between two supports; or else the largest."""
+    """Mark the pieces held in every direction or strained between supports, or else just one."""
     static = case.problem.analysis == "static"
     keys = [f"supports.{name}" for name in case.supports]
     on = {key: pieces.touching(*locate(domain, key.partition(".")[2], key)) for key in keys}
@@ -64,7 +64,7 @@ def _held_by_supports(domain: Domain, case: Case, pieces: Pieces, sizes: NDArray
         cause = f"the sample does not connect its supports, {' and '.join(pairs[0])}: {_APART}"
         raise CaseError("supports", cause)
     if not (kept := kept | strained).any():
-        # Round-off must not choose between equal pieces.
+        # Keep the largest of those held in most directions. Rounding makes equal pieces tie.
         kept[np.argmax((sizes / sizes.max()).round(9) + 2 * held.sum(axis=0))] = True
     for name in case.loads if static else ():
         if not (kept & pieces.touching(*locate(domain, name, f"loads.{name}"))).any():

@@ -1,4 +1,4 @@
-"""The command line: arguments in, an exit status out."""
+"""Parse the arguments of the command, run it, and report any error."""
 
 import argparse
 import sys
@@ -30,7 +30,7 @@ Limits: {limits.STATEMENT}."""
 
 
 class _Parser(argparse.ArgumentParser):
-    """Speaks on one rank, and refuses in one line."""
+    """A parser that prints only on rank 0, and reports an error in one line."""
 
     def _print_message(self, message: str, file: Any = None) -> None:
         if MPI.COMM_WORLD.rank == 0:
@@ -93,7 +93,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             write(template.read_text(encoding="utf-8"), sys.stdout)
         return 0
 
-    # Failing ranks meet here, apart from whatever the others may be waiting in.
+    # Ranks that fail need their own communicator, as the others may be waiting in a collective.
     meeting = comm.Dup()
     try:
         run(comm, args.case, args.set, output=args.output, dry=args.dry_run, quiet=args.quiet)
@@ -106,7 +106,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(comm: MPI.Comm, args: argparse.Namespace, error: BaseException) -> None:
-    """Say it once if all ranks have failed. Otherwise say it here, and end the others."""
+    """Print the error once if all ranks have failed. Otherwise print it on this rank, and abort."""
     arrival, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
     while not (together := arrival.Test()) and time.monotonic() < deadline:
         time.sleep(0.01)

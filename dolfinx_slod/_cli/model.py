@@ -1,4 +1,4 @@
-"""A case as dolfinx knows it, and what an analysis makes of it."""
+"""The forms and conditions of a case, and the outcome of an analysis."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -49,7 +49,7 @@ class Model:
 
     @property
     def method(self) -> str:
-        """That of the space, if there is one."""
+        """The method that builds the coarse space, if there is one."""
         return "enriched" if self.case.solver.method == "auto" else self.case.solver.method
 
     @property
@@ -115,7 +115,7 @@ def _is_loaded(case: Case) -> bool:
 def _pins(
     case: Case, domain: Domain, V: fem.FunctionSpace, bcs: list[fem.DirichletBC], console: Console
 ) -> list[fem.DirichletBC]:
-    """Conditions that keep pieces between plates from sliding, which changes no stress."""
+    """Pin the motions that the supports leave open, in a porous body with no load; else refuse."""
     pins, places = pin_mechanisms(V, bcs)
     if not places:
         return []

@@ -21,7 +21,7 @@ class Elasticity:
         "displacement": "displacement",
         "von_mises": "von Mises stress",
     }
-    # The names of the field that is averaged over a phase, and of the result of a test.
+    # The names of the field that is averaged over a phase, and of the apparent property.
     averaged, apparent = "stress", "apparent_modulus"
 
     def __init__(self, domain: Domain, case: Case) -> None:
@@ -52,15 +52,15 @@ class Elasticity:
         return slod.effective_stiffness(self.V, self._material, coarse, **options)
 
     def load_cases(self) -> list[str]:
-        """The rows of the apparent tensor."""
+        """The names of the rows of the apparent tensor."""
         return ["xx", "yy", "xy"] if self._domain.dim == 2 else ["xx", "yy", "zz", "yz", "xz", "xy"]
 
     def intensity(self, u: fem.Function) -> Any:
-        """The derived scalar, as UFL."""
+        """The von Mises stress, as UFL."""
         return self._material.von_mises(u)
 
     def energy_density(self, u: fem.Function) -> Any:
-        """Twice that of the strain, as UFL."""
+        """Twice the strain energy per volume, as UFL."""
         return ufl.inner(self._material.stress(u), ufl.grad(u))
 
     def fields(self, u: fem.Function) -> dict[str, fem.Function]:

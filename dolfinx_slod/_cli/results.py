@@ -17,16 +17,19 @@ from dolfinx_slod._cli.model import Model, Outcome
 from dolfinx_slod._pictures.polygons import coordinates
 
 _PERCENTILES = (5, 25, 50, 75, 95, 99)
+# Cells are evaluated this many at a time, to bound the memory.
 _CHUNK = 2**16
+# A force or a coordinate under this share of the largest is round-off, and is shown as zero.
+_FORCE_NOISE, _PLACE_NOISE = 1e-12, 1e-13
 
 
 def static_results(
     model: Model, outcome: Outcome, fields: dict[str, fem.Function], console: Console
 ) -> dict[str, Any]:
-    """Print them, and return them for the report."""
+    """Print the reactions and the statistics of the solution, and return the latter."""
     forces, name = outcome.results["reactions"], list(model.physics.pictured)[-1]
     heading = list("xyz"[: model.domain.dim]) if model.physics.V.value_shape else ["inflow"]
-    floor = 1e-12 * max(np.abs(force).max() for force in forces.values())
+    floor = _FORCE_NOISE * max(np.abs(force).max() for force in forces.values())
     rows = [
         [k, *(f"{x * (abs(x) > floor) + 0.0:.6g}" for x in np.ravel(f))] for k, f in forces.items()
     ]
@@ -61,7 +64,7 @@ def _apparent(model: Model, forces: dict[str, Any]) -> tuple[str, float] | None:
 def _phases(
     model: Model, fields: dict[str, fem.Function], name: str, console: Console
 ) -> dict[str, dict[str, Any]]:
-    """Of each material, from the averages over its cells, weighted by their volumes."""
+    """The statistics of each material, from its cell averages weighted by volume."""
     domain, averaged = model.domain, fields[model.physics.averaged]
     comm, labels, volumes = domain.mesh.comm, domain.labels, owned_volumes(domain.mesh)
     pores, sizes = domain.pores or {}, np.linalg.norm(cell_values(fields[name]), axis=1)
@@ -111,5 +114,4 @@ def _peak(model: Model, u: fem.Function) -> tuple[float, NDArray]:
         place = coordinates(mesh, np.asarray(nodes), chunk[[cell]])[0, node]
         best = max(best, (float(values[cell, node]), place.tolist()))
     peak, where = mesh.comm.allreduce(best, MPI.MAX)
-    # Round-off would show as a coordinate of 1e-17.
-    return peak, np.where(np.abs(where) > 1e-13 * np.ptp(sample_box(mesh)), where, 0.0)
+    return peak, np.where(np.abs(where) > _PLACE_NOISE * np.ptp(sample_box(mesh)), where, 0.0)

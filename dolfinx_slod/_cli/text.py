@@ -1,4 +1,4 @@
-"""Text as editors save it."""
+"""Read text in any of the encodings and line ends that editors save it with."""
 
 import codecs
 import re
@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 
 from dolfinx_slod._cli.errors import FileFault
 
+# The bytes searched for the end of a header, and the largest file that an editor may have saved.
 _LARGEST_HEADER, _LARGEST_EDITED = 2**20, 2**26
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -48,11 +49,11 @@ def parse_xml(data: bytes) -> ElementTree.Element:
 
 
 def split_header(path: Path, end: str) -> tuple[list[str], int, str | None]:
-    """A text header that ends with a match of ``end``, or with the file, and data after it.
+    """Split a file into a text header, which ends with a match of ``end`` if any, and its data.
 
     Returns:
-        Its lines, without empty ones; the byte where the data starts; and, if an editor has saved
-        the whole file in another encoding or with other line ends, the text of the data.
+        The header's lines, without empty ones; the byte where the data starts; and the text of the
+        data, if an editor has saved the whole file in another encoding or with other line ends.
     """
     with path.open("rb") as file:
         data = file.read(_LARGEST_HEADER)
@@ -70,7 +71,7 @@ def split_header(path: Path, end: str) -> tuple[list[str], int, str | None]:
 
 @contextmanager
 def plain_copy(source: str | Path, suffix: str) -> Iterator[Path]:
-    """A file that a library can read: this text, or a text file as plain UTF-8. Others stay."""
+    """A temporary UTF-8 copy of a string or a text file. A binary or large file is not copied."""
     if isinstance(source, Path):
         with source.open("rb") as file:
             start = file.read(4096)

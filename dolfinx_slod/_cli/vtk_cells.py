@@ -19,7 +19,7 @@ CELL_TYPES = {
     "hexahedron27": ("hexahedron", 2),
 }
 
-# What an incomplete type becomes; and the corners, then the middles, of each face.
+# For each type with no centre nodes: its full type, and each face's corner and mid-edge nodes.
 _CENTRES = {
     "quad8": ("quad9", [(0, 1, 2, 3, 4, 5, 6, 7)]),
     "hexahedron20": (
@@ -85,7 +85,7 @@ def from_vtk(shape: str, nodes: int) -> NDArray:
 
 
 def completed(name: str, points: NDArray, cells: NDArray) -> tuple[str, NDArray, NDArray]:
-    """Cells of 8 or 20 nodes as those of 9 or 27, with the same shapes; others as they are."""
+    """Add centre nodes to quad8 and hexahedron20 cells, keeping their shape. Leave others alone."""
     if name not in _CENTRES:
         return name, points, cells
     full, faces = _CENTRES[name]
