@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from dolfinx_slod._kernels.compiling import kernel
 from dolfinx_slod._kernels.lanes import LANES, add_product, load, store, zeros
 
-#: From this width on, a band is solved for so many rows at a time. It then ends in three zeros.
+#: A band of at least this width is solved four rows at a time. For that it is padded with zeros.
 WIDE, _ROWS = 48, 4
 
 
@@ -67,7 +67,7 @@ def _subtract_rows(
 ) -> None:
     """From the four rows at ``top``, subtract multiples of those from ``first`` to ``last``.
 
-    The first factor is ``entries[at]``. That of the next source or target is so much further on.
+    The factor of source row k in target row i is ``entries[at + k * along + i * down]``.
     """
     width, step = x.shape[1], np.uint64(down)
     for column in range(0, width, LANES):

@@ -16,7 +16,7 @@ from dolfinx_slod._kernels.compiling import kernel
 def inside_runs(
     members: NDArray, bounds: NDArray, runs: NDArray, sharers: NDArray, seen: NDArray
 ) -> NDArray:
-    """The runs whose cells are all among ``members``, in order of first use. ``seen`` is zeros."""
+    """The runs whose cells are all in ``members``, in order of first use. ``seen`` must be zero."""
     found, count = np.empty(len(members) * 32, np.int32), 0
     for cell in members:
         for run in runs[bounds[cell] : bounds[cell + 1]]:
@@ -42,9 +42,9 @@ def compact(
     bs: int,
     place: NDArray,
 ) -> NDArray:
-    """From the free dofs of cells side by side, to the nodes of ``runs``. ``place`` holds -1.
+    """Copy functions from the free dofs of each cell in turn to the nodes of ``runs``.
 
-    ``entries`` has the node and the component of each free dof, cell after cell.
+    ``entries`` has the node and the component of each free dof. ``place`` is scratch, and holds -1.
     """
     size = 0
     for run in range(len(runs)):
@@ -70,7 +70,7 @@ def on_cell(
 ) -> None:
     """Write the repaired functions into the rows of ``out``, at the columns ``dof_of[node, c]``.
 
-    Where that is -1 there is no such column; where it is -2, there is none in the node's run.
+    An entry of -1 marks a Dirichlet dof. One of -2 means that the node's whole run is off the cell.
     """
     (count, bs, _), column = values.shape, 0
     for run in range(len(runs)):

@@ -6,6 +6,15 @@ from numpy.typing import NDArray
 from dolfinx_slod._kernels.compiling import kernel
 from dolfinx_slod._kernels.lapack import dgebrd, dormbr
 
+#: The least damping, relative to the norm of the matrix. It keeps round-off out of the solution.
+LEAST_DAMPING = 1e-12
+# The search for the damping starts from at least this multiple of the norm, which damps nearly all.
+_HIGH_DAMPING = 10
+# So many bisections of its logarithm narrow thirteen decades to under a percent.
+_BISECTIONS = 12
+# The workspace lets LAPACK reduce so many columns at a time.
+_BLOCK = 32
+
 
 def damped_corrections(Q: NDArray, own: slice, bound: float) -> tuple[NDArray, NDArray]:
     """The fast twin of :func:`dolfinx_slod._method.enriched.plain_corrections`."""
@@ -22,9 +31,9 @@ def _least_squares(At: NDArray, loads: NDArray, bound: float) -> tuple[NDArray, 
     (columns, rows), count = At.shape, len(loads)
     size = min(rows, columns)
     d, e, left, right = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)
-    work = np.empty(32 * (rows + columns) + count)
+    work = np.empty(_BLOCK * (rows + columns) + count)
     dgebrd(rows, columns, At, d, e, left, right, work)
-    # With no more workspace than this, LAPACK does not block, which only pays for many vectors.
+    # The short workspace keeps LAPACK from its blocked code, which pays only for many vectors.
     dormbr(b"QLT", rows, count, columns, At, left, loads, work[:count])
 
     # For a wide matrix LAPACK's B is lower bidiagonal. Read backwards, that is upper.
@@ -56,8 +65,9 @@ def _least_damped(
     largest, count = np.hypot(_norm(diagonal), _norm(above)), b.shape[1]
     low, middle, high = np.empty(count), np.empty(count), np.empty(count)
     for k in range(count):
-        low[k], high[k] = 1e-12 * largest, max(10 * largest, _norm(b[:, k]) / (2 * bound))
-    for _ in range(12):
+        low[k] = LEAST_DAMPING * largest
+        high[k] = max(_HIGH_DAMPING * largest, _norm(b[:, k]) / (2 * bound))
+    for _ in range(_BISECTIONS):
         for k in range(count):
             middle[k] = np.sqrt(low[k] * high[k])
         x = _damped_solve(diagonal, above, b, middle)
@@ -70,7 +80,7 @@ def _least_damped(
 def _damped_solve(diagonal: NDArray, above: NDArray, b: NDArray, dampings: NDArray) -> NDArray:
     """Minimise ‖B x - b‖² + damping² ‖x‖² by Eldén's plane rotations.
 
-    Each step waits for two square roots, so all columns take it together.
+    The columns are the inner loop, which hides the latency of the two square roots in each step.
     """
     size, count = b.shape
     x, beside = np.empty((size, count)), np.empty((size, count))

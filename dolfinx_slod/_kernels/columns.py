@@ -49,7 +49,7 @@ def multiply_columns(
                     a = add_product(a, data[j], load(x, indices[j] * width + column))
                 store(y, row * width + column, a)
                 continue
-            # Two entries at a time, as each sum waits four cycles for its last term.
+            # Two sums for each row, as an addition must wait four cycles for the one before.
             k = start
             while k + one < stop:
                 u = load(x, indices[k] * width + column)

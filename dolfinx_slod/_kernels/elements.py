@@ -7,6 +7,10 @@ from numpy.typing import NDArray
 from dolfinx_slod._kernels.compiling import kernel
 
 SOUND, NOT_FINITE, UNSYMMETRIC, NEGATIVE, VOID, INDEFINITE = range(6)
+# Shapes are compared to so many bits, or about twelve digits, which leaves out their round-off.
+_SHAPE_BITS = 39
+# This offset keeps round numbers away from the steps of the rounding.
+_OFF_GRID = 0.318
 
 
 @kernel
@@ -116,7 +120,7 @@ def add_affine_energies(
 
 @njit(fastmath=False)
 def _add_exactly(total: NDArray, lost: NDArray, terms: NDArray) -> None:
-    """Kahan's sum: a rotation's energy is a difference of entries, to their last digit."""
+    """Add by Kahan's method, as the energy of a rotation is a difference of nearly equal sums."""
     for k in range(len(total)):
         term = terms[k] - lost[k]
         larger = total[k] + term
@@ -155,14 +159,11 @@ def mix_shapes(hashes: NDArray, x: NDArray, nodes: NDArray) -> None:
             origin, size = x[nodes[e, 0], axis], 1e-200
             for node in nodes[e]:
                 size = max(size, abs(x[node, axis] - origin))
-            # The offsets keep round numbers away from the steps of the rounding.
-            exponent = np.floor(np.log2(size) + 0.318)
-            step, hashes[e] = (
-                2.0 ** (exponent - 39),
-                _mixed(hashes[e], np.uint64(np.int64(exponent))),
-            )
+            exponent = np.floor(np.log2(size) + _OFF_GRID)
+            step = 2.0 ** (exponent - _SHAPE_BITS)
+            hashes[e] = _mixed(hashes[e], np.uint64(np.int64(exponent)))
             for node in nodes[e]:
-                steps = np.int64(np.floor((x[node, axis] - origin) / step + 0.318))
+                steps = np.int64(np.floor((x[node, axis] - origin) / step + _OFF_GRID))
                 hashes[e] = _mixed(hashes[e], np.uint64(steps))
 
 
@@ -172,7 +173,7 @@ def number_hashes(hashes: NDArray) -> NDArray:
     size, count = 2, 0
     while size < 2 * len(hashes):
         size *= 2
-    # Holds one more than the place of each hash. Pages that no hash falls on cost nothing.
+    # The table stores places plus one, so that zero means empty and unused pages take no memory.
     table, numbers = np.zeros(size, dtype=np.int32), np.empty(len(hashes), dtype=np.int64)
     for e, value in enumerate(hashes):
         slot = np.int64(value & np.uint64(size - 1))

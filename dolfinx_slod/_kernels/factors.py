@@ -18,15 +18,15 @@ from dolfinx_slod._kernels.sparse import SparseMatrix
 
 # A pivot this far below its diagonal entry is round-off.
 _SMALLEST_PIVOT = 1e-14
-# Past the first number of entries a band is worth reordering, and past the second a general
-# sparse factor is the smaller.
+# A band with more entries than the first number is worth reordering. With more than the second,
+# a general sparse factor is smaller.
 _SMALL_BAND, LARGEST_BAND = 5e4, 2e7
 
 type Solve = Callable[[NDArray], NDArray]
 
 
 def singular_error() -> SLODError:
-    """The refusal of a local problem that turns out to have no unique solution."""
+    """The error for a local problem that turns out to have no unique solution."""
     return SLODError(
         "The form is singular to working precision: some part can move freely. Add supports, "
         "give voids at least 1e-9 of the largest stiffness, and do not under-integrate the form."
@@ -60,7 +60,7 @@ def factorize(matrix: SparseMatrix, dofs: NDArray, scratch: NDArray | None = Non
 
     Args:
         matrix: The matrix, which must be positive definite on ``dofs``.
-        dofs: In an order that gives a narrow band. If it does not, a better one is sought.
+        dofs: The dofs to keep. If their order gives a large band, a better order is sought.
         scratch: An array of -1 for each column, which saves making one for a large matrix.
 
     Returns:
@@ -98,7 +98,7 @@ def factorize(matrix: SparseMatrix, dofs: NDArray, scratch: NDArray | None = Non
 
 
 def _submatrix(matrix: csr_array, dofs: NDArray, scratch: NDArray) -> csr_array:
-    """Unlike SciPy's indexing, this takes no time in proportion to the whole matrix."""
+    """The rows and columns ``dofs``. SciPy's indexing takes time in proportion to all columns."""
     rows = matrix[dofs]
     scratch[dofs] = np.arange(len(dofs))
     columns = scratch[rows.indices].astype(np.int32)

@@ -5,6 +5,9 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._kernels.compiling import kernel
 
+# A hash table has at least so many slots for each entry, which keeps its searches short.
+_SLOTS_PER_ENTRY = 1.3
+
 
 @kernel
 def join_by_facets(names: NDArray) -> tuple[NDArray, NDArray]:
@@ -17,7 +20,7 @@ def join_by_facets(names: NDArray) -> tuple[NDArray, NDArray]:
     flat, parents = names.ravel(), np.arange(count, dtype=np.int32)
     alone = np.ones(count * width, dtype=np.bool_)
     size = 2
-    while size < 1.3 * count * width:
+    while size < _SLOTS_PER_ENTRY * count * width:
         size *= 2
     table = np.full(size, -1, dtype=np.int32)
     for facet in range(len(flat)):

@@ -28,7 +28,7 @@ class _Model(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Of the lanes that start at the flat index ``arguments[1]`` of the array ``arguments[0]``."""
+    """A pointer to the lanes at the flat index ``arguments[1]`` of the array ``arguments[0]``."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     vector = context.get_value_type(_Lanes(signature.args[0].dtype))
     return builder.bitcast(builder.gep(array.data, [arguments[1]]), vector.as_pointer())

@@ -5,6 +5,9 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._kernels.compiling import kernel
 
+# A pixel this far outside a triangle still counts, so that round-off leaves no gaps along edges.
+_ON_EDGE = 1e-9
+
 
 @kernel
 def paint(x: NDArray, depths: NDArray, nearest: NDArray) -> None:
@@ -26,5 +29,5 @@ def paint(x: NDArray, depths: NDArray, nearest: NDArray) -> None:
                     s = ((j - a[0]) * (c[1] - a[1]) - (i - a[1]) * (c[0] - a[0])) / area
                     t = ((i - a[1]) * (b[0] - a[0]) - (j - a[0]) * (b[1] - a[1])) / area
                     depth = a[2] + s * (b[2] - a[2]) + t * (c[2] - a[2])
-                    if min(s, t, 1 - s - t) >= -1e-9 and depth > depths[i, j]:
+                    if min(s, t, 1 - s - t) >= -_ON_EDGE and depth > depths[i, j]:
                         depths[i, j], nearest[i, j] = depth, k

@@ -19,10 +19,10 @@ def multiply_by_runs(
     x: NDArray,
     y: NDArray,
 ) -> None:
-    """Add to y the product of all elements with x. Neighbours of one kind share a matrix product.
+    """Add A x to y, with one matrix product for each run of consecutive elements of one kind.
 
-    ``matrices`` are transposed. Only the length of ``components`` counts: as a part of its type it
-    is known to the compiler. Unsigned indices spare Numba its test for negative ones.
+    ``matrices`` are transposed. ``components`` is a tuple of the block size's length, so that the
+    compiler knows that size. Unsigned indices spare Numba its test for negative ones.
     """
     bs, width, flat = np.uint64(len(components)), np.uint64(nodes.shape[1]), nodes.ravel()
     values = np.empty((_LONGEST_RUN, matrices.shape[1]))

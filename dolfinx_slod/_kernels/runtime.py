@@ -20,7 +20,7 @@ def single_threaded() -> AbstractContextManager:
 
 @contextmanager
 def building() -> Iterator[None]:
-    """One thread, and no search for cycles, of which a build's many small objects have none."""
+    """Use one BLAS thread, and pause the garbage collector: a build's objects form no cycles."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -12,7 +12,12 @@ from scipy.linalg import blas, lapack, svd
 
 from dolfinx_slod._kernels.compiling import kernel
 
+#: Singular values under this share of the largest are round-off, and are never kept.
 SINGULAR_VALUE_CUTOFF = 1e-13
+# Smaller entries of v are raised to this, so that no root falls exactly on a pole.
+_SMALLEST_ENTRY = 1e-18
+# Newton's method stops when its relative change is round-off. The limit on steps is a safeguard.
+_CONVERGED, _MOST_STEPS = 1e-15, 100
 
 
 def truncated_corrections(Q: NDArray, own: slice, delta: float) -> tuple[NDArray, NDArray]:
@@ -65,9 +70,9 @@ def _truncate(
 
 @kernel
 def _partial_sums(values: NDArray, row: NDArray) -> NDArray:
-    """Vᵀ c on keeping 0, 1, 2, ... singular values, down to the cutoff."""
+    """Row k is Vᵀ c if k singular values are kept. The rows end at the cutoff."""
     n = len(values)
-    v = np.where(np.abs(row) > 1e-18, row, 1e-18)
+    v = np.where(np.abs(row) > _SMALLEST_ENTRY, row, _SMALLEST_ENTRY)
     sums, poles, weights = np.zeros((n, n)), np.empty(n), v * v
     largest = 0.0
     for i in range(n - 1):
@@ -100,14 +105,14 @@ def _secular_root(values: NDArray, weights: NDArray, i: int, gaps: NDArray) -> f
         gaps[j] = side * (values[j] - values[pole]) * (values[j] + values[pole])
     # Multiplied by the distance, the equation is convex, so Newton's method falls to the root.
     weight, weights[pole] = weights[pole], 0.0
-    for _ in range(100):
+    for _ in range(_MOST_STEPS):
         total, slope = 0.0, 0.0
         for j in range(n):
             inverse = 1.0 / (gaps[j] - step)
             total += weights[j] * inverse
             slope += weights[j] * inverse * inverse
         last, step = step, min(step, (weight + step * step * slope) / (total + step * slope))
-        if not 0.0 < step < (1 - 1e-15) * last:
+        if not 0.0 < step < (1 - _CONVERGED) * last:
             step = step if step > 0.0 else last
             break
     weights[pole] = weight

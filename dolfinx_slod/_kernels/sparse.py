@@ -67,7 +67,7 @@ class SparseMatrix:
         return _neighbours(self.indptr, self.indices, rows, scratch)
 
     def times(self, x: NDArray, rows: range | None = None, first_column: int = 0) -> NDArray:
-        """The product with a dense matrix, of these rows and the columns from the first on."""
+        """Multiply the given rows by a dense matrix, skipping columns before ``first_column``."""
         start, stop = (0, len(self)) if rows is None else (rows.start, rows.stop)
         return _product(*self.arrays, np.ascontiguousarray(x), start, stop, first_column)
 
