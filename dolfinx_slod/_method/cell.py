@@ -25,11 +25,11 @@ class Cell:
 
     Attributes:
         index: The global index of the cell.
-        key: Sorts cells by position.
+        key: A key that sorts cells by position.
         site: The box that the cell fills, or else its centre.
         nodes: Global node numbers.
-        node_keys: Sort the nodes by position.
-        coordinates: Of the nodes.
+        node_keys: Keys that sort the nodes by position.
+        coordinates: The coordinates of the nodes.
         free: For each node and component, whether it has no Dirichlet condition.
         connectivity: The nodes of each fine cell, as indices into ``nodes``.
         interfaces: For each interface with a free dof, the coarse cells that share it.
@@ -95,7 +95,7 @@ class HalfCell:
 
     @cached_property
     def key(self) -> tuple:
-        """Equal for cells that are coarsened alike."""
+        """A key that is equal for cells with the same interpolation."""
         P = self.interpolation
         return self.twin.sizes, blake2b(
             b"".join(map(bytes, (P.indptr, P.indices, P.data)))
@@ -104,7 +104,7 @@ class HalfCell:
     def restricted(self, matrix: SparseMatrix) -> csr_array:
         """Pᵀ A P, made definite wherever A is."""
         product = csr_array(self.interpolation.T) @ (matrix.to_scipy() @ self.interpolation)
-        # A dof of the twin may move nothing but supports.
+        # A dof of the twin that moves only Dirichlet dofs has a zero on the diagonal.
         diagonal = product.diagonal()
         diagonal[diagonal <= 0] = diagonal.max() or 1.0
         return product + diags_array(_DEFINITE * diagonal)

@@ -10,14 +10,14 @@ from dolfinx_slod._method.cell import HalfCell
 
 @dataclass(frozen=True, eq=False)
 class CellProblem:
-    """The numbers on a coarse cell. Equal cells share one of these.
+    """The matrix and the companions of a coarse cell. Equal cells share one of these.
 
     Attributes:
         matrix: The form assembled over the cell alone, on its free dofs.
-        sizes: As in :class:`Cell`.
+        sizes: The number of free dofs in the interior, and then in each interface.
         sources: The load vectors that the companions were made from, as columns.
         companions: The companions' load vectors, as columns.
-        half: That of one of the cells which have this problem.
+        half: The half-mesh version of one of the cells that share this problem.
     """
 
     matrix: SparseMatrix

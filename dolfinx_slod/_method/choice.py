@@ -14,6 +14,12 @@ from dolfinx_slod._kernels.factors import invert_cholesky
 
 # Eigenvalues of D, scaled to a unit diagonal, that count as zero.
 _DEPENDENT = 1e-13
+#: The digits of double precision. The normal equations square B, and so keep under half of them.
+ALL_DIGITS, _NORMAL_DIGITS = 16, 7
+# This share is added to the diagonal of Bᵀ B, which round-off could otherwise make indefinite.
+_GRAM_SHIFT = 1e-13
+# LAPACK's block sizes for the QR factorisation. The larger pays only for many columns.
+_SMALL_BLOCK, _LARGE_BLOCK, _MANY_COLUMNS = 8, 32, 200
 
 
 @dataclass(frozen=True)
@@ -22,11 +28,11 @@ class Choice:
 
     Attributes:
         coefficients: Each function's load, as a row of weights on the patch's companions.
-        traction: The norm that the method minimises, of each function's traction.
+        traction: The size of each function's traction, in the norm that the method minimises.
         max_coefficient: ‖c‖∞.
         rank: The number of singular values kept, or left undamped.
         dependent: Whether the patch's companions are linearly dependent, or nearly so.
-        relaxed: For the enriched choice, E: each function is (A + G Gᵀ)⁻¹ G times its row.
+        relaxed: For the enriched method, the rows E_j such that function j is (A + G Gᵀ)⁻¹ G E_j.
     """
 
     coefficients: NDArray
@@ -52,8 +58,8 @@ def unit_functions(
         Q: B ``loads``, or a matrix that gives the same norms.
         own: The companions that e picks.
         corrections: Each c as a row, and the ranks; None for c = 0.
-        dependent: As in :class:`Choice`.
-        D: Needed only if ``loads`` is not its inverse.
+        dependent: Whether the companions are linearly dependent, or nearly so.
+        D: The energies, which are needed only if ``loads`` is not D⁻¹.
     """
     e = np.eye(own.stop - own.start, len(loads), own.start)
     c, rank = corrections or (0 * e, np.zeros(len(e), dtype=np.int64))
@@ -64,39 +70,42 @@ def unit_functions(
     return Choice(coefficients * unit[:, None], traction, np.abs(c).max(axis=1), rank, dependent)
 
 
-def traction_matrix(B: NDArray, loads: NDArray, digits: int = 16) -> tuple[NDArray, NDArray | None]:
-    """Q = B ``loads``, where a tall B gives way to the square R of its QR factorisation; and R.
+def traction_matrix(
+    B: NDArray, loads: NDArray, digits: int = ALL_DIGITS
+) -> tuple[NDArray, NDArray | None]:
+    """Return a Q with ‖Q x‖ = ‖B ``loads`` x‖, and the triangle R of B's QR factorisation.
 
-    The norms are the same. If half the digits will do, the normal equations give R sooner.
+    Q is R ``loads`` if B is tall. Otherwise it is B ``loads``, and R is None. If few ``digits``
+    are needed, R comes from the normal equations, which is faster.
     """
     columns = B.shape[1]
     if len(B) <= columns:
         return B @ loads, None
-    if digits <= 7:
+    if digits <= _NORMAL_DIGITS:
         gram = blas.dsyrk(1.0, B.T)
-        np.einsum("ii->i", gram)[:] *= 1 + 1e-13
+        np.einsum("ii->i", gram)[:] *= 1 + _GRAM_SHIFT
         R, failed = lapack.dpotrf(gram, overwrite_a=True)
         if not failed:
             return blas.dtrmm(1.0, R, loads), R
-    packed = lapack.dgeqrt(min(columns, 8 if columns < 200 else 32), B)[0]
-    R = np.asfortranarray(packed[:columns])
+    block = min(columns, _SMALL_BLOCK if columns < _MANY_COLUMNS else _LARGE_BLOCK)
+    R = np.asfortranarray(lapack.dgeqrt(block, B)[0][:columns])
     return blas.dtrmm(1.0, R, loads), R
 
 
 def can_correct(Q: NDArray, own: slice) -> bool:
-    """Whether any other cell's companion has a traction to cancel with."""
+    """Whether a companion of another cell has a traction, without which c can cancel nothing."""
     return bool(Q[:, : own.start].any() or Q[:, own.stop :].any())
 
 
 def inverse_root(values: NDArray) -> NDArray:
-    """One over the root of each value, or zero."""
+    """One over the square root of each positive value, and zero for the others."""
     return np.where(values > 0, values, np.inf) ** -0.5
 
 
 def pseudo_inverse(D: NDArray) -> tuple[NDArray, bool]:
     """The inverse of D, or its pseudo-inverse; and whether it is singular."""
     root = D.copy()
-    # The trace of the inverse, at a unit diagonal, bounds the smallest eigenvalue.
+    # With D scaled to a unit diagonal, one over the trace of D⁻¹ is under its smallest eigenvalue.
     if invert_cholesky(root):
         inverse = root @ root.T
         if inverse.diagonal() @ D.diagonal() * len(D) * _DEPENDENT < 1:

@@ -15,15 +15,22 @@ from dolfinx_slod._kernels.hashing import generic_vectors
 from dolfinx_slod._kernels.sparse import SparseMatrix
 from dolfinx_slod._method.cell import Cell, HalfCell
 
-# A motion is cheap if its eigenvalue is under this, over the squared nodes per edge.
+# A motion is cheap if its eigenvalue is under this / r², for a cell with r + 1 nodes along an edge.
 _CHEAP = 0.5
-# What is left of a unit vector must exceed these to become a companion.
+# A unit vector becomes a companion if its part outside the earlier ones is longer than this.
 _KEEP_POLYNOMIAL, _KEEP_MOTION, _KEEP_LOAD = 1e-8, 0.3, 1e-6
+# The forces of a rigid motion are round-off if they are under this share of its size.
 _NO_FORCE = 1e-8
+# The search for cheap motions starts with so many vectors in 2D, and twice as many in 3D. A dense
+# eigensolver takes over if the cell has no more than so many dofs for each vector.
+_FIRST_VECTORS, _DOFS_PER_VECTOR = 12, 4
+# In multiples of the threshold for cheap motions: the shift that makes the matrix definite, and
+# the eigenvalue that the vectors must reach for the cheap ones to have converged.
+_SHIFT, _WELL_PAST = 0.2, 6
 
 
 def polynomial_loads(cell: Cell, moments: NDArray) -> NDArray:
-    """A load for each monomial and component, from the monomials' moments: [node, monomial]."""
+    """A load for each monomial and component. ``moments`` is indexed [node, monomial]."""
     bs = cell.free.shape[1]
     loads = moments[:, None, :, None] * np.eye(bs)[:, None, :]
     return loads[cell.free].reshape(cell.num_dofs, moments.shape[1] * bs)
@@ -54,7 +61,7 @@ def enriched_companions(
 
 
 def _extend(basis: NDArray, candidates: NDArray, keep: float, floor: float = 0.0) -> NDArray:
-    """Gram-Schmidt, twice, dropping the candidates that add next to nothing."""
+    """Add candidates to an orthonormal basis by Gram-Schmidt, unless they add next to nothing."""
     for vector in candidates.T:
         square = vector @ vector
         for _ in range(2):
@@ -84,8 +91,8 @@ def _cheap_motions(cell: Cell, matrix: SparseMatrix) -> NDArray:
     size, dim = len(matrix), cell.coordinates.shape[1]
     threshold = _CHEAP / max(len(cell.nodes) ** (1 / dim) - 1, 1) ** 2
     order = _by_position(cell)
-    shift, count, solve = 0.2 * threshold, 12 * max(dim - 1, 1), None
-    while 4 * count < size:
+    shift, count, solve = _SHIFT * threshold, _FIRST_VECTORS * max(dim - 1, 1), None
+    while _DOFS_PER_VECTOR * count < size:
         if solve is None and cell.half and not cell.half.keeps_interior:
             solve = _inverse_on_half_mesh(cell.half, matrix, shift, order)
         elif solve is None:
@@ -96,8 +103,7 @@ def _cheap_motions(cell: Cell, matrix: SparseMatrix) -> NDArray:
         images = solve(vectors.copy())
         inverses, directions = np.linalg.eigh(vectors.T @ images)
         values = 1 / np.maximum(inverses, 1e-100) - shift
-        # The wanted vectors have converged if the block reaches well past them.
-        if values.max() > 6 * threshold:
+        if values.max() > _WELL_PAST * threshold:
             wanted = values < threshold
             return _orthonormal(images @ directions[:, wanted])[np.argsort(order)]
         count *= 2

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 from scipy.optimize import brentq
 
-from dolfinx_slod._kernels.bidiagonal import damped_corrections
+from dolfinx_slod._kernels.bidiagonal import LEAST_DAMPING, damped_corrections
 from dolfinx_slod._method.choice import (
     Choice,
     can_correct,
@@ -18,17 +18,18 @@ from dolfinx_slod._method.choice import (
 )
 from dolfinx_slod._method.responses import Responses
 
-# On ‖c‖₂. Less gives up accuracy; more lets the basis become unstable at high contrast.
+# The bound on ‖c‖₂. Less gives up accuracy; more lets the basis become unstable at high contrast.
 _BOUND = 0.6
+# Companions count as dependent if D has an eigenvalue under this.
 _NEARLY_DEPENDENT = 1e-7
 
 
 def choose_enriched(responses: Responses, own: slice, digits: int) -> Choice:
     """φ = X (D + I)⁻¹ (e + c), with c as in :func:`plain_corrections`.
 
-    The companions have unit norm, so D is a pure number. D + I asks a function to match e + c only
-    as far as that is cheap. The ideal space is the same, but companions that are nearly dependent
-    no longer force large, slowly decaying functions. ``digits`` of the tractions are kept.
+    The companions have unit norm, so D has no units. With D + I, a function matches e + c only as
+    far as that costs little energy. The ideal space is the same, but nearly dependent companions
+    do not force large, slowly decaying functions. The tractions are accurate to ``digits`` digits.
     """
     D, identity = responses.energies, np.eye(len(responses.energies))
     inverse, _ = pseudo_inverse(D + identity)
@@ -57,7 +58,7 @@ def plain_corrections(Q: NDArray, own: slice, bound: float) -> tuple[NDArray, ND
     def excess(log_damping: float, b: NDArray) -> float:
         return float(np.linalg.norm(damped(log_damping, b)) - bound)
 
-    low, high = np.log(np.linalg.norm(sigma) * np.array([1e-12, 1e12]))
+    low, high = np.log(np.linalg.norm(sigma) * np.array([LEAST_DAMPING, 1 / LEAST_DAMPING]))
     logs = [low if excess(low, b) < 0 else brentq(excess, low, high, (b,)) for b in Q.T[own]]
     corrections = np.array(list(map(damped, logs, Q.T[own])))
     ranks = np.sum(sigma > np.exp(logs)[:, None], axis=1)

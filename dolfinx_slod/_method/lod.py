@@ -5,7 +5,7 @@ from dolfinx_slod._method.responses import Responses
 
 
 def choose_lod(responses: Responses, own: slice) -> Choice:
-    """φ = X D⁻¹ e: the least energy with an average of one on its own cell, and zero on others."""
+    """φ = X D⁻¹ e, the function of least energy with average one on its cell and zero on others."""
     inverse, dependent = pseudo_inverse(responses.energies)
     Q, _ = traction_matrix(responses.tractions, inverse)
     return unit_functions(inverse, Q, own, None, dependent)

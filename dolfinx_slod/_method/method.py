@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._method.choice import Choice
+from dolfinx_slod._method.choice import ALL_DIGITS, Choice
 from dolfinx_slod._method.enriched import choose_enriched
 from dolfinx_slod._method.lod import choose_lod
 from dolfinx_slod._method.responses import Responses
@@ -23,23 +23,23 @@ _NEARLY_DEPENDENT = 1e-7
 
 @dataclass(frozen=True)
 class Method:
-    """A way to build a coarse space, for the ``method`` of :func:`create_coarse_space`.
+    """A method says how :func:`create_coarse_space` builds the basis functions.
 
-    A basis function is the response X w of a patch to a mixture w of its companions. A method
-    says which w to take. For example, LOD is::
+    A basis function is the response X w of a patch to a combination w of its companions, and
+    the method chooses w. For example, LOD is::
 
         slod.Method(choose=lambda responses, own: np.linalg.inv(responses.energies)[own])
 
     Args:
-        choose: Gets the :class:`Responses` of a patch, and the slice of the centre cell's
-            companions among all of the patch. It returns a row w for each companion in that slice.
-            The functions are then scaled to unit energy. Equal patches are solved once, and on any
-            rank, so the result must depend on the two arguments alone.
-        companions: ``"averages"`` are the paper's: one load for each component, constant on the
+        choose: This function gets the :class:`Responses` of a patch, and the slice that picks the
+            centre cell's companions from those of the patch. It returns a row w for each companion
+            in that slice. The functions are then scaled to unit energy. Equal patches are solved
+            once, and on any rank, so the result must depend on the two arguments alone.
+        companions: ``"averages"`` gives the paper's: one load for each component, constant on the
             cell. ``"enriched"`` adds polynomials up to ``degree``, the cell's cheap motions, and
             the ``loads``.
-        repair: Whether the functions are changed a little, to add up to the rigid motions.
-        name: What messages, pictures and saved files call it.
+        repair: If true, the functions are changed a little, so that they span the rigid motions.
+        name: Messages, pictures and saved files call the method by this name.
     """
 
     choose: Callable[[Responses, slice], ArrayLike]
@@ -61,7 +61,7 @@ class Method:
 
     @staticmethod
     def of(method: "str | Method") -> "Method":
-        """The built-in method ``"enriched"``, ``"slod"`` or ``"lod"``; or a Method, as it is."""
+        """Return the method ``"enriched"``, ``"slod"`` or ``"lod"``, or a given Method as it is."""
         if isinstance(method, Method):
             return method
         if not isinstance(method, str) or method not in _BUILT_IN:
@@ -71,20 +71,20 @@ class Method:
 
     @property
     def enriches(self) -> bool:
-        """Whether the companions follow the material and the loads."""
+        """This is true if the companions depend on the material and the loads."""
         return self.companions == "enriched"
 
 
 @dataclass(frozen=True)
 class _BuiltIn(Method):
-    """One that has a tuned routine, which also takes δ and the digits that the tractions need."""
+    """A method with a fast routine, which also takes δ and the digits that the tractions need."""
 
     tuned: Callable[[Responses, slice, float, int], Choice] = field(kw_only=True, repr=False)
 
 
 def _built_in(name: str, tuned: Callable[..., Choice], **keywords: Any) -> Method:
     def choose(responses: Responses, own: slice) -> ArrayLike:
-        return tuned(responses, own, DELTA, 16).coefficients
+        return tuned(responses, own, DELTA, ALL_DIGITS).coefficients
 
     return _BuiltIn(choose, name=name, tuned=tuned, **keywords)
 
@@ -131,7 +131,7 @@ def choose_functions(
     if not (energies > 0).all():
         raise SLODError(f"{rule} returned a row whose function is zero. Give each some energy.")
     weights, averages = (rows / np.sqrt(energies)[:, None] for rows in (weights, averages))
-    # With the averages written as e + c, up to a factor.
+    # The averages are a multiple of e + c, so dividing by the entry at e gives the size of c.
     sizes = np.abs(averages) / np.maximum(np.abs(averages[:, own].diagonal()), 1e-300)[:, None]
     return Choice(
         coefficients=weights,
@@ -144,14 +144,14 @@ def choose_functions(
 
 
 def describe(method: Method) -> str | dict[str, Any]:
-    """All of a method that can be saved, or compared between ranks."""
+    """The settings of a method that can be saved, or compared between ranks."""
     if isinstance(method, _BuiltIn):
         return method.name
     return {"name": method.name, "companions": method.companions, "repair": method.repair}
 
 
 def restore(saved: str | dict[str, Any], given: str | Method | None) -> Method:
-    """The method of a saved space. If its function is not given again, that refuses to run."""
+    """The method of a saved space. A user's method that is not given again raises if called."""
     if given is None:
         return Method.of(saved) if isinstance(saved, str) else Method(_lost, **saved)
     if describe(method := Method.of(given)) != saved:

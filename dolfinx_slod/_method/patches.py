@@ -1,4 +1,4 @@
-"""What the two patch solvers take and return."""
+"""What the patch solvers take and return."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ class PatchCells:
 
     @property
     def name(self) -> tuple[int, int]:
-        """Tells the patch from others, and from the other sizes of itself."""
+        """A key that differs between patches, and between sizes of the patch of one centre."""
         return self.centre, len(self.cells)
 
     def own_companions(self, problems: Mapping[int, CellProblem]) -> slice:
@@ -69,4 +69,4 @@ class PatchSolver(Protocol):
         problems: Mapping[int, CellProblem],
         choose: Chooser,
     ) -> Iterator[tuple[PatchCells, Choice, NDArray]]:
-        """In any order. A function is a row, with the free dofs of the cells side by side."""
+        """Yield the patches in any order. A function is a row over the free dofs, cell by cell."""

@@ -16,6 +16,7 @@ from dolfinx_slod._method.cell_problem import CellProblem
 
 # The systems of step 3 can be singular, so this share of their diagonal is added.
 _REGULARISATION = 1e-13
+# The systems are solved for so many nodes at a time, to limit the memory.
 _CHUNK = 2**14
 
 
@@ -25,7 +26,7 @@ def relaxed_loads(problem: CellProblem, R: NDArray) -> NDArray:
 
 
 def multipliers(normal: NDArray, defects: NDArray) -> NDArray:
-    """λ as [node, component, motion], from Δ likewise and the lower triangles of Σ w tᵀ t."""
+    """Solve step 3 from the lower triangles of Σ w tᵀ t. Δ and λ are [node, component, motion]."""
     count = defects.shape[2]
     (rows, columns), result = np.tril_indices(count), np.empty_like(defects)
     for start in range(0, len(defects), _CHUNK):

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Responses:
-    """All that the choice of a patch's functions depends on.
+    """A method chooses the functions of a patch from these responses to its companions.
 
     Attributes:
-        tractions: The matrix B, with a row for each dof on the rim and a column for each companion.
-        energies: The matrix D, with a row and a column for each companion.
-        rim_diagonal: The diagonal of the patch's matrix on the rim.
+        tractions: The matrix B has a row for each dof on the rim and a column for each companion.
+        energies: The matrix D has a row and a column for each companion.
+        rim_diagonal: This is the diagonal of the patch's matrix on the rim.
     """
 
     tractions: NDArray

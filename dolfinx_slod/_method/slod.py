@@ -1,4 +1,4 @@
-"""SLOD: c minimises the traction, by a truncated SVD. It then decays super-exponentially."""
+"""SLOD: c minimises the traction by a truncated SVD, so that it decays super-exponentially."""
 
 import numpy as np
 from numpy.typing import NDArray
