@@ -19,23 +19,29 @@ from dolfinx_slod._errors import SLODError
 from dolfinx_slod._parallel.comm import Route, any_rank, collective, prefix_sums
 from dolfinx_slod._patches.connected_cells import connected_labels
 
-# Nodes in a coarse cell of the default size, by dimension.
+# The nodes in a coarse cell of the default size, by dimension.
 _DEFAULT_NODES = {1: 32, 2: 144, 3: 550}
-# A small 3D body still gets this many cells, if each then has so many nodes.
+# A small 3D body still gets 3³ cells, as long as each of them keeps the second number of nodes.
 _FEWEST_CELLS, _FEWEST_NODES = 27, 70
 # The voxels in a default box of a porous body.
 _BOX = 8**3
+# A default coarse cell has at least so many fine cells on average, or it would reduce too little.
+_FEWEST_FINE_CELLS = 8
+# Boxes count as equally full if the fullest has at most this multiple of the mean of fine cells.
+_UNEVEN = 1.6
+# Relative differences under these are round-off: between widths, and from the face of a box.
+_SAME_WIDTH, _ON_FACE = 1e-6, 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class CoarseMesh:
-    """A division of a mesh into coarse cells. Made by :func:`create_coarse_mesh`.
+    """A coarse mesh divides a mesh into coarse cells. :func:`create_coarse_mesh` makes one.
 
     Attributes:
-        mesh: The fine mesh.
-        num_cells: The number of coarse cells, on all ranks together.
-        labels: The coarse cell of each fine cell that this rank owns.
-        boxes: The boxes per axis, if the cells are boxes.
+        mesh: This is the fine mesh.
+        num_cells: This counts the coarse cells of all ranks together.
+        labels: This holds the coarse cell of each fine cell that this rank owns.
+        boxes: This is the number of boxes along each axis, or None if the cells are not boxes.
     """
 
     mesh: Mesh
@@ -53,18 +59,18 @@ def create_coarse_mesh(
     """Group the cells of a mesh into coarse cells.
 
     Args:
-        mesh: The fine mesh.
-        cells: The number of boxes along each axis of the bounding box, where a fine cell goes to
-            the box that holds its midpoint; or about how many parts to cut the mesh into; or cell
-            tags, with one coarse cell for each value. By default a size is chosen.
+        mesh: This is the fine mesh.
+        cells: A sequence gives the number of boxes along each axis, and a fine cell goes to the box
+            that holds its midpoint. An integer cuts the mesh into about that many parts. Cell tags
+            give one coarse cell for each value. By default a size is chosen.
         connected: Make each piece of a box, part or tag a cell of its own, and join very small
             pieces to a neighbour. A porous body needs that to get its lowest modes right.
             By default this is done only if ``cells`` is not given.
 
     Returns:
-        The coarse mesh. Boxes are numbered with x fastest, and tags in ascending order. Empty
-        ones are left out, and the pieces of one follow each other. The numbering is the same on
-        any number of ranks.
+        The coarse mesh numbers boxes with x fastest, and tags in ascending order. Empty boxes are
+        left out, and the pieces of one box follow each other. The numbering is the same on any
+        number of ranks.
     """
     check_mesh(mesh)
     require_same(mesh.comm, "whether coarse cells are connected", connected)
@@ -75,7 +81,7 @@ def create_coarse_mesh(
 
 
 def _in_pieces(coarse: CoarseMesh) -> CoarseMesh:
-    """The same coarse mesh, if no cell falls apart or is a crumb."""
+    """Split the coarse cells into connected pieces, and join very small pieces to a neighbour."""
     mesh, full = coarse.mesh, 0.0
     if coarse.boxes is not None:
         volume = mesh.comm.allreduce(np.ptp(cell_points(mesh), axis=0).prod(axis=1).sum())
@@ -103,16 +109,16 @@ def _as_given(mesh: Mesh, cells: Sequence[int] | int | MeshTags | None) -> Coars
     thinnest = np.ptp(points, axis=0).min(axis=0, initial=np.inf) / box.size
     mesh.comm.Allreduce(MPI.IN_PLACE, thinnest, op=MPI.MIN)
     for name, count, fraction in zip("xyz", counts, thinnest, strict=False):
-        if count * fraction > 1 + 1e-6 and fraction < 1 - 1e-6:
+        if count * fraction > 1 + _SAME_WIDTH and fraction < 1 - _SAME_WIDTH:
             raise SLODError(
                 f"The coarse mesh is finer than the fine one: {count} boxes along {name}, where "
-                f"at most {int(1 / fraction + 1e-6)} fine cells fit. Use fewer boxes."
+                f"at most {int(1 / fraction + _SAME_WIDTH)} fine cells fit. Use fewer boxes."
             )
     return from_labels(mesh, _box_numbers(box, points, counts), counts)
 
 
 def check_coarse_mesh(coarse: object, mesh: Mesh) -> None:
-    """Refuse all but a coarse mesh of ``mesh``."""
+    """Raise unless ``coarse`` is a coarse mesh of ``mesh``."""
     if not isinstance(coarse, CoarseMesh):
         raise SLODError(
             f"Expected a coarse mesh, not {type(coarse).__name__}. Use create_coarse_mesh."
@@ -127,12 +133,12 @@ def default_coarse_mesh(mesh: Mesh, num_nodes: int) -> CoarseMesh:
 
 
 def _of_default_size(mesh: Mesh, num_nodes: int) -> CoarseMesh:
-    """Boxes, which are the faster, for voxels or if they come out about equally full; or parts."""
+    """Use boxes, which are faster, for voxels or if they are about equally full; else use parts."""
     comm, dim = mesh.comm, mesh.geometry.dim
     num_fine = mesh.topology.index_map(dim).size_global
     fewest = min(_FEWEST_CELLS, num_nodes / _FEWEST_NODES) if dim == 3 else 1
     parts = round(max(num_nodes / _DEFAULT_NODES[dim], fewest))
-    parts = int(np.clip(parts, 1, max(num_fine // 8, 1)))
+    parts = int(np.clip(parts, 1, max(num_fine // _FEWEST_FINE_CELLS, 1)))
     box, points = BoundingBox.of(mesh), cell_points(mesh)
     extents = np.ptp(points, axis=0)
     widths = comm.allreduce(extents.sum(axis=0)) / num_fine
@@ -144,11 +150,11 @@ def _of_default_size(mesh: Mesh, num_nodes: int) -> CoarseMesh:
     coarse = in_boxes(parts)
     fullest = comm.allreduce(int(_tally(comm, coarse)[3].max(initial=0)), op=MPI.MAX)
     count = prod(coarse.boxes or ())
-    if coarse.num_cells == count and fullest * count <= 1.6 * num_fine:
+    if coarse.num_cells == count and fullest * count <= _UNEVEN * num_fine:
         return coarse
-    if any_rank(comm, (np.abs(extents - widths) > 1e-6 * widths).any()):
+    if any_rank(comm, (np.abs(extents - widths) > _SAME_WIDTH * widths).any()):
         return create_coarse_mesh(mesh, parts)
-    # Around the pores of a scan, as many boxes as are left empty are added.
+    # Pores leave some boxes empty, so the count is raised until about `parts` boxes hold material.
     for _ in range(2):
         coarse = in_boxes(prod(coarse.boxes or ()) * parts / coarse.num_cells)
     if dim == 3 and prod(coarse.boxes or ()) * _BOX < (voxels := (box.size / widths).prod()):
@@ -202,7 +208,8 @@ def _tally(
 
 def box_coordinates(box: BoundingBox, midpoints: NDArray, boxes: Sequence[int]) -> NDArray:
     """The box that holds each point. One on a face between two goes to the upper."""
-    return np.minimum(box.fractions(midpoints) * boxes + 1e-9, np.subtract(boxes, 1)).astype(int)
+    places = box.fractions(midpoints) * boxes + _ON_FACE
+    return np.minimum(places, np.subtract(boxes, 1)).astype(int)
 
 
 def _box_numbers(box: BoundingBox, points: NDArray, boxes: tuple[int, ...]) -> NDArray:

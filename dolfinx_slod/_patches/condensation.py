@@ -20,8 +20,14 @@ from dolfinx_slod._method.responses import Responses
 from dolfinx_slod._patches.merging import merge, restrict
 from dolfinx_slod._patches.plan import Plan
 
-# Larger tiles share little more, and fall out of the processor's cache.
+# A tile is a group of patches that are solved together. Larger ones share little more, and fall out
+# of the processor's cache.
 _LARGEST_TILE = 100
+# The share of the memory budget that keeps condensed cells for later tiles, up to 2D and in 3D.
+_KEPT_2D, _KEPT_3D = 1 / 32, 1 / 4
+# Patches share most along the first axis, so its extent is discounted when a tile is cut: by the
+# first factor for each dimension if there are too many patches, and by the second to save memory.
+_DISCOUNT_FOR_COUNT, _DISCOUNT_FOR_MEMORY = 0.5, 0.1
 
 #: The Schur complement of a cell, and its extension to the interior.
 type Leaf = tuple[NDArray, NDArray]
@@ -54,15 +60,11 @@ def solve_condensed(
                 uses.subtract(Counter(problems[index] for patch in tile for index in patch.cells))
                 wanted = [(key, leaf) for key, leaf in reversed(leaves.items()) if uses[key]]
                 held = np.cumsum([sum(array.nbytes for array in leaf) for _, leaf in wanted])
-                leaves = dict(
-                    wanted[: held.searchsorted(cache_bytes / (32 if sites.shape[1] < 3 else 4))][
-                        ::-1
-                    ]
-                )
+                room = cache_bytes * (_KEPT_2D if sites.shape[1] < 3 else _KEPT_3D)
+                leaves = dict(wanted[: held.searchsorted(room)][::-1])
                 continue
-        # Most is shared along the first axis, so it is cut late; the later, the larger blocks are.
-        extents = np.ptp(sites, axis=0)
-        extents[0] *= 0.5 ** len(extents) if len(tile) > _LARGEST_TILE else 0.1
+        extents, too_many = np.ptp(sites, axis=0), len(tile) > _LARGEST_TILE
+        extents[0] *= _DISCOUNT_FOR_COUNT ** len(extents) if too_many else _DISCOUNT_FOR_MEMORY
         order = np.lexsort((*sites.T, sites[:, extents.argmax()]))
         tiles += [[tile[k] for k in half] for half in np.array_split(order, 2)]
 
@@ -120,9 +122,9 @@ def _sweep_up(
 def _sweep_down(
     plan: Plan, choices: Mapping[PatchCells, Choice], extensions: list[NDArray]
 ) -> Iterator[tuple[int, list[tuple[PatchCells, int]], NDArray]]:
-    """Yield each cell, its patches with their numbers of functions, and the values of those."""
+    """Yield each cell, its patches with their function counts, and the functions' values on it."""
     widths = plan.shapes[:, 2].tolist()
-    # For each block, what has come down to it so far: a row for each function, on its columns.
+    # For each block, the functions that larger blocks have passed to it, as rows over its columns.
     rows: list[list[NDArray]] = [[] for _ in widths]
     users: list[list[tuple[PatchCells, int]]] = [[] for _ in widths]
     for block in reversed(range(len(widths))):
@@ -148,7 +150,7 @@ def _condense_cell(problem: CellProblem) -> Leaf:
     matrix, G = problem.matrix, problem.companions
     interior, first = problem.sizes[0], 1 + problem.num_companions
     width = first + len(G) - interior
-    # A column for each kept unknown: that unknown at one, the others at zero, the interior free.
+    # Each column is the field in which one kept unknown is one, and the interior is in equilibrium.
     fields = np.zeros((len(G), width))
     np.fill_diagonal(fields[interior:, first:], 1.0)
     if interior:

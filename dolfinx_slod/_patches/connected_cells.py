@@ -27,7 +27,7 @@ def connected_labels(mesh: Mesh, labels: NDArray, full: float) -> NDArray | None
     Args:
         mesh: The fine mesh.
         labels: The box or part of each owned fine cell, numbered from zero.
-        full: The fine cells that would fill a box; zero for parts.
+        full: The number of fine cells that would fill a box; zero for parts.
 
     Returns:
         The labels, with each crumb joined to a neighbour; None if that changes no cell.

@@ -5,7 +5,7 @@ has rows for all that it does not eliminate, but columns only for those that are
 companions, and the interfaces that some patch will eliminate later. The rest lie on the rim of
 every patch that uses the block, where all functions vanish.
 
-Blocks are numbered after their halves. ``children`` names the two, or has -1 and a cell.
+A block has a higher number than its two halves. ``merging`` explains fronts and moves.
 """
 
 import numpy as np
@@ -28,15 +28,15 @@ def analyse(
     """Lay out all blocks.
 
     Args:
-        children: Of each block.
-        segments: Those of every cell, in the order of its Schur complement.
+        children: The two halves of each block; for a single cell, -1 and that cell.
+        segments: The segments of every cell, in the order of its Schur complement.
         bounds: Where each cell starts in ``segments``.
-        sizes: Of each segment.
+        sizes: The length of each segment.
         sharers: The number of cells that have each interface, and zero for other segments.
 
     Returns:
-        The eliminated dofs, rows and columns of each block; the moves of all halves, two for each
-        block; and where each of those starts.
+        The numbers of eliminated dofs, rows and columns of each block; the moves of all halves in
+        one array; and where the moves of each half start in it.
     """
     fronts, roles = _find_fronts(children, segments, bounds, sharers)
     _mark_live(children, fronts, roles, len(sizes))

@@ -15,10 +15,10 @@ from dolfinx_slod._method.cell import Cell, HalfCell
 from dolfinx_slod._parallel.comm import count_before
 from dolfinx_slod._patches.layout import Layout
 
-# A plane of the lattice parts coarse cells if they share more than this of its nodes. One that
-# passes through boxes of 4³ has 0.44, and one between the boxes of a foam over 0.8.
+# A plane of the lattice lies between coarse cells if over this share of its nodes is in several.
+# One through boxes of 4³ has 0.44, and one between the boxes of a foam over 0.8.
 _PARTING = 0.6
-# With more coarse cells than this for each box between those planes, they are no pieces of boxes.
+# Coarse cells count as pieces of the boxes between those planes, if a box has at most so many.
 _PIECES = 4
 #: With up to so many dofs, as in 11³ voxels, an interior is cheap enough to eliminate exactly. That
 #: takes the error of a foam's frequencies from 9 % to 1 %.
@@ -26,10 +26,10 @@ LARGEST_INTERIOR = 3000
 
 
 def half_cells(layout: Layout) -> Iterator[tuple[int, HalfCell]]:
-    """Those of the owned cells, on a lattice or under elements of a higher degree. Collective.
+    """Coarsen the owned cells, which are on a lattice or have a degree above 1. Collective.
 
-    A half node belongs to each coarse cell of which it moves a node. So it is inside a patch if it
-    moves no node on the rim. No half dof is held, as the interpolation vanishes on the supports.
+    A node of the half mesh belongs to each coarse cell in which it moves a fine node, so it is
+    inside a patch if it moves none on the rim. All its dofs are free, as P is zero on the supports.
     """
     sites, fine_cells = [cell.site for cell in layout.cells.values()], layout.fine_cells
     if lattice := layout.lattice:
@@ -88,7 +88,7 @@ def _every_second(cuts: NDArray) -> NDArray:
 
 
 def _box_of(cell: Cell, lattice: Lattice, cuts: list[NDArray]) -> NDArray:
-    """The box that holds a cell, also if it is a piece. Patches of boxes share the most blocks."""
+    """The box that holds a cell or piece. With boxes as sites, patches share the most blocks."""
     middle = np.median(cell.coordinates, axis=0)
     boxes = zip(lattice.planes, cuts, middle, strict=True)
     return np.array([planes[at[1:-1]].searchsorted(x) for planes, at, x in boxes], dtype=float)

@@ -2,7 +2,7 @@
 
 The condensed solver finds B and D with the interfaces on the half mesh, and the method chooses
 the rows E. Each function is then interpolated, and improved as a solution of (A + G Gᵀ) φ = G E on
-the fine patch, by a few steps of CG. They remove what the half mesh cannot resolve, which is rough.
+the fine patch, by a few steps of CG. A few suffice, as what the half mesh misses is not smooth.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -29,8 +29,8 @@ from dolfinx_slod._method.patches import Chooser, PatchCells
 from dolfinx_slod._patches.condensation import solve_condensed
 from dolfinx_slod._patches.region import Region
 
-# CG stops when a step takes less than this share of the functions' energy, which is after about six
-# steps. With three times as much, the worst frequency of a foam is twice as far off.
+# CG stops when a step removes less than this share of the functions' energy, after about six
+# steps. With three times this share, the worst frequency of a foam is twice as far off.
 _ENOUGH, _MOST_STEPS = 1e-3, 20
 # So many cells are kept in single precision, which covers a row of patches.
 _KEPT_CELLS = 200
@@ -55,12 +55,12 @@ def solve_on_half_mesh(
 ) -> Iterator[tuple[PatchCells, Choice, NDArray]]:
     """Solve patches whose cells all have a twin on the half mesh.
 
-    The fine steps and their results are in single precision, which is far better than they need.
+    The fine steps and their results are in single precision, which is accurate enough by far.
     """
     region = Region(cells, patches)
     twins = {t: half.twin for t in region.indices if (half := cells[t].half)}
     P = {t: half.interpolation for t in region.indices if (half := cells[t].half)}
-    # In this unit, single precision holds any stiffness. As a power of two, it rounds nothing.
+    # Scaling keeps any stiffness in the range of single precision. A power of two rounds nothing.
     largest = max((problems[t].matrix.diagonal.max(initial=0.0) for t in twins), default=1.0)
     root = 2.0 ** round(log2(largest) / 2)
 
@@ -95,7 +95,7 @@ def _as_columns(rows: NDArray) -> NDArray:
 
 
 def _improve(x: NDArray, parts: Sequence[_Part], inverse: NDArray) -> None:
-    """CG on each column of x. ``inverse`` is that of the diagonal, and zero on the rim."""
+    """Run CG on each column of x. ``inverse`` is one over the diagonal, and zero on the rim."""
     gradient, directions, images = np.zeros((3, *x.shape), x.dtype)
     for part in parts:
         add_relaxed_product(*part, x, gradient)

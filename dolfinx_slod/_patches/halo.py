@@ -14,7 +14,7 @@ class CoarseGraph:
 
     Attributes:
         owners: The rank that owns each known coarse cell.
-        neighbours: Of some cells, as in :class:`Cell`.
+        neighbours: :attr:`Cell.neighbours` for each cell whose neighbours are known.
     """
 
     def __init__(self, comm: MPI.Comm, own_cells: Mapping[int, Cell]) -> None:
@@ -32,9 +32,9 @@ class CoarseGraph:
         """The cells within the given number of layers of each centre. Collective.
 
         Args:
-            layers: Whole or half. Half a layer is the cells that share a face.
+            layers: The layers for each centre. A half layer adds only cells that share a face.
             first: The cells of the first layer, where they are more than the neighbours.
-            cells: The known cells, which half layers need, and add to.
+            cells: The known cells. Half layers need them, and add those that they fetch.
         """
         members = {centre: {centre} for centre in layers}
         fronts, depth = {centre: {centre} for centre in layers}, 0

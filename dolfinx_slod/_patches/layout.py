@@ -133,7 +133,7 @@ class Layout(Body):
         return self.periodic.unfold(self.fine_slots.write(values).ravel())
 
     def _route(self, fine_cells: NDArray) -> tuple[Route, NDArray, NDArray]:
-        """The way to the owners of the coarse cells, the labels that arrive, and their order."""
+        """The route to the coarse cells' owners, the labels that arrive, and their sorted order."""
         return self._whole_route if fine_cells is self.fine_cells else self._new_route(fine_cells)
 
     def _new_route(self, fine_cells: NDArray) -> tuple[Route, NDArray, NDArray]:

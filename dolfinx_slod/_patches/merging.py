@@ -12,6 +12,9 @@ from dolfinx_slod._kernels.compiling import kernel
 from dolfinx_slod._kernels.factors import invert_cholesky, singular_error
 from dolfinx_slod._kernels.lapack import dgemm, dsyrk, dtrmm
 
+# A triangle is mirrored in strips of so many rows, which stay in the processor's cache.
+_STRIP = 32
+
 type Pair = tuple[NDArray, NDArray]
 
 
@@ -79,15 +82,15 @@ def _add(panel: NDArray, complement: NDArray, half: NDArray, moves: NDArray) -> 
 def _mirror(matrix: NDArray) -> None:
     """Copy the lower triangle of the top square to the upper, but for the first column."""
     size = matrix.shape[1]
-    for first in range(1, size, 32):
-        for j in range(1, min(first + 32, size)):
-            for i in range(max(first, j + 1), min(first + 32, size)):
+    for first in range(1, size, _STRIP):
+        for j in range(1, min(first + _STRIP, size)):
+            for i in range(max(first, j + 1), min(first + _STRIP, size)):
                 matrix[np.uint64(j), np.uint64(i)] = matrix[np.uint64(i), np.uint64(j)]
 
 
 @kernel
 def restrict(values: NDArray, inside: NDArray, moves: NDArray, columns: int) -> NDArray:
-    """Functions on the columns of a half, from those on a block's columns and eliminated dofs."""
+    """Restrict functions to a half's columns, from the block's columns and eliminated dofs."""
     result, size = np.zeros((len(values), columns)), np.uint64(inside.shape[1])
     for i in range(len(values)):
         column = np.uint64(0)

@@ -40,7 +40,7 @@ def order_nodes(
 
     Args:
         cells: The coarse cell of each pair.
-        keys: Sort the pairs' nodes by position.
+        keys: Keys that sort the pairs' nodes by position.
         element_pairs: The pairs of each fine cell.
         element_hashes: A hash of each fine cell.
         sum_over_nodes: For each pair, sums a value over all pairs of its node, on any rank.
@@ -56,7 +56,7 @@ def order_nodes(
     names = (scramble(groups) + own_hash)[by_position]
     _, first, run = np.unique(names, return_index=True, return_inverse=True)
     interior = (groups == own_hash)[by_position]
-    # Both keys are places in `by_position`; the odd ones put a cell's interior before the rest.
+    # A run sorts by twice its first place. An interior sorts just before its cell's first place.
     rank = np.where(interior, 2 * np.searchsorted(cells, cells) - 1, 2 * first[run])
     by_run = np.argsort(rank, kind="stable")
     return NodeOrder(by_position[by_run], run_bounds(rank[by_run]), groups)
@@ -64,7 +64,7 @@ def order_nodes(
 
 @dataclass(frozen=True)
 class Runs:
-    """The free dofs of each run; and the coarse cells that share it, with their ranks."""
+    """The number of free dofs in each run, and the coarse cells that share it with their ranks."""
 
     sizes: list[int]
     sharers: list[tuple[tuple[int, ...], tuple[int, ...]]]

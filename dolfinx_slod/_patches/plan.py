@@ -15,22 +15,27 @@ from dolfinx_slod._method.cell_problem import CellProblem
 from dolfinx_slod._method.patches import PatchCells
 from dolfinx_slod._patches.fronts import analyse
 
+# Sites are rounded to so many steps across their extent, so that round-off separates none.
+_SITE_STEPS = 1e7
+# Sites count as a lattice if the grid through them has at most so many points for each site.
+_POINTS_PER_SITE = 3
+
 
 class Plan:
-    """The blocks of a group of patches, each numbered after its halves.
+    """The blocks of a group of patches, each with a higher number than its two halves.
 
     A block is a set of cells with its interior eliminated. The first column of its Schur
     complement sums the cells' diagonals, and the first row is zero. Then come the companions,
     cell by cell, and then the interfaces.
 
     Attributes:
-        cells: Those of all the patches.
-        problems: Of each cell.
+        cells: The cells of all the patches.
+        problems: The problem of each cell.
         children: The two halves of each block; for a single cell, -1 and its place in ``cells``.
         patches: For some blocks, the patches that consist of exactly that block.
-        shapes: The eliminated dofs of each block, and the rows and columns of its complement.
+        shapes: For each block, the numbers of its eliminated dofs, rows and columns.
         moves: For each block, where its two halves stand in its front.
-        last_use: The last block that merges each, or else that block itself.
+        last_use: For each block, the last one that has it as a half, or else itself.
     """
 
     def __init__(
@@ -101,9 +106,9 @@ class _Bisection:
 
     def __init__(self, sites: NDArray) -> None:
         self._sites = sites
-        rounded = np.rint((sites - sites.min(axis=0)) / (np.ptp(sites).item() or 1.0) * 1e7)
+        rounded = np.rint((sites - sites.min(axis=0)) / (np.ptp(sites).item() or 1.0) * _SITE_STEPS)
         ranks = np.array([np.unique(axis, return_inverse=True)[1] for axis in rounded.T])
-        on_lattice = np.prod(ranks.max(axis=1) + 1.0) <= 3 * len(sites)
+        on_lattice = np.prod(ranks.max(axis=1) + 1.0) <= _POINTS_PER_SITE * len(sites)
         self._lattice = ranks.tolist() if on_lattice else []
 
     def __call__(self, cells: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -16,20 +16,25 @@ from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._patches.halo import CoarseGraph
 from dolfinx_slod._patches.layout import Layout
 
+# The reach, as a share of a coarse cell's width. It always stays a fine cell short of that width.
+_REACH = 0.6
+# Round-off must not take a whole number of fine cells down to the next one.
+_ROUND_OFF = 1e-6
+
 
 def first_layers(layout: Layout, graph: CoarseGraph, cells: dict[int, Cell]) -> dict[int, set[int]]:
     """The first layer of each owned cell where it may differ from the neighbours. Collective.
 
-    The cells that it takes to find them are added to ``cells``.
+    The cells that the search fetches are added to ``cells``.
     """
     edge = fine_cells_per_edge(layout)
-    reach = min(ceil(0.6 * edge), floor(edge + 1e-6) - 1)
+    reach = min(ceil(_REACH * edge), floor(edge + _ROUND_OFF) - 1)
     centres = [
         cell for cell in layout.cells.values() if reach > 0 and not _is_full_box(layout, cell)
     ]
     layers = {cell.index: {cell.index} for cell in centres}
     searched: set[int] = set()
-    # The search is complete once it has had all the neighbours of the cells that it passes.
+    # The search is complete once it has covered every neighbour of the cells in the layers.
     while True:
         passed = set().union(*layers.values())
         graph.meet(passed)

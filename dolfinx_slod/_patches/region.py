@@ -66,7 +66,7 @@ class Region:
         return self._inside(self._members(patch))
 
     def compact(self, patch: PatchCells, rows: NDArray) -> NDArray:
-        """Functions on the free dofs of a patch's cells, side by side, as a patch keeps them."""
+        """Convert rows over the free dofs of each cell in turn to [function, component, node]."""
         members = self._members(patch)
         entries = self._dof_bounds, self._entries
         return compact(rows, members, *entries, self._inside(members), self._bs, self._place)
@@ -89,7 +89,7 @@ class Region:
 
     @contextmanager
     def dofs_of(self, index: int) -> Iterator[NDArray]:
-        """A cell's dof for each node and component: -1 if it is held, and -2 off the cell."""
+        """A cell's dof for each node and component: -1 on Dirichlet dofs, and -2 off the cell."""
         nodes, components = self.entries(index)
         self._dof_of[nodes] = -1
         self._dof_of[nodes, components] = np.arange(len(nodes))

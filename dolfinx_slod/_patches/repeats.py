@@ -8,6 +8,7 @@ from zlib import crc32
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.geometry import OFF_GRID
 from dolfinx_slod._kernels.hashing import generic_vectors
 from dolfinx_slod._kernels.sparse import SparseMatrix
 from dolfinx_slod._method.cell import Cell, HalfCell
@@ -16,6 +17,8 @@ from dolfinx_slod._method.patches import PatchCells
 
 # Rounding the coordinates makes equal cells differ by about 1e-16 times the fine cells per edge.
 _ROUND_OFF = 2e-12
+# Keys are rounded to so many steps per unit. That is far coarser, so equal cells get one key.
+_KEY_STEPS = 1e8
 
 
 def fingerprint(matrix: SparseMatrix) -> NDArray:
@@ -37,7 +40,7 @@ class Catalogue:
     def find(
         self, matrix: SparseMatrix, sizes: tuple[int, ...], sources: NDArray, half: HalfCell | None
     ) -> tuple[Hashable, CellProblem | None]:
-        """The problem that equals this one to round-off, or else a key to :meth:`add` it under."""
+        """Return a key to :meth:`add` the problem under, and a known one equal to it, or None."""
         summary = [*fingerprint(matrix), *(generic_vectors(len(sources), 1)[:, 0] @ sources)]
         key = ((sizes, half and half.key), _rounded(summary), 0)
         while (known := self._problems.get(key)) is not None:
@@ -56,7 +59,7 @@ class Catalogue:
         return problem
 
     def intern(self, problem: CellProblem) -> CellProblem:
-        """The known problem that equals this one, which becomes known if there is none."""
+        """Return the known problem that equals this one. If there is none, remember this one."""
         key, known = self.find(problem.matrix, problem.sizes, problem.sources, problem.half)
         if known is None:
             return self.add(key, problem)
@@ -65,7 +68,7 @@ class Catalogue:
 
 def _rounded(numbers: Sequence[float]) -> tuple[int, ...]:
     # The offset keeps round numbers away from the steps of the rounding.
-    return tuple(floor(number * 1e8 + 0.318) for number in numbers)
+    return tuple(floor(number * _KEY_STEPS + OFF_GRID) for number in numbers)
 
 
 def _equal(known: CellProblem, matrix: SparseMatrix, sources: NDArray) -> bool:
@@ -87,7 +90,7 @@ def _equal(known: CellProblem, matrix: SparseMatrix, sources: NDArray) -> bool:
 def patch_key(
     patch: PatchCells, cells: Mapping[int, Cell], problems: Mapping[int, CellProblem]
 ) -> Hashable:
-    """Equal for patches made of the same problems, joined in the same way."""
+    """A key that is equal for patches made of the same problems, joined in the same way."""
     position = {index: k for k, index in enumerate(patch.cells)}
     numbers: dict[tuple[int, ...], int] = {}
     joints = [

@@ -24,7 +24,7 @@ class Slots:
         coordinates: The coordinates of the owned nodes.
         labels: The coarse cell of each element of the owned coarse cells, ascending.
         element_nodes: The global nodes of each of those elements.
-        hashes: A name for each, which is the same on any number of ranks.
+        hashes: A hash of each of those elements, which is the same on any number of ranks.
 
     Attributes:
         ranges: The slots of each owned coarse cell.

@@ -17,8 +17,8 @@ class Submesh:
     Args:
         V: The space on the parent mesh.
         cells: The owned cells to take, ascending.
-        around: For each local dof of ``V``, the cells of the whole body that have it; zero if it
-            has a Dirichlet condition.
+        around: For each local dof of ``V``, the number of cells in the whole body that have it;
+            zero if it has a Dirichlet condition.
 
     Attributes:
         submesh: The cells as a mesh.

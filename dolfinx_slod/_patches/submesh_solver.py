@@ -25,8 +25,10 @@ from dolfinx_slod._parallel.petsc import destroying, multiply, summed_matrix
 from dolfinx_slod._parallel.solver import CheckedSolver, SingularError
 from dolfinx_slod._patches.submesh import Submesh, extract
 
-# Creating a submesh takes time in proportion to its parent.
+# Creating a submesh takes time in proportion to its parent, so a parent serves only a few patches.
 _PATCHES_PER_PARENT = 64
+# The shares of a dof add up to one within this, if all its coarse cells are present.
+_ROUND_OFF = 1e-9
 
 
 def solve_on_submeshes(
@@ -56,7 +58,7 @@ def solve_on_submeshes(
 def _solve_patch(
     parent: "_Parent", region: Sequence[int], problems: Mapping[int, CellProblem]
 ) -> tuple[Responses, NDArray, NDArray]:
-    """B and D; X; and its row for each dof of the cells, or one past the last on the rim."""
+    """Return B and D, X, and the row of X for each dof of the cells, which is len(X) on the rim."""
     patch = parent.submesh(region)
     inside, rim = (np.sort(patch.parent_dofs[part]) for part in (patch.inside, patch.rim))
     dofs = np.concatenate([parent.dofs[t] for t in region])
@@ -131,7 +133,7 @@ class _Parent:
         self.matrix = summed_matrix(MPI.COMM_SELF, np.arange(size), A, (size, size))
         # Where the body goes on beyond these cells, a dof has more cells than the mesh knows of.
         share = np.bincount(dofs, np.concatenate([cell.shares for cell in cells]), size)
-        self._around = (cells_around(self.V) + (share < 1 - 1e-9)) * (share > 0)
+        self._around = (cells_around(self.V) + (share < 1 - _ROUND_OFF)) * (share > 0)
 
     def submesh(self, region: Sequence[int]) -> Submesh:
         """The patch that these coarse cells make up."""
