@@ -23,7 +23,6 @@ class Traffic:
     """What this rank has sent to others through :func:`exchange`."""
 
     bytes: int = 0
-    messages: int = 0
     rounds: int = 0
 
 
@@ -67,7 +66,7 @@ def count_before(comm: Any, count: int) -> int:
 
 
 def owners_of(comm: MPI.Comm, owned: int, numbers: NDArray) -> NDArray:
-    """The rank that owns each global number, if this one owns so many."""
+    """The rank that owns each global number. ``owned`` is how many this rank owns."""
     return np.cumsum(comm.allgather(owned)).searchsorted(numbers, side="right")
 
 
@@ -88,7 +87,6 @@ def exchange[T](comm: MPI.Comm, outgoing: Mapping[int, T]) -> dict[int, T]:
             for start in range(0, len(data), _MAX_MESSAGE):
                 sends.append(private.Issend(data[start : start + _MAX_MESSAGE], rank))
             traffic.bytes += len(data)
-            traffic.messages += 1
     traffic.rounds += 1
 
     parts: dict[int, list[bytearray]] = {}

@@ -46,7 +46,7 @@ def largest_eigenpairs(
             ) from error
         finally:
             if solver is not None:
-                # Or destroying SLEPc's objects would reset the solver, which is not theirs.
+                # Take the solver back, or destroying SLEPc's objects would reset it.
                 with destroying(PETSc.KSP().create(A.comm)) as blank:
                     eps.getST().setKSP(blank)
                 solver.ksp.setErrorIfNotConverged(False)

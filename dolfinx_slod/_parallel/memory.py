@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import psutil
 
-# For each version of control groups: the file of the limit, and the memory that cannot be dropped.
+# For each version of control groups: the limit's file, and the key of the memory that is no cache.
 _CGROUP_FILES = {
     "cgroup2": ("memory.max", "anon"),
     "cgroup": ("memory.limit_in_bytes", "total_rss"),
@@ -34,7 +34,7 @@ def available_memory(comm: MPI.Comm) -> float:
 
 
 def cgroup_rooms(process: Path) -> dict[Path, int]:
-    """The bytes left in each limited control group that holds a process, given by its folder."""
+    """The bytes left in each limited control group of the process with this folder in /proc."""
     rooms = {}
     with suppress(OSError, ValueError):
         for group, version in _cgroups(process):

@@ -15,6 +15,9 @@ from scipy.sparse import csc_array, csr_array, vstack
 from dolfinx_slod._errors import TooLargeError
 from dolfinx_slod._parallel.comm import exchange
 
+# A combination of fields is zero to round-off if its square is under this share of the largest.
+_DEPENDENT = 1e-12
+
 _communicators: list[MPI.Comm] = []
 
 
@@ -61,7 +64,7 @@ def set_near_nullspace(A: PETSc.Mat, fields: Sequence[NDArray]) -> None:
     """Tell multigrid the motions with little energy, given by this rank's entries."""
     comm, rows = A.comm.tompi4py(), np.array(fields)
     sizes, mixtures = np.linalg.eigh(comm.allreduce(rows @ rows.T))
-    keep = sizes > 1e-12 * sizes[-1]
+    keep = sizes > _DEPENDENT * sizes[-1]
     rows = (mixtures[:, keep] / np.sqrt(sizes[keep])).T @ rows
     if len(rows):
         rows = np.linalg.solve(np.linalg.cholesky(comm.allreduce(rows @ rows.T)), rows)
@@ -147,7 +150,7 @@ def _spread_rows(rows: NDArray, part: csr_array, size: int) -> csr_array:
 
 
 def _add_keeping_zeros(a: csr_array, b: csr_array) -> csr_array:
-    """SciPy's sum drops zeros, which would make the pattern unsymmetric."""
+    """Add and keep explicit zeros. SciPy drops them, which would make the pattern unsymmetric."""
     interleaved = vstack([a, b], format="csr")[np.arange(2 * a.shape[0]).reshape(2, -1).T.ravel()]
     return csr_array(
         (interleaved.data, interleaved.indices, interleaved.indptr[::2].copy()), a.shape

@@ -1,4 +1,4 @@
-"""Word of long work: on a terminal, from one rank, and never in a log."""
+"""Progress bars and notices, which one rank shows on a terminal and never writes to a log."""
 
 import os
 import sys
@@ -10,23 +10,26 @@ from numba.core import event
 from tqdm import tqdm
 
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")
+# With fewer unknowns on a rank, CG is too quick to need a counter.
 _MANY_UNKNOWNS = 100_000
+# A bar appears only after so many seconds, so that short jobs print nothing.
+_DELAY = 2.0
 
 
 def progress_bar(comm: MPI.Comm, total: int) -> tqdm:
     """A bar over this rank's patches, which appears only once they have taken a while."""
-    show = comm.rank == 0 and _on_terminal()
-    return tqdm(total=total, desc="Patches", unit="patch", delay=2.0, leave=False, disable=not show)
+    hide = comm.rank != 0 or not _on_terminal()
+    return tqdm(total=total, desc="Patches", unit="patch", delay=_DELAY, leave=False, disable=hide)
 
 
 def step_counter(comm: MPI.Comm, title: str, unknowns: int) -> tqdm:
     """A count of CG steps, for a rank with so many unknowns that they take a while."""
     show = unknowns > _MANY_UNKNOWNS and comm.rank == 0 and _on_terminal()
-    return tqdm(desc=title, unit=" CG steps", delay=2.0, leave=False, disable=not show)
+    return tqdm(desc=title, unit=" CG steps", delay=_DELAY, leave=False, disable=not show)
 
 
 def say(comm: MPI.Comm, text: str) -> None:
-    """Tell whoever is watching why they wait."""
+    """Print a notice from rank 0, if the output goes to a terminal."""
     if comm.rank == 0 and _on_terminal():
         tqdm.write(f"dolfinx-slod: {text}", file=sys.stderr)
 

@@ -20,6 +20,8 @@ _prefixes = count()
 
 # A backward error above this is a failed solve, whatever the solver says.
 _BACKWARD_ERROR = 1e-4
+# Unless options say otherwise, an iterative solver comes close to the accuracy of a direct one.
+_DEFAULT_RTOL = 1e-12
 # The values of MUMPS's INFOG(1), by cause.
 _SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _SHORT_OF_MEMORY = (-5, -7, -13, -19, -51)
@@ -28,7 +30,7 @@ _SINGULAR = (-6, -10, -40)
 _MORE_WORKSPACE = (100, 400, 1600, 6400)
 _PETSC_ERR_MEM = 55
 
-#: CG with algebraic multigrid. With fewer steps for its spectrum, it breaks down at high contrast.
+#: CG with algebraic multigrid. Fewer steps to estimate eigenvalues break it at high contrast.
 MULTIGRID = {"pc_type": "gamg", "pc_gamg_esteig_ksp_max_it": 30, "ksp_rtol": 1e-10}
 #: MUMPS on multigrid's coarsest level. Its LU, unlike its Cholesky, passes over null pivots.
 EXACT_BOTTOM = {
@@ -44,7 +46,7 @@ class SingularError(ConvergenceError):
 
 @dataclass(frozen=True)
 class SolverOptions:
-    """A user's PETSc options, without their prefix, and the prefix; a fresh one by default."""
+    """A user's PETSc options, named without a prefix, and the prefix. None means a fresh prefix."""
 
     options: Mapping[str, Any] | None = None
     prefix: str | None = None
@@ -88,12 +90,12 @@ class SolverOptions:
         return (self._has("pc_type") or self._has("pc_factor_mat_solver_type")) and self.direct
 
     def over(self, defaults: Mapping[str, Any]) -> "SolverOptions":
-        """With defaults for what the user has set neither here nor in PETSc's database."""
+        """Add defaults for what the user has set neither here nor in PETSc's database."""
         missing = {key: value for key, value in defaults.items() if not self._has(key)}
         return SolverOptions({**missing, **(self.options or {})}, self.prefix)
 
     def complete(self) -> dict[str, Any]:
-        """The options given, over those in PETSc's database, over our defaults."""
+        """All options. Those given override PETSc's database, which overrides our defaults."""
         chosen = {key.lstrip("-"): value for key, value in (self.options or {}).items()}
 
         def settle(key: str, default: str) -> str:
@@ -161,7 +163,7 @@ class CheckedSolver:
             self.ksp: PETSc.KSP = PETSc.KSP().create(A.comm)
             self.ksp.setOptionsPrefix(options.prefix or f"dolfinx_slod_{next(_prefixes)}_")
             self.ksp.setOperators(A)
-            self.ksp.setTolerances(rtol=1e-12, atol=0.0)
+            self.ksp.setTolerances(rtol=_DEFAULT_RTOL, atol=0.0)
             _set_levels(self.ksp.getPC(), levels)
             with _configured(self.ksp, chosen | extra, self.ksp.getOptionsPrefix()):
                 self.ksp.setUp()
@@ -172,7 +174,7 @@ class CheckedSolver:
 
     @property
     def negative_pivots(self) -> int:
-        """Their number in MUMPS's factor."""
+        """The number of negative pivots in MUMPS's factor."""
         return self.ksp.getPC().getFactorMatrix().getMumpsInfog(12)
 
     def solve_array(self, b: NDArray) -> NDArray:
@@ -193,14 +195,14 @@ class CheckedSolver:
         return x
 
     def cycle(self, b: NDArray) -> NDArray:
-        """Apply the preconditioner alone. That is no solve: it is for a CG that checks itself."""
+        """Apply the preconditioner once, unchecked, for an outer CG that checks its own result."""
         self._b.array_w[:] = b
         self.ksp.getPC().apply(self._b, self._x)
         self._cycled = True
         return self._x.array_r.copy()
 
     def report_cycles(self, steps: int) -> None:
-        """Tell the KSP that such a CG has converged in its place, as dolfinx's users ask it."""
+        """Record the outer CG's steps and convergence in the KSP, where dolfinx's users look."""
         if self._cycled:
             self.ksp.setIterationNumber(steps)
             self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
@@ -213,7 +215,7 @@ class CheckedSolver:
 
     def _check(self, b: NDArray, x: NDArray) -> None:
         if b.ndim == 2:
-            # One product tests all columns, as they have equal shares in this mixture.
+            # One product tests all columns, through a generic combination of them at unit length.
             sizes = np.sqrt(self._comm.allreduce(np.einsum("ij,ij->j", b, b)))
             weights = generic_vectors(len(sizes), 1)[:, 0] / np.where(sizes > 0, sizes, np.inf)
             b, x = b @ weights, x @ weights
