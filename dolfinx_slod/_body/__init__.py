@@ -1,1 +1,1 @@
-"""What dolfinx gives: checked forms, element matrices, loads, sides, and how the body can move."""
+"""The problem as dolfinx gives it: checked forms, element matrices, loads, sides and motions."""

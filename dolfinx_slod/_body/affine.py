@@ -1,6 +1,6 @@
 """Affine fields, such as the rigid motions, given by their weights.
 
-A column of weights has an entry for each of 1, x, y and z, and within those for each component.
+The weights are the coefficients of 1, x, y and z, flattened from [monomial, component].
 """
 
 import numpy as np

@@ -16,11 +16,12 @@ from dolfinx_slod._body.null_space import OpenMotions
 from dolfinx_slod._body.vectors import Load, owned_entries
 from dolfinx_slod._errors import SLODError, SLODWarning
 
-# A net force under the first share of a load is quadrature's error, and is removed in silence. One
-# under the second may be that of an interpolation, and is removed with a warning.
+# A net force under the first share of a load is a quadrature error, and is removed silently. One
+# under the second may be an interpolation error, and is removed with a warning.
 _OF_THE_LOAD = np.array([1e-5, 2e-2])
 # The same, as shares of the terms that have cancelled in the load, as in a Newton residual.
 _OF_ITS_TERMS = np.array([1e-10, 1e-3])
+_ROUND_OFF = 1e-12  # A message prints a net force under this share of the load as zero.
 
 
 class Balance:
@@ -32,12 +33,12 @@ class Balance:
     def require(
         self, body: Body, null: OpenMotions, loads: NDArray, terms: Callable[[], float] = float
     ) -> None:
-        """Refuse loads, the columns of any matrix, that are out of balance by more than a little.
+        """Refuse loads that are clearly out of balance, and warn of those that are slightly so.
 
         Args:
             body: The body.
             null: Its open motions.
-            loads: Their owned entries.
+            loads: The owned entries of each load, as the columns of a dense or sparse matrix.
             terms: Gives the summed size of the terms of the load, before they cancelled.
         """
         if not null:
@@ -50,7 +51,7 @@ class Balance:
         if (net > limits[0]).any():
             self._largest = max(self._largest, terms())
             limits = np.maximum(limits, _OF_ITS_TERMS[:, None] * self._largest)
-        # What a Newton loop cannot remove comes back in each step, and has been judged before.
+        # In a Newton loop the same imbalance comes back in each step, so only a new one is judged.
         accepted = self._accepted if self._accepted.shape == forces.shape else 0.0
         changed = np.abs(forces - accepted).max(axis=1) > limits[0]
         doubtful, wrong = (net > limits) & changed
@@ -85,7 +86,7 @@ def size_of_terms(body: Body, loads: list[Load], compiler: Compiler) -> float:
 def _describe(body: Body, loads: NDArray, marks: NDArray, gross: NDArray) -> str:
     k = marks.argmax()
     total = body.comm.allreduce(loads.T @ body.affine(rigid_weights(body.dim, body.bs)))[k]
-    total[np.abs(total) < 1e-12 * gross[k]] = 0.0
+    total[np.abs(total) < _ROUND_OFF * gross[k]] = 0.0
     force, moment = np.split(total, [body.bs])
     moment = body.box.size.max() * (moment[::-1] * [1, -1, 1] if len(moment) == 3 else moment)
     found = f"net force is {describe_point(force)}" if body.bs > 1 else f"sum is {force[0]:.4g}"

@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 from dolfinx_slod._body.geometry import OFF_GRID
 from dolfinx_slod._parallel.comm import Route
 
-_BINS = 32
-_REFINEMENTS = 3
+# Nested histograms find each cut to 1/32³ of its group's length, with no sorting across ranks.
+_BINS, _REFINEMENTS = 32, 3
+_GRID_STEPS = 2.0**26  # Coordinates are rounded to so many steps, so that round-off cannot matter.
+_AXIS_BIAS = 1e-4  # Settles the choice between sides of equal length.
 
 
 def bisect(comm: MPI.Comm, points: NDArray, num_parts: int) -> NDArray:
@@ -17,10 +19,10 @@ def bisect(comm: MPI.Comm, points: NDArray, num_parts: int) -> NDArray:
 
     Points with the same coordinate stay together, so a structured grid is cut along its lines.
     """
-    grid = (points * 2.0**26 + OFF_GRID).astype(np.int64)
+    grid = (points * _GRID_STEPS + OFF_GRID).astype(np.int64)
     # A group is the range of part numbers [first, first + parts).
     first, parts = np.zeros(len(grid), dtype=np.int64), np.full(len(grid), num_parts)
-    # The first cuts are made together. Then each group goes to one rank, which finishes it.
+    # All ranks make the first cuts together. Then each group goes to one rank, which finishes it.
     for _ in range((4 * comm.size - 4).bit_length()):
         groups = np.unique(np.concatenate(comm.allgather(np.unique(first))))
         first, parts = _cut(comm, grid, np.searchsorted(groups, first), len(groups), first, parts)
@@ -45,8 +47,7 @@ def _cut(
 
     lows = -np.array([largest(-axis) for axis in grid.T])
     extents = np.array([largest(axis) for axis in grid.T]) - lows
-    # The bias settles the choice between sides of equal length.
-    axis = (extents * (1 + 1e-4 * np.arange(len(extents)))[:, None]).argmax(axis=0)
+    axis = (extents * (1 + _AXIS_BIAS * np.arange(len(extents)))[:, None]).argmax(axis=0)
     each, wanted = np.arange(count), largest(parts)
     along = grid[np.arange(len(grid)), axis[group]]
 

@@ -31,7 +31,7 @@ class Body:
     Attributes:
         unheld: The argument ``free``, as it was given.
         free: Which owned dofs have no Dirichlet condition on any of their periodic copies.
-        periodic: Those copies.
+        periodic: The copies of dofs across periodic sides.
         bs: The number of components at each node.
         dim: The dimension of the mesh.
         fine_cells: The fine cells that this rank owns.
@@ -63,7 +63,7 @@ class Body:
 
     @cached_property
     def cell_hashes(self) -> NDArray:
-        """A name for each owned fine cell, which is the same on any number of ranks."""
+        """A hash for each owned fine cell, which is the same on any number of ranks."""
         return self.box.hashes(self.midpoints)
 
     @property
@@ -82,7 +82,7 @@ class Body:
         return Pieces(self.V.mesh)
 
     def sharing(self, numbers: NDArray) -> tuple[NDArray, NDArray]:
-        """The owner of each global node, and whether the ranks list it more than once in all."""
+        """The owner of each global node, and whether all ranks together list it more than once."""
         index_map = self.V.dofmap.index_map
         owners = owners_of(self.comm, index_map.size_local, numbers)
         route = Route(self.comm, owners)
@@ -90,7 +90,7 @@ class Body:
         return owners, route.back(np.bincount(arrived)[arrived] > 1)
 
     def voters(self, count: int) -> NDArray:
-        """This rank's part of a sample of about so many cells, the same on any number of ranks."""
+        """This rank's part of a sample of about ``count`` cells, alike on any number of ranks."""
         stride = 1 + self.V.mesh.topology.index_map(self.dim).size_global // count
         return np.flatnonzero(self.cell_hashes % stride == 0)
 
@@ -104,7 +104,7 @@ class Body:
         return affine_fields((x - centre) / self.box.size.max(), weights)
 
     def rigid_offset(self, values: NDArray) -> NDArray:
-        """A translation, on the owned dofs: each component of ``values`` at its first support."""
+        """The translation that equals ``values`` at each component's first support by position."""
         firsts = []
         for k in range(self.bs):
             nodes = np.flatnonzero(~self.free[k :: self.bs])

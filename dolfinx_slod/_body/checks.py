@@ -20,7 +20,7 @@ _FORM_KINDS = {0: "a functional", 1: "a linear form", 2: "a bilinear form"}
 
 
 def require_same(comm: MPI.Comm, what: str, value: object) -> None:
-    """Refuse an argument that differs between ranks, as they would go separate ways."""
+    """Refuse an argument that differs between ranks, as they would take different branches."""
     if comm.size > 1 and comm.allreduce(comm.bcast(value) != value, op=MPI.LOR):
         raise SLODError(f"The ranks disagree on {what}. Pass the same arguments on every rank.")
 
@@ -69,7 +69,7 @@ def check_space(V: fem.FunctionSpace) -> None:
 def check_form(
     form: object, rank: int, name: str, V: fem.FunctionSpace | None = None, *, mapped: bool = False
 ) -> fem.FunctionSpace:
-    """Refuse all but a real UFL form of this rank on one space (``V``, if given); return it.
+    """Return the space of a real UFL form of this rank (``V``, if given); refuse anything else.
 
     If ``mapped``, there are entity maps, so coefficients and measures may be on other meshes.
     """
@@ -118,7 +118,7 @@ def check_form(
 
 
 def space_of(a: ufl.Form) -> fem.FunctionSpace:
-    """The space, of whatever element, of a bilinear form."""
+    """The function space of a bilinear form. Its element is not checked."""
     spaces = [v.ufl_function_space() for v in a.arguments()] if isinstance(a, ufl.Form) else []
     if len(spaces) != 2 or not (spaces[0] == spaces[1] or same_space(*spaces)):
         raise SLODError("a must be a bilinear UFL form, not compiled, on one function space.")

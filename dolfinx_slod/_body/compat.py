@@ -33,7 +33,7 @@ def require_dolfinx() -> None:
 
 
 def acts_on(bc: "fem.DirichletBC", V: "fem.FunctionSpace") -> bool:
-    """Whether a condition is on a space or on a part of it. It knows only its C++ space."""
+    """Whether a condition is on ``V`` or a subspace. A condition exposes only its C++ space."""
     return V._cpp_object.contains(bc.function_space)
 
 

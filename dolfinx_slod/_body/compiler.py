@@ -25,7 +25,7 @@ class Compiler:
             raise SLODError("entity_maps must be a list of the maps that create_submesh returns.")
 
     def compile(self, form: ufl.Form) -> fem.Form:
-        """``fem.form``, with UFL's complaints turned into ours."""
+        """``fem.form``, with its errors raised as :class:`SLODError`."""
         try:
             # dolfinx writes into the dictionaries that it is given.
             return fem.form(

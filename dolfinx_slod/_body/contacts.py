@@ -13,12 +13,17 @@ from dolfinx_slod._body.body import Body
 from dolfinx_slod._body.vectors import with_ghosts
 from dolfinx_slod._parallel.comm import Route
 
+# Directions of search are stretched and tilted a little, so that no two nodes of a lattice tie.
+_STRETCH, _TILT = 1.01, 0.01
+# Round-off in a piece's frame: heights this close are equal, and places sort by so many digits.
+_SAME_HEIGHT, _DIGITS = 1e-12, 9
+
 
 class Contacts:
     """The nodes that are held, or that belong to several pieces or periodic sides. Collective.
 
     Attributes:
-        frames: The centre of each piece, and then its size. Its affine fields are in that frame.
+        frames: Each piece's centre and longest side: the origin and unit of its affine fields.
     """
 
     def __init__(self, body: Body) -> None:
@@ -37,7 +42,7 @@ class Contacts:
         self._arrived_pieces = route.forward(pieces[contact])
 
     def gaps(self, fields: NDArray) -> csr_array | None:
-        """The quadratic form that sums the squared values on supports, and jumps elsewhere.
+        """The quadratic form that sums the squared values on supports and jumps between pieces.
 
         Args:
             fields: Affine weights, indexed [piece, weight, field].
@@ -60,7 +65,7 @@ class Contacts:
         if parts is None:
             return None
         form = csr_array(sum(parts[1:], parts[0]))
-        # One scale for each piece, so that a motion that meets only round-off stays small.
+        # Scaling each field on its own would blow up a gap that is only round-off.
         traces = form.diagonal().reshape(count, width).sum(axis=1)
         scale = np.maximum(traces, 1.0).repeat(width) ** -0.5
         return csr_array(form.multiply(scale[:, None]).multiply(scale))
@@ -69,16 +74,15 @@ class Contacts:
         """The outermost nodes of each piece: global numbers, pieces, and places in their frames."""
         (pieces, nodes), dim = self._members, self._body.dim
         x, chosen = self._in_frames(pieces, nodes), np.zeros(len(nodes), dtype=bool)
-        # The directions are skewed, so that no two nodes of a lattice tie.
-        skew = 1.01 ** np.arange(dim)
-        for direction in skew * list(product((-1, 0.01, 1), repeat=dim)):
+        skew = _STRETCH ** np.arange(dim)
+        for direction in skew * list(product((-1, _TILT, 1), repeat=dim)):
             heights, tops = x @ direction, np.full(len(self.frames), -np.inf)
             np.maximum.at(tops, pieces, heights)
             self.comm.Allreduce(MPI.IN_PLACE, tops, op=MPI.MAX)
-            chosen |= heights >= tops[pieces] - 1e-12
+            chosen |= heights >= tops[pieces] - _SAME_HEIGHT
         parts = self._body.periodic.masters[nodes[chosen]], pieces[chosen], x[chosen]
         numbers, pieces, x = (np.concatenate(self.comm.allgather(part)) for part in parts)
-        order = np.lexsort((*x.round(9).T, pieces))
+        order = np.lexsort((*x.round(_DIGITS).T, pieces))
         return numbers[order], pieces[order], x[order]
 
     def _in_frames(self, pieces: NDArray, nodes: NDArray) -> NDArray:

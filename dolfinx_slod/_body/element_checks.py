@@ -43,8 +43,8 @@ _FAULTS = {
         "positive definite: check that -1 < ν < 0.5, and the sign of each term."
     ),
 }
-_ROUND_OFF = 1e-10
-# Two kernels for one form differ by more, where coordinates are large against a cell.
+_ROUND_OFF = 1e-10  # The relative error that an element matrix is forgiven.
+# Two kernels for one form may differ by this much, where coordinates are far larger than a cell.
 _MISMATCH = 1e-7
 
 
@@ -66,7 +66,7 @@ def check_elements(body: Body, elements: ElementMatrices) -> None:
 
 
 def checked_matrices(a: ufl.Form, body: Body, compiler: Compiler) -> ElementMatrices:
-    """The element matrices of any finite form, on all owned cells."""
+    """The element matrices on all owned cells. They must be finite, but need not be definite."""
     elements = ElementAssembler(body.V, compiler).matrices(a, body.fine_cells)
     require_finite(body.V, elements.table, "The form")
     check_against_dolfinx(a, body, elements, compiler)

@@ -12,9 +12,9 @@ from dolfinx_slod._body.vectors import global_numbers, summed_over_ranks
 from dolfinx_slod._kernels.products import block_pattern, multiply_by_runs, summed_blocks
 from dolfinx_slod._parallel.petsc import lasting_comm, require_indexable
 
-# Elements are sorted by kind only within so many, which keeps their nodes near each other.
+# Elements are sorted by kind only within blocks of this size, to keep their nodes close in memory.
 _BLOCK = 4096
-# With shorter runs of one kind, on average, the assembled matrix is applied sooner.
+# If the runs of one kind are shorter than this on average, the assembled matrix is faster.
 _SHORTEST_RUN = 8
 
 
@@ -27,7 +27,7 @@ def summed_elements(
     starts, columns = block_pattern(nodes, len(numbers))
     lengths, outer = np.diff(starts), la.vector(index_map)
     inner = np.diff(np.append(0, (columns < owned).cumsum())[starts[: owned + 1]])
-    # What other ranks add to a row may fall on either side, so both get room for it.
+    # Other ranks may add to a row's diagonal or off-diagonal block, so both get room for that.
     outer.array[owned:] = lengths[owned:]
     added = summed_over_ranks(outer).astype(np.int64)
     counts = inner + added, lengths[:owned] - inner + added
@@ -49,7 +49,7 @@ class ElementProduct:
     """Multiplies by the sum of the elements, on owned dofs, from their table alone.
 
     Attributes:
-        pays: Whether that is sooner than a product with the assembled matrix.
+        pays: Whether that is faster than a product with the assembled matrix.
     """
 
     def __init__(self, index_map: IndexMap, nodes: NDArray, elements: ElementMatrices) -> None:

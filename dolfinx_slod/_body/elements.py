@@ -18,10 +18,12 @@ from dolfinx_slod._body.geometry import OFF_GRID, num_owned_cells
 from dolfinx_slod._body.vectors import apply_action, cells_around, with_ghosts
 from dolfinx_slod._kernels.hashing import generic_vectors, scramble
 
-# With more kinds on a rank, and this many cells of each shape, it pays to look for factors.
+# A search for proportional matrices pays with more kinds per rank and cells per shape than these.
 _FEW_KINDS, _CELLS_PER_SHAPE = 48, 32
 # Element matrices count as proportional if they are so to this precision.
 _SAME_PROPORTIONS = 1e-11
+# A cell that resists a translation by this share of its stiffness has springs.
+_FAINTEST_SPRING = _SAME_PROPORTIONS * 1e-2
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ class ElementAssembler:
     def _proportions(
         self, a: ufl.Form, cells: NDArray, shapes: NDArray, names: NDArray
     ) -> tuple[NDArray, NDArray]:
-        """A name that proportional matrices share, and a size, from products with two vectors."""
+        """Each cell's hash, which proportional matrices share, and size, from two products."""
         space, width = self._broken_space(self._V.value_shape), self._V.dofmap.list.shape[1]
         probe, field = generic_vectors(width * self._bs, 3), fem.Function(space)
         action, images = ufl.replace(a, {a.arguments()[1]: field}), []
@@ -109,8 +111,8 @@ class ElementAssembler:
             forces = self.vectors(action, cells).reshape(len(cells), width * self._bs)
             images.append(np.where(np.isfinite(forces), forces, 0.0) @ probe)
         sizes = images[0][:, 0]
-        # Faint springs matter, and would be lost in the rounding, so their cells keep their names.
-        plain = np.abs(images[1]).max(axis=1) < _SAME_PROPORTIONS * 1e-2 * sizes
+        # Faint springs matter, and would be lost in the rounding, so their cells keep their hash.
+        plain = np.abs(images[1]).max(axis=1) < _FAINTEST_SPRING * sizes
         sizes = np.where(plain, sizes, 1.0)
         steps = np.floor(images[0][plain, 1:] / sizes[plain, None] / _SAME_PROPORTIONS + OFF_GRID)
         words = steps.astype(np.int64)

@@ -23,8 +23,8 @@ def element_names(
     """Two hashes for each cell, which cells with equal matrices share.
 
     Returns:
-        That of its shape and its domains of integration; and that of its coefficients and further
-        ``marks`` as well.
+        A hash of the cell's shape and domains of integration, and one that also covers its
+        coefficients and ``marks``.
     """
     places = np.arange(len(cells))
     if domains is None or not _is_the_same_everywhere(form, mesh) or len(cells) == 0:
@@ -48,7 +48,7 @@ def element_names(
 
 
 def distinct(names: NDArray) -> tuple[NDArray, NDArray]:
-    """The first place of each distinct 64-bit hash, ascending; and which of them each entry has."""
+    """The first index of each distinct 64-bit hash, ascending; and which hash each entry has."""
     kinds = number_hashes(names)
     return np.flatnonzero(np.diff(np.maximum.accumulate(kinds), prepend=-1)), kinds
 

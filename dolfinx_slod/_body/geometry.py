@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._kernels.hashing import scramble
 
-# Keeps simple fractions of the box away from the steps of the rounding.
+# Added before rounding down, so that round-off cannot tip a simple fraction into another integer.
 OFF_GRID = 0.318
+# Keys and hashes resolve the box to about so many bits, which is well above round-off.
+_KEY_BITS, _HASH_BITS = 24, 28
 
 
 def num_owned_cells(mesh: Mesh) -> int:
@@ -48,7 +50,7 @@ class BoundingBox:
 
     @classmethod
     def of(cls, mesh: Mesh) -> "BoundingBox":
-        """Collective."""
+        """The box of a mesh. Collective."""
         return cls(*bounding_box(mesh))
 
     @property
@@ -63,12 +65,12 @@ class BoundingBox:
     def sort_keys(self, x: NDArray) -> NDArray:
         """Integers that sort points by z, y and x, and that a float holds exactly."""
         bits = 52 // x.shape[1]
-        steps = np.clip(self.fractions(x), 0, 1) * 2.0 ** (min(bits, 24) - 1) + OFF_GRID
+        steps = np.clip(self.fractions(x), 0, 1) * 2.0 ** (min(bits, _KEY_BITS) - 1) + OFF_GRID
         return steps.astype(np.int64) @ (1 << bits * np.arange(x.shape[1]))
 
     def hashes(self, x: NDArray) -> NDArray:
-        """A 63-bit name for each point."""
+        """A 63-bit hash for each point."""
         names = np.zeros(len(x), dtype=np.uint64)
-        for axis in (self.fractions(x) * 2.0**28 + OFF_GRID).astype(np.int64).T:
+        for axis in (self.fractions(x) * 2.0**_HASH_BITS + OFF_GRID).astype(np.int64).T:
             names = scramble(names + axis.astype(np.uint64))
         return (names >> np.uint64(1)).astype(np.int64)

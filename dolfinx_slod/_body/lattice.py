@@ -1,4 +1,4 @@
-"""Recognising a mesh whose cells fill, or divide, some boxes of a rectangular lattice."""
+"""Recognising a mesh whose cells are boxes of a rectangular lattice, or parts of such boxes."""
 
 from dataclasses import dataclass
 

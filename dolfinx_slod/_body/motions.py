@@ -37,7 +37,7 @@ from dolfinx_slod._parallel.comm import any_rank, collective
 
 #: An energy this small, relative to the diagonal terms in it, is round-off.
 NO_ENERGY = 1e-15
-# A body that the user calls free, or a single element, gets the benefit of the doubt up to here.
+# A looser bound on round-off, for a single element and for a body that the user calls free.
 _NEXT_TO_NO_ENERGY = 100 * NO_ENERGY
 # A motion with less energy than this, as on very soft springs, makes patch matrices singular.
 _LITTLE_ENERGY = 1e-9
@@ -45,8 +45,16 @@ _LITTLE_ENERGY = 1e-9
 _NO_GAP = 1e-13
 # Leaving cells out can only add motions, so every 61st cell is enough to clear most bodies.
 _STRIDES = (61, 1)
-# About so many cells vote on whether the form feels a rotation.
+# About so many cells vote on whether a rotation costs energy.
 _VOTERS = 256
+# Hourglass modes come from the quadrature, so a few element matrices show them.
+_TESTED_KINDS = 4
+# A unit field is new if this much of its length lies outside the known ones, far above round-off.
+_NEW_LENGTH = 0.1
+_LEAST_PIVOT = 1e-2  # A smaller pivot would magnify the round-off in a basis.
+_LEAST_DIAGONAL = 1e-12  # A floor, relative to the largest, so that no field is divided by zero.
+# Inverse iteration with a shift under _NO_GAP brings out a loose motion in a few steps.
+_SHIFT, _INVERSE_STEPS = _NO_GAP / 10, 3
 
 
 class Motions:
@@ -62,11 +70,11 @@ class Motions:
     Attributes:
         grounded: Whether the form resists a translation, as springs or a mass term do.
         slow: The motions that strain no cell: the translations, the rotations if the form is
-            like that of elasticity, and whatever else it does not feel.
+            like that of elasticity, and any other affine field without energy.
         cheap: Those of them that repeat across the periodic sides.
         cells_wrinkle: Whether single cells have further motions without energy.
         open: The allowed motions that nothing holds.
-        null: Those, on the fine mesh.
+        null: The open motions as fields on the fine mesh.
     """
 
     def __init__(self, body: Body, elements: ElementMatrices, may_float: bool) -> None:
@@ -107,7 +115,7 @@ class Motions:
         )
 
     def offsets(self) -> NDArray:
-        """The cheap motions as rows, if they cost energy and so can hide an error."""
+        """The cheap motions as rows, if the form is grounded: their energy can hide an error."""
         body = self._body
         return body.affine(self.cheap if self.grounded else self.cheap[:, :0]).T
 
@@ -143,7 +151,7 @@ def repeating(body: Body, motions: NDArray) -> NDArray:
 def pin_mechanisms(
     V: fem.FunctionSpace, bcs: list[fem.DirichletBC]
 ) -> tuple[list[fem.DirichletBC], list[list[float]]]:
-    """Conditions that hold the dofs of :func:`find_pins`, and the places of those on all ranks."""
+    """Conditions that hold the dofs of :func:`find_pins`, and the coordinates of all pins."""
     body = Body(V, free_dofs(V, bcs))
     pins = find_pins(body)
     places = body.comm.allreduce(body.node_coordinates[pins.nonzero()[0] // body.bs].tolist())
@@ -154,7 +162,7 @@ def find_pins(body: Body) -> NDArray:
     """Marks one owned dof for each mechanism, so that none is left if those are held too.
 
     A strut between two rollers carries load, and yet can slide. If no force acts along such a
-    motion, a pin changes nothing else. The form is taken to feel all but the rigid motions.
+    motion, a pin changes nothing else. Only rigid motions are taken to cost no energy.
     """
     contacts, rigid = Contacts(body), rigid_weights(body.dim, body.bs)
     gaps = contacts.gaps(np.broadcast_to(rigid, (body.pieces.count, *rigid.shape)))
@@ -175,7 +183,7 @@ def find_pins(body: Body) -> NDArray:
 
 
 def _unfelt_rotations(body: Body, elements: ElementMatrices) -> list[NDArray]:
-    """Those that most cells feel far less than the shear in their plane. Springs do not matter."""
+    """The rotations that cost most cells under half the energy of the shear in their plane."""
     dim, bs = body.dim, body.bs
     if min(dim, bs) == 1:
         return []
@@ -196,7 +204,7 @@ def _unfelt_rotations(body: Body, elements: ElementMatrices) -> list[NDArray]:
 
 def _free_modes(elements: ElementMatrices) -> int:
     """The most motions without energy that one of the first few element matrices has."""
-    matrices = elements.table[:4].transpose(0, 1, 3, 2, 4)
+    matrices = elements.table[:_TESTED_KINDS].transpose(0, 1, 3, 2, 4)
     size = matrices.shape[1] * matrices.shape[2]
     values = np.linalg.eigvalsh(matrices.reshape(len(matrices), size, size))
     return int((values <= _NEXT_TO_NO_ENERGY * values[:, -1:]).sum(axis=1).max(initial=0))
@@ -208,9 +216,9 @@ def _further_motions(body: Body, elements: ElementMatrices, known: NDArray) -> N
         energies, fields = _by_energy(*_energies_of_body(body, elements, stride))
         new = fields[:, energies <= NO_ENERGY]
         axes, sizes, _ = np.linalg.svd(new - known @ np.linalg.pinv(known) @ new, False)
-        if not (sizes > 0.1).any():
+        if not (sizes > _NEW_LENGTH).any():
             break
-    return body.comm.bcast(_canonical(axes[:, sizes > 0.1]))
+    return body.comm.bcast(_canonical(axes[:, sizes > _NEW_LENGTH]))
 
 
 def _open_motions(body: Body, elements: ElementMatrices, allowed: NDArray) -> NDArray:
@@ -232,7 +240,7 @@ def _canonical(columns: NDArray) -> NDArray:
     """An orthonormal basis that depends on the span of orthonormal columns, not on round-off."""
     rest, basis = columns @ columns.T, [columns[:, :0]]
     for k in range(len(rest)):
-        if rest[k, k] > 1e-2:
+        if rest[k, k] > _LEAST_PIVOT:
             basis.append(rest[:, k : k + 1] / np.sqrt(rest[k, k]))
             rest = rest - basis[-1] @ basis[-1].T
     return np.hstack(basis)
@@ -247,7 +255,7 @@ def _energies_of_body(body: Body, elements: ElementMatrices, stride: int) -> NDA
 def _energies(
     body: Body, elements: ElementMatrices, stride: int, labels: NDArray, frames: NDArray
 ) -> NDArray:
-    """For the affine fields of each piece: their energies, and the diagonal terms in those."""
+    """The energy matrix of each piece's affine fields, and the same for the diagonal alone."""
     width = (1 + body.dim) * body.bs
     sums = np.zeros((2, len(frames), width, width))
     kinds, scales, pieces, nodes = (
@@ -265,7 +273,7 @@ def _by_energy(energy: NDArray, diagonal: NDArray) -> tuple[NDArray, NDArray]:
     such as the twist of a slender bar.
     """
     sizes, axes = np.linalg.eigh(diagonal)
-    floor = np.where(sizes[..., -1:] > 0, 1e-12 * sizes[..., -1:], 1.0)
+    floor = np.where(sizes[..., -1:] > 0, _LEAST_DIAGONAL * sizes[..., -1:], 1.0)
     axes /= np.sqrt(np.maximum(sizes, floor))[..., None, :]
     values, vectors = np.linalg.eigh(axes.mT @ (energy + energy.mT) / 2 @ axes)
     return values, np.linalg.qr(axes @ vectors)[0]
@@ -278,9 +286,9 @@ def _loose_piece(contacts: Contacts, fields: NDArray) -> int | None:
     with collective(contacts.comm):
         if gaps is not None and len(unknowns):
             gaps = gaps[unknowns][:, unknowns]
-            solve = splu((gaps + _NO_GAP / 10 * identity(len(unknowns))).tocsc()).solve
+            solve = splu((gaps + _SHIFT * identity(len(unknowns))).tocsc()).solve
             motion = generic_vectors(len(unknowns), 1)[:, 0]
-            for _ in range(3):
+            for _ in range(_INVERSE_STEPS):
                 motion = solve(motion)
                 motion /= np.linalg.norm(motion)
             if motion @ (gaps @ motion) <= _NO_GAP:

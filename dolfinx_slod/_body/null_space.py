@@ -29,15 +29,15 @@ class OpenMotions:
 
     @classmethod
     def none(cls, comm: MPI.Comm, size: int) -> "OpenMotions":
-        """Those of a body that is held."""
+        """No motions, as for a body that is held."""
         return cls(comm, *np.zeros((2, 0, size)))
 
     @classmethod
     def of(cls, body: Body, weights: NDArray) -> "OpenMotions":
-        """From columns of affine weights. Collective."""
+        """The motions with these columns of affine weights. Collective."""
         if not weights.size:
             return cls.none(body.comm, len(body.free))
-        # Where periodic sides match only roughly, so would a twist.
+        # If periodic sides match only roughly, a twist is not quite periodic until it is averaged.
         motions = np.array([body.periodic.average(m) * body.free for m in body.affine(weights).T])
         mass = ufl.inner(ufl.TrialFunction(body.V), ufl.TestFunction(body.V)) * ufl.dx
         table = weights.reshape(1 + body.dim, body.bs, -1)
@@ -55,7 +55,7 @@ class OpenMotions:
         return len(self.motions)
 
     def within(self, free: NDArray) -> "OpenMotions":
-        """For fields that vanish on the other dofs."""
+        """The same motions, with their momenta set to zero outside the ``free`` dofs."""
         return OpenMotions(self.comm, self.motions, self.momenta * free)
 
     def balanced(self, load: NDArray) -> NDArray:
@@ -67,7 +67,7 @@ class OpenMotions:
         return u - self.motions.T @ self.comm.allreduce(self.momenta @ u) if self else u
 
     def pins(self) -> NDArray:
-        """Marks as many entries as there are motions, which stop them all, and most firmly."""
+        """Marks one dof for each motion, chosen by pivoting, so that holding them stops all."""
         rest, marks = self.motions.copy(), np.zeros(self.motions.shape[1], dtype=bool)
         for _ in range(len(self)):
             sizes = np.append((rest**2).sum(axis=0), -1.0)

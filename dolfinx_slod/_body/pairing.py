@@ -16,18 +16,19 @@ from dolfinx_slod._body.sides import MEANT, NOISE, ROUNDING, Side, sample_box
 from dolfinx_slod._body.vectors import global_numbers, node_coordinates
 from dolfinx_slod._errors import SLODError
 
-# Among flat cells, the nearest point need not be the one that fits best.
+# So many near points are compared, as among flat cells the nearest need not fit best.
 _CANDIDATES = 8
 # The best fit must be so many times better than the next, if that is within reach too.
 _CLEARLY = 10
-# A node on the edge of a facet faces it, up to this share of the facet.
+# A node still faces a facet if it lies outside by this share of the facet.
 _EDGE = 1e-3
+_COPY_ROUNDING = 3 * ROUNDING  # Both a node and its copy may have been rounded.
 
 
 def match_nodes(V: fem.FunctionSpace, axes: list[int]) -> tuple[NDArray, NDArray, float]:
     """The ascending numbers of all nodes on periodic sides, and their masters, on every rank.
 
-    Last comes how far copies lie apart along the other axes, as a share of the body's width.
+    The third result is the largest offset of copies along the other axes, over the body's width.
     """
     mesh, box = V.mesh, BoundingBox(*sample_box(V.mesh))
     sides = {(axis, end): Side(mesh, axis, end).checked() for axis in axes for end in (0, 1)}
@@ -107,7 +108,7 @@ def _gathered(mesh: Mesh, parts: list[tuple[NDArray, ...]]) -> list[NDArray]:
 def _reach(points: NDArray, box: BoundingBox, degree: int = 1) -> NDArray:
     """How far a node of each cell may lie from its copy, along each axis."""
     widths = np.ptp(points, axis=1)
-    rounding = np.minimum(3 * ROUNDING * box.size, MEANT * widths / degree**2)
+    rounding = np.minimum(_COPY_ROUNDING * box.size, MEANT * widths / degree**2)
     return np.maximum(NOISE * widths / max(degree / 2, 1) ** 2, rounding)
 
 
@@ -120,7 +121,7 @@ def _pairs(
     *,
     strict: bool = False,
 ) -> NDArray:
-    """Two rows of points that fit each other best, apart from their coordinates ``across``.
+    """Pairs of points, as two rows of indices, that match best if the axes ``across`` are ignored.
 
     If ``strict``, a point that fits two is refused.
     """

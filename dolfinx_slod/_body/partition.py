@@ -21,7 +21,7 @@ def cell_partitioner(comm: MPI.Comm, ghosts: GhostMode = GhostMode.none) -> Call
 
 
 def by_position(comm: MPI.Comm, points: NDArray) -> Callable | None:
-    """Gives each rank a box of cells, for which this rank has these points of the unit cube."""
+    """A partitioner by bisection, for this rank's cells at ``points`` in the unit cube."""
     if comm.size == 1:
         return None
     ranks = bisect(comm, points, comm.size).astype(np.int32)

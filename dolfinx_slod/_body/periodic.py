@@ -25,6 +25,11 @@ from dolfinx_slod._parallel.petsc import Selection, lasting_comm, summed_matrix
 #: Axes by their letters or numbers, as in "xy" or (0, 1); or True for all.
 type Axes = str | int | Iterable[str | int] | None
 
+# Copies of a field may differ by these multiples of the coordinates' rounding and of the sides'
+# mismatch. The twist of a bar differs by up to twice the mismatch.
+_ROUNDINGS, _MISMATCHES = 10, 4
+_TINY = 1e-9  # Avoids 0 / 0 where no copy is held.
+
 
 def parse_axes(periodic: Axes, dim: int) -> str:
     """The letters of the axes, in order."""
@@ -50,10 +55,10 @@ class Periodicity:
     """Moves values between the copies of a dof, on the owned dofs. False if there are no axes.
 
     Attributes:
-        axes: Their letters.
+        axes: The letters of the periodic axes.
         masters: The global number of the master of each owned and ghost node.
         copies: The number of copies of each owned dof, itself included.
-        precision: The share of a field's size by which the mesh lets its copies differ.
+        precision: The share of its size by which a periodic field may differ between copies.
         is_master: Marks the owned dofs that stand for their group.
     """
 
@@ -65,8 +70,7 @@ class Periodicity:
         if not axes:
             return
         numbers, masters, mismatch = match_nodes(V, ["xyz".index(name) for name in axes])
-        # The twist of a bar differs between copies by up to twice their mismatch.
-        self.precision = max(10 * ROUNDING, 4 * mismatch)
+        self.precision = max(_ROUNDINGS * ROUNDING, _MISMATCHES * mismatch)
         self.masters, listed = own.copy(), np.isin(own, numbers)
         self.masters[listed] = masters[numbers.searchsorted(own[listed])]
         self.is_master = np.repeat(self.masters == own, bs)[:size]
@@ -117,18 +121,15 @@ class Periodicity:
         return not any_rank(comm, (jumps > self.precision * size).any())
 
     def shared_values(self, values: NDArray, held: NDArray) -> NDArray:
-        """Dirichlet values on all copies, of which only those marked in ``held`` have them."""
+        """Dirichlet values, passed from the dofs marked in ``held`` to all their copies."""
         if not self:
             return values
-        return self.average(values * held) / np.maximum(self.average(1.0 * held), 1e-9)
+        return self.average(values * held) / np.maximum(self.average(1.0 * held), _TINY)
 
     def matrix(self, rows: NDArray | float = 1.0) -> PETSc.Mat:
         """What :meth:`unfold` does, as a new matrix; with only the marked rows, if any."""
-        index_map, bs, size = (
-            self._V.dofmap.index_map,
-            self._V.dofmap.index_map_bs,
-            len(self.copies),
-        )
+        index_map, bs = self._V.dofmap.index_map, self._V.dofmap.index_map_bs
+        size = len(self.copies)
         arrays = np.ones(size) * rows, self._targets, np.arange(size + 1)
         values = csr_array(arrays, (size, index_map.size_global * bs), copy=True)
         values.eliminate_zeros()

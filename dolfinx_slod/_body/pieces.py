@@ -96,13 +96,13 @@ class Pieces:
         self.labels[cells] = order.argsort()[labels]
 
     def total(self, values: NDArray) -> NDArray:
-        """The sum over each piece of a number for each owned cell."""
+        """The sum over each piece of ``values``, which has an entry for each owned cell."""
         return self._mesh.comm.allreduce(
             np.bincount(self.labels + 1, values, self.count + 1)[1:] + 0.0
         )
 
     def touching(self, dim: int, entities: NDArray) -> NDArray:
-        """Marks the pieces that have one of some facets, edges or vertices."""
+        """Marks the pieces that contain any of these entities of dimension ``dim``."""
         topology = self._mesh.topology
         topology.create_connectivity(topology.dim, dim)
         links = topology.connectivity(topology.dim, dim)
@@ -125,7 +125,7 @@ class Pieces:
             for low, high in facing_labels(self._mesh, axis, self.labels):
                 links[high].append((low, step))
                 links[low].append((high, -step))
-        # Walk from cell to cell of the lattice. To meet a piece again in another is to wrap.
+        # Walk through the repeated samples. A piece wraps if it is met again in another sample.
         result, places = np.zeros((self.count, dim), dtype=bool), dict[int, NDArray]()
         for start in (k for k in links if k not in places):
             places[start], group, wraps = np.zeros(dim, dtype=int), [start], np.zeros(dim, bool)

@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 # In reference coordinates. It forgives points that were typed with seven digits.
 _TOLERANCE = 1e-6
+# Newton's method finds reference coordinates to well within that, in at most so many steps.
+_NEWTON = 1e-9, 30
+_BULGE = 0.25  # A curved cell may reach beyond its nodes by this share of its width.
 
 
 def cell_midpoints(mesh: Mesh) -> NDArray:
@@ -29,7 +32,7 @@ def locate_points(mesh: Mesh, points: NDArray) -> tuple[NDArray, NDArray, NDArra
     pairs, reference = [], []
     for point, cell in _candidates(mesh, points):
         try:
-            X = cmap.pull_back(points[point : point + 1], x[cell_nodes[cell]], 1e-9, 30)[0]
+            X = cmap.pull_back(points[point : point + 1], x[cell_nodes[cell]], *_NEWTON)[0]
         except RuntimeError:  # Newton's method diverges only well outside the cell.
             continue
         if X.min() >= -_TOLERANCE and (X.sum() if simplex else X.max()) <= 1 + _TOLERANCE:
@@ -44,8 +47,7 @@ def _candidates(mesh: Mesh, points: NDArray) -> list[tuple[int, int]]:
     """The pairs of a point and an owned cell whose padded bounding box holds it."""
     tdim, gdim = mesh.topology.dim, mesh.geometry.dim
     cell_nodes = mesh.geometry.dofmaps[0]
-    # A curved cell bulges beyond its nodes.
-    slack = _TOLERANCE if mesh.geometry.cmaps[0].degree == 1 else 0.25
+    slack = _TOLERANCE if mesh.geometry.cmaps[0].degree == 1 else _BULGE
     # Narrow the cells down first: for one point, a tree of the whole mesh costs far more.
     cells = np.arange(mesh.topology.index_map(tdim).size_local, dtype=np.int32)
     padding = 0.0

@@ -21,11 +21,11 @@ SIDES = {f"{a}{end}": (k, e) for k, a in enumerate("xyz") for e, end in enumerat
 ROUNDING = 1e-6
 #: As a share of a cell: an offset that is too small to have been meshed on purpose.
 NOISE = 0.03
-#: As a share of a cell: an offset that surely was.
+#: As a share of a cell: an offset that is large enough to be surely intended.
 MEANT = 0.3
-# A side may have this share of facets between the two, as a pore's rim or a fillet gives it a few.
+# Pores and fillets give a side a few facets between NOISE and MEANT. Over this share, it warns.
 _FEW = 0.05
-# The nodes of a rank that show how a mesh was moved, and the share of the box that they may stray.
+# So many nodes per rank show how a mesh was moved. A distorted one strays over this share.
 _WITNESSES, _STRAY = 500, 0.02
 
 # The witnesses, and the corners of the sample, both as fractions of the mesh's bounding box.
@@ -33,7 +33,7 @@ _samples: WeakKeyDictionary[Mesh, tuple[NDArray, NDArray]] = WeakKeyDictionary()
 
 
 def set_sample_box(mesh: Mesh, corners: NDArray) -> None:
-    """Say that a mesh is the solid of this box, which its pores may keep it from spanning.
+    """Record the box of a sample, which is larger than its mesh if the outer layers are pores.
 
     The box follows the mesh when that is moved, stretched or mirrored, or its axes are swapped.
     """
@@ -42,7 +42,7 @@ def set_sample_box(mesh: Mesh, corners: NDArray) -> None:
 
 
 def sample_box(mesh: Mesh) -> NDArray:
-    """The two corners of the sample, pores included; mostly those of the mesh. Collective."""
+    """The corners of the sample: as recorded, or else of the mesh's bounding box. Collective."""
     return _sample(mesh)[0]
 
 
@@ -79,7 +79,7 @@ def _sample(mesh: Mesh) -> tuple[NDArray, NDArray]:
 
 
 class Side:
-    """The outer facets that lie on a side of the sample, for the size of their cells. Collective.
+    """The outer facets on a side of the sample, to within a share of their cells. Collective.
 
     Attributes:
         cells: The owned cell of each facet.
@@ -145,7 +145,7 @@ def side_facets(mesh: Mesh, axis: int, end: int) -> NDArray[np.int32]:
 
 
 def _has_facets(mesh: Mesh) -> bool:
-    """dolfinx's functions for facets take only cells with one kind of them."""
+    """Whether dolfinx can list the facets, for which they must all have the same shape."""
     return mesh.topology.cell_name() not in ("prism", "pyramid")
 
 

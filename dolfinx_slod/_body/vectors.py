@@ -153,7 +153,7 @@ def apply_form(a: fem.Form, V: fem.FunctionSpace, owned: NDArray) -> NDArray:
 def right_hand_side(
     a: fem.Form, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC], load: NDArray
 ) -> NDArray:
-    """The load as dolfinx pairs it with its matrix: lifted, and with the Dirichlet values."""
+    """The right-hand side for dolfinx's own matrix: the lifted load, with the Dirichlet values."""
     b = fem.create_vector(V)
     fem.apply_lifting(b.array, [a], [list(bcs)])
     b.array[: len(load)] = summed_over_ranks(b) + load
