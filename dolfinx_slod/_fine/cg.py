@@ -12,7 +12,7 @@ from dolfinx_slod._errors import ConvergenceError
 type Operator = Callable[[NDArray], NDArray]
 
 
-#: A rough load puts about 1 or more of ``rho`` into each mode, so none hides under this much.
+#: A rough load adds about 1 or more to ``rho`` for each mode, so under this CG has met them all.
 NOTHING_HIDDEN = 1e-2
 # A Ritz value lies above the eigenvalue that it approaches, so it is multiplied by this.
 _MARGIN = 0.5
@@ -25,7 +25,7 @@ class System(Protocol):
         """Its product with a field."""
 
     def effective(self, load: NDArray) -> NDArray:
-        """The part of a load that those fields feel."""
+        """The part of a load that does work on those fields."""
 
     def dot(self, u: NDArray, v: NDArray) -> float:
         """The inner product over all ranks."""
@@ -38,7 +38,7 @@ class ConjugateGradients:
         u: The iterate.
         residual: Its residual, by the recurrence.
         rho: The residual times the preconditioned residual.
-        gain: The squared energy of the error that has been removed so far.
+        gain: The squared energy norm of the error that has been removed so far.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class ConjugateGradients:
         self.rho = rho
 
     def ritz_values(self) -> NDArray:
-        """The eigenvalues of the preconditioned operator as CG has seen them, ascending; or 1."""
+        """CG's ascending estimates of the preconditioned eigenvalues; 1 before the first step."""
         if not self.steps:
             return np.ones(1)
         alphas, betas = np.array(self._alphas), np.array(self._betas[:-1])
@@ -101,7 +101,7 @@ class ConjugateGradients:
         return float(np.sqrt(weight * self.rho))
 
     def likely_bound(self, slowest: float) -> float:
-        """That bound, for the smallest eigenvalue as an earlier run of CG has estimated it."""
+        """:meth:`error_bound`, given an earlier estimate of the smallest eigenvalue."""
         return self.error_bound(_MARGIN * min(slowest, self.ritz_values()[0]))
 
     def _product(self, z: NDArray) -> float:

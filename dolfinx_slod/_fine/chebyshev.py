@@ -12,13 +12,14 @@ from dolfinx_slod._kernels.products import chebyshev_step
 
 # Lanczos finds the largest eigenvalue from below, in this many steps, to within this factor.
 _LANCZOS_STEPS, _MARGIN = 12, 1.1
+_CONVERGED = 1e-20  # It stops early once rho has fallen by this, as round-off would follow.
 
 
 class ChebyshevJacobi:
     """A smoother of a given degree, which is the number of nodes that it reaches across.
 
     Attributes:
-        gain: What the cycle makes of a slow mode's residual, over the diagonal.
+        gain: On a slow mode, the two smoothings of a cycle act as this over the diagonal.
     """
 
     def __init__(self, operator: MatrixOperator, degree: int) -> None:
@@ -26,14 +27,14 @@ class ChebyshevJacobi:
         inverse, load = operator.free / operator.diagonal, operator.rough_load()
         cg = ConjugateGradients(operator, lambda r: inverse * r, load)
         start = cg.rho
-        while cg.steps < _LANCZOS_STEPS and cg.rho > 1e-20 * start:
+        while cg.steps < _LANCZOS_STEPS and cg.rho > _CONVERGED * start:
             cg.step()
         largest = _MARGIN * cg.ritz_values()[-1]
         self._inverse = inverse / largest
         self.gain = 4 / 3 * degree * (degree + 1) / largest
 
     def apply(self, residual: NDArray) -> NDArray:
-        """An approximate solution, which is good but for the slow modes."""
+        """An approximate solution, which is accurate except in the slow modes."""
         if residual.ndim == 2:
             return np.array([self.apply(row) for row in residual]).reshape(residual.shape)
         return self._smooth(residual, np.zeros(len(residual)), np.zeros(len(residual)))

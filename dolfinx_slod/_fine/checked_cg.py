@@ -18,13 +18,19 @@ BETTER_SPACE = (
     'Build a better space: method="enriched", oversampling="auto" or a larger number, and this '
     "load among loads=[...]."
 )
+# CG starts again from the true residual this often, if its own has drifted away from that.
 _RESTARTS = 2
 # So many steps show the rate of a preconditioner.
 _TRIAL_STEPS = 12
-# No error under this can be told from round-off, so none is aimed at.
+# A smaller relative error cannot be told from round-off, so CG never aims for one.
 _LEAST_AIM = 1e-14
 # An error under this multiple of the noise in the energy norm changes only the last digits.
 _LAST_DIGITS = 3e-7
+# An estimate is close enough once the error left is under these shares of what CG has removed
+# and of the solution.
+_OF_REMOVED, _OF_SOLUTION = 0.5, 0.2
+_RIGID = 10  # A solution whose norm is under this multiple of its noise is a rigid motion.
+_SLIGHT_DRIFT = 0.01  # A drift under this share of the error bound is not worth a cycle.
 
 
 class RoundOffError(ConvergenceError):
@@ -47,7 +53,7 @@ class Estimate:
 
 
 class CheckedCG(ABC):
-    """CG on the fine system, which knows its error from the slowest mode of its preconditioner.
+    """CG on the fine system, with an error bound from the slowest mode of its preconditioner.
 
     Attributes:
         fine: The operator.
@@ -80,7 +86,7 @@ class CheckedCG(ABC):
     def estimate(
         self, b: NDArray, u: NDArray, max_steps: int, known: Sequence[NDArray] | NDArray = ()
     ) -> Estimate:
-        """The error of ``u``, relative to what ``known`` leaves of it.
+        """The error of ``u``, relative to its part outside the span of the ``known`` fields.
 
         CG removes most of the error, and knows how much it has removed.
         """
@@ -90,9 +96,9 @@ class CheckedCG(ABC):
             rest, (norm, noise) = self._bound(cg), self.fine.energy_norm(cg.u)
             if span:
                 norm = self.fine.energy_norm(span.remainder(cg.u))[0]
-            if rest <= min(0.5 * np.sqrt(cg.gain), 0.2 * max(norm, noise)):
+            if rest <= min(_OF_REMOVED * np.sqrt(cg.gain), _OF_SOLUTION * max(norm, noise)):
                 error = _ratio(np.sqrt(cg.gain + rest**2 / 4), max(norm, noise))
-                return Estimate(error, norm if norm > 10 * noise else 0.0, cg.steps)
+                return Estimate(error, norm if norm > _RIGID * noise else 0.0, cg.steps)
             if cg.steps == max_steps:
                 raise ConvergenceError(
                     f"The error could not be estimated in {max_steps} CG steps. {self.remedy}"
@@ -105,7 +111,7 @@ class CheckedCG(ABC):
         residual = fine.effective(b - fine.apply(lifting))
         u = lifting + self.correct(residual)
         if span := KnownFields(fine, (field * fine.free for field in known)):
-            # Only what the space misses of the guess is new, and the best multiple cannot harm.
+            # Add the part of the guess that the space misses, scaled to minimise the error.
             guess = span.response(residual)
             missed = guess - self.correct(fine.apply(guess) * fine.free)
             u += KnownFields(fine, [missed]).response(fine.effective(b - fine.apply(u)))
@@ -121,12 +127,12 @@ class CheckedCG(ABC):
         floor: float = 0.0,
         aim: float = 1.0,
     ) -> tuple[NDArray, Estimate]:
-        """Improve ``u`` until its error is under ``rtol`` times what ``known`` leaves of it.
+        """Improve ``u`` until its error is under ``rtol`` times its part outside ``known``.
 
-        Its energy norm counts as no less than ``floor``. A smaller ``aim`` takes the place of
-        ``rtol``, for as far as the steps and round-off allow.
+        The energy norm of ``u`` counts as at least ``floor``. If ``aim`` is under ``rtol``, CG
+        goes on towards it as far as ``max_steps`` and round-off allow.
         """
-        # What cancels of a load goes first, or its round-off would pass for a residual.
+        # Drop the part of the load that strains nothing, or its round-off would seem a residual.
         b, steps, span = self.fine.effective(b), 0, KnownFields(self.fine, known)
         aim = max(aim, _LEAST_AIM) if aim < rtol else rtol
         counter = step_counter(self.fine.comm, "Solving", len(b))
@@ -169,9 +175,9 @@ class CheckedCG(ABC):
         )
 
     def _size_of_drift(self, drift: NDArray, bound: float) -> float:
-        """Its energy norm, which costs a cycle unless even the softest mode would not feel it."""
+        """The error that a drift of the residual causes, or a cheap bound if that is slight."""
         most = np.sqrt(self.fine.dot(drift, drift / self.fine.diagonal) / NO_ENERGY)
-        if most < 0.01 * bound:
+        if most < _SLIGHT_DRIFT * bound:
             return float(most)
         return float(np.sqrt(abs(self.fine.dot(drift, self.precondition(drift)))))
 

@@ -1,4 +1,4 @@
-"""The mesh under the fine one: a cell for each 2 × 2 × 2 cells of a lattice, or else degree 1.
+"""The level under the fine one: a cell for each 2 × 2 × 2 of a lattice, or elements of degree 1.
 
 Either way each fine cell lies in one *parent*, so the Galerkin matrix is a sum over the fine cells,
 and needs neither the fine matrix nor a sparse triple product.
@@ -35,8 +35,9 @@ from dolfinx_slod._parallel.petsc import lasting_comm, summed_matrix
 
 # Places within a parent are rounded to this, so that those of equal cells are equal.
 _STEP = 2.0**-30
-# The nodes among which the narrowest cut is sought.
-_WINDOW = 6000
+# The narrowest cut is sought in a cube of so many nodes, which keeps the search cheap. The cube is
+# widened by this factor, so that round-off does not split its outer planes.
+_WINDOW, _WIDENING = 6000, 1.001
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class HalfMesh:
 
     @classmethod
     def of(cls, body: Body) -> "HalfMesh | None":
-        """None for degree 1 on a mesh that is no lattice. Collective."""
+        """The half mesh of a body; None for degree 1 on a mesh that is no lattice. Collective."""
         if body.V.ufl_element().degree > 1:
             return of_degree_1(body)
         if (lattice := find_lattice(body)) is None:
@@ -134,9 +135,9 @@ class HalfMesh:
         return summed_matrix(lasting_comm(body.comm), rows, P, shape)
 
     def restricted(self, elements: ElementMatrices) -> tuple[NDArray, ElementMatrices]:
-        """The share of each owned fine cell in the Galerkin matrix, and the nodes it belongs to.
+        """The corners of each owned fine cell's parent, and the cell's part of Pᵀ A P on them.
 
-        It depends only on the cell's matrix, its place in its parent, and which dofs are held.
+        That depends only on the cell's matrix, its place in its parent, and which dofs are held.
         """
         body, count = self.body, len(elements.cells)
         free = with_ghosts(body.V, body.free).reshape(-1, body.bs) > 0
@@ -166,7 +167,7 @@ class HalfMesh:
         if self.name == "half_mesh" and self.body.dim == 3 and owned > _WINDOW:
             distances = np.abs(x - np.median(x, axis=0)).max(axis=1)
             inside = np.zeros(owned + self.index_map.num_ghosts, dtype=bool)
-            inside[:owned] = distances <= 1.001 * np.partition(distances, _WINDOW)[_WINDOW]
+            inside[:owned] = distances <= _WIDENING * np.partition(distances, _WINDOW)[_WINDOW]
             near = self.corners[inside[self.corners[:, 0]]]
             nodes, cells = np.unique(near[inside[near].all(axis=1)], return_inverse=True)
             sums += _narrowest_cut(cells, x[nodes]) if len(nodes) else 0.0
@@ -187,12 +188,13 @@ class HalfMesh:
 
 
 def _narrowest_cut(cells: NDArray, x: NDArray) -> NDArray:
-    """The fewest nodes that part the two ends of a mesh, by a maximal flow; and a plane's nodes."""
+    """The fewest nodes that separate a mesh's two ends, and the mean number on a plane."""
     count, along = len(x), x[:, np.ptp(x, axis=0).argmax()]
     starts, columns = block_pattern(cells.astype(np.int32), count)
     links = csr_array((np.ones(len(columns), dtype=np.int32), columns, starts))
     low, high = (csr_array([along == end], dtype=np.int32) for end in (along.min(), along.max()))
-    # Each node is an entry and an exit, joined by a pipe of unit capacity. Source and sink follow.
+    # The cut equals the maximal flow if each node is an entry and an exit, joined by a pipe of unit
+    # capacity. The last two rows are the source and the sink.
     pipes, none = eye_array(count, dtype=np.int32), csr_array((1, 1), dtype=np.int32)
     blocks = [
         [None, pipes, None, None],
@@ -205,7 +207,7 @@ def _narrowest_cut(cells: NDArray, x: NDArray) -> NDArray:
 
 
 def of_degree_1(body: Body) -> HalfMesh:
-    """Each cell is its own parent, with its vertices as the corners."""
+    """The level of degree 1, in which each cell is its own parent and its vertices the corners."""
     element, nodes = body.V.element.basix_element, body.V.dofmap.list
     vertices = np.ravel(element.entity_dofs[0])
     points = np.asarray(element.points)
@@ -227,20 +229,20 @@ def _halved(planes: Sequence[NDArray]) -> list[NDArray]:
 
 
 def coarsened(body: Body, lattice: Lattice, kept: Sequence[NDArray]) -> HalfMesh:
-    """The mesh of the planes of a lattice that have these numbers. Collective.
+    """The mesh made of the ``kept`` planes of a lattice. Collective.
 
     Two parents share a corner only if a fine node that the corner moves joins them. So struts that
     pass each other stay apart, and can move on their own.
     """
     nodes, dim = body.V.dofmap.list, body.dim
-    # For each node and axis: the kept plane at or under it, and how far on it lies to the next.
+    # For each node and axis: the kept plane at or under it, and its share of the way to the next.
     under, onwards = np.empty((2, *lattice.indices.shape))
     places_kept = [x[own] for x, own in zip(lattice.planes, kept, strict=True)]
     for axis, (planes, at) in enumerate(zip(lattice.planes, lattice.indices.T, strict=True)):
         place = np.interp(planes, places_kept[axis], np.arange(len(kept[axis])))
         place = np.round(place / _STEP) * _STEP
         under[:, axis], onwards[:, axis] = np.floor(place)[at], (place % 1)[at]
-    # A node is known by the parity of its planes and its place, and a cell by its nodes.
+    # Cells that lie alike in their parents get one hash, from their nodes' parities and places.
     words = np.column_stack([lattice.indices % 2, onwards]) @ np.sqrt(
         np.arange(2, 2 + 2 * dim) + 0.1
     )
@@ -250,7 +252,7 @@ def coarsened(body: Body, lattice: Lattice, kept: Sequence[NDArray]) -> HalfMesh
     t = (under + onwards)[nodes[first]] - under[nodes[first]].min(axis=1, keepdims=True)
     bits = np.array(list(product((0, 1), repeat=dim)))
     shapes = np.where(bits, t[:, :, None], 1 - t[:, :, None]).prod(axis=3)
-    # A node calls a corner by its side along each axis on which the node is between two planes.
+    # A node's slot for a corner: the corner's side, on the axes where the node is between planes.
     sides = (bits * (t % 1 > 0)[:, :, None]) @ (1 << np.arange(dim))[::-1]
     slots = np.where(shapes > 0, sides, -1)
     sets = join_by_corners(nodes, places, slots, len(under))
@@ -276,7 +278,7 @@ def coarsened(body: Body, lattice: Lattice, kept: Sequence[NDArray]) -> HalfMesh
 
 
 def _same_on_all_ranks(body: Body, sets: NDArray) -> NDArray:
-    """A global name for each set of entries, which those that share a node or its copy agree on."""
+    """A global number for each set of [node, slot] entries, joined across ranks and copies."""
     comm, count = body.comm, int(sets.max(initial=-1)) + 1
     names = count_before(comm, count) + np.arange(count)
     if comm.size == 1 and not body.periodic:

@@ -17,7 +17,7 @@ _LARGEST = 150_000
 
 
 def refuse_hourglass_modes(body: Body, elements: ElementMatrices, motions: Motions) -> None:
-    """Single cells may have such modes, as long as their neighbours or the supports stop them."""
+    """Refuse hourglass modes of single cells, unless their neighbours or supports stop them."""
     if not motions.cells_wrinkle or body.V.dofmap.index_map.size_global * body.bs > _LARGEST:
         return
     fine = FineOperator(body, elements, motions.null)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._fine.operator import MatrixOperator
 
-# What is left of a field is round-off, under this multiple of the noise in its energy norm.
+# A field adds nothing new if its remainder is under this multiple of the noise in its energy norm.
 _LEFT_OVER = 1e-7
 
 
@@ -33,7 +33,7 @@ class KnownFields:
         return len(self._basis)
 
     def remainder(self, u: NDArray) -> NDArray:
-        """What the fields do not explain of ``u``."""
+        """The part of ``u`` that is orthogonal to the fields in energy."""
         return u - self._fine.comm.allreduce(self._images @ u) @ self._basis
 
     def response(self, load: NDArray) -> NDArray:

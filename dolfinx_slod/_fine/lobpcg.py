@@ -13,7 +13,12 @@ from dolfinx_slod._fine.operator import MatrixOperator
 
 # Directions with less than this share of their energy left add nothing but round-off.
 _DEPENDENT = 1e-11
-_LARGEST_GAP = 100.0
+# An error is divided by the relative gap above its eigenvalue, but a cluster has next to none.
+_LEAST_GAP = 1 / 100.0
+# A 1/λ under this share of the largest is round-off: its mode has no mass. The floor avoids 1 / 0.
+_NO_MASS, _TINY = 1e-13, 1e-300
+# If a squared residual grows by this factor, another mode may have taken the place of its own.
+_GROWTH = 1.2
 
 
 def refine_modes(
@@ -27,12 +32,12 @@ def refine_modes(
     """Improve modes until the estimated errors of their frequencies are small enough.
 
     Args:
-        cg: For the stiffness, to which ``shift`` times the mass has been added.
+        cg: The solver of the stiffness, to which ``shift`` times the mass has been added.
         mass: The mass.
         start: The modes as rows, and some more above them.
-        shift: See ``cg``.
+        shift: That multiple of the mass.
         allowed: The relative error of each of the lowest frequencies.
-        max_steps: After which :class:`ConvergenceError` is raised.
+        max_steps: The steps after which :class:`ConvergenceError` is raised.
 
     Returns:
         The ascending eigenvalues, with the shift, and the modes, orthonormal in the mass.
@@ -44,22 +49,22 @@ def refine_modes(
         return np.array([vectors, A.apply(vectors) * A.free, mass.apply(vectors) * A.free])
 
     inverses, X, P = _rayleigh_ritz(A, block(start * A.free), size)
-    # Of each pair, when it was last tested: its value, and its residual's cheap and true square.
+    # Each pair at its last test: its value, and its squared residual by Jacobi and by the cycle.
     record, failed = np.zeros((3, len(allowed))), np.ones(len(allowed), dtype=bool)
     for _ in range(max_steps):
-        count = min(len(allowed), int(np.sum(inverses > 1e-13 * inverses[0])))
-        values, tested = 1 / np.maximum(inverses, 1e-300), record[:, :count]
+        count = min(len(allowed), int(np.sum(inverses > _NO_MASS * inverses[0])))
+        values, tested = 1 / np.maximum(inverses, _TINY), record[:, :count]
         residuals = values[:count, None] * X[2, :count] - X[1, :count]
         sizes = A.comm.allreduce(np.einsum("ij,ij,j->i", residuals, residuals, 1 / A.diagonal))
         # A pair that has passed needs no more cycles, unless another has taken its place.
-        again = failed[:count] | (sizes > 1.2 * tested[1])
+        again = failed[:count] | (sizes > _GROWTH * tested[1])
         again |= values[:count] < tested[0] * (1 - 2 * allowed[:count])
         steps = cg.precondition(residuals := residuals[again])
         squares = A.comm.allreduce(np.einsum("ij,ij->i", residuals, steps))
         tested[:, again] = values[:count][again], sizes[again], squares
         # With unit energy, this is each eigenvalue's relative error, if the gap above it is wide.
         errors = tested[2] / cg.slowest
-        errors /= np.maximum(1 - values[:count] / values[-1], 1 / _LARGEST_GAP)
+        errors /= np.maximum(1 - values[:count] / values[-1], _LEAST_GAP)
         noise = np.array([A.noise(x) for x in X[0, :count]]) ** 2
         limits = np.maximum(2 * allowed[:count] * (1 - shift / values[:count]), noise)
         if not (active := again & (errors > limits)).any():
@@ -75,7 +80,7 @@ def refine_modes(
 
 
 def _rayleigh_ritz(A: MatrixOperator, S: NDArray, size: int) -> tuple[NDArray, NDArray, NDArray]:
-    """The largest 1/λ in a block's span, their modes, and their parts beyond the first rows."""
+    """The largest 1/λ in a block's span, their modes, and the parts from rows after ``size``."""
     energy, inertia = (A.comm.allreduce(S[0] @ images.T) for images in S[1:])
     scale = np.where(energy.diagonal() > 0, energy.diagonal(), np.inf) ** -0.5
     squares, axes = np.linalg.eigh(scale[:, None] * (energy + energy.T) / 2 * scale)

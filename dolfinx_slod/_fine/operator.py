@@ -14,16 +14,15 @@ from dolfinx_slod._body.element_sums import ElementProduct, summed_diagonal, sum
 from dolfinx_slod._body.elements import ElementMatrices
 from dolfinx_slod._body.null_space import OpenMotions
 from dolfinx_slod._body.vectors import cells_around, with_ghosts
-from dolfinx_slod._parallel.petsc import (
-    destroying,
-    lasting_comm,
-    multiply,
-)
+from dolfinx_slod._parallel.petsc import destroying, lasting_comm, multiply
 
 # The energy of a rigid motion comes out as round-off of up to this size, relative to its terms.
 _ENERGY_NOISE = 1e-15
-# About so many cells tell how incompressible the material is.
-_VOTERS = 64
+# About so many cells tell how incompressible the material is. The quantile ignores a few outliers.
+_VOTERS, _QUANTILE = 64, 0.8
+_LEAST_SHEAR = 1e-16  # As a share of the bulk energy; it avoids a division by zero.
+# As a share of the stiffness over the mass: far above round-off, and under most eigenvalues.
+_SMALL_SHIFT = 1e-9
 
 
 class MatrixOperator:
@@ -53,11 +52,8 @@ class MatrixOperator:
 
     def small_shift(self, mass: "MatrixOperator") -> float:
         """A multiple of a mass that makes a free body definite, and is under most eigenvalues."""
-        return (
-            1e-9
-            * self.comm.allreduce(self.diagonal.sum())
-            / self.comm.allreduce(mass.diagonal.sum())
-        )
+        total = self.comm.allreduce
+        return _SMALL_SHIFT * total(self.diagonal.sum()) / total(mass.diagonal.sum())
 
     def folded(self) -> PETSc.Mat:
         """A new AIJ matrix, which is on the masters alone if there are periodic sides."""
@@ -72,7 +68,7 @@ class MatrixOperator:
             return product.copy()
 
     def held(self) -> PETSc.Mat:
-        """Like :meth:`folded`, with only a diagonal for the dofs that are no unknowns."""
+        """Like :meth:`folded`, but held dofs and periodic copies keep only their diagonal."""
         A, unknowns = self.folded(), self.free & self.periodic.is_master
         with destroying(A.createVecLeft()) as vector:
             vector.array_w[:] = unknowns
@@ -89,7 +85,7 @@ class MatrixOperator:
         return A
 
     def through(self, solve: Callable[[NDArray], NDArray]) -> Callable[[NDArray], NDArray]:
-        """From a solver of :meth:`held`, one for a load or for each row of several."""
+        """Wrap a solver of :meth:`held`, so that it takes a fine load or each row of several."""
         periodic, free = self.periodic, self.free
 
         def correct(load: NDArray) -> NDArray:
@@ -106,7 +102,7 @@ class MatrixOperator:
         return self.periodic.average(self.multiply(u))
 
     def effective(self, load: NDArray) -> NDArray:
-        """What strains the body of a load: not what supports, opposite sides or inertia take."""
+        """A load, less what the supports, opposite periodic sides and inertia take up."""
         load = self.periodic.average(load).copy()
         load[..., self.held_dofs] = 0.0
         return self.null.balanced(load)
@@ -168,11 +164,6 @@ class FineOperator(MatrixOperator):
         contrast = self.comm.allreduce(ratios.max(initial=1.0), op=MPI.MAX)
         return contrast, bulk_ratio(body, elements)
 
-    def destroy(self) -> None:
-        """Free the assembled matrix now, if there is one."""
-        if "matrix" in vars(self):
-            vars(self).pop("matrix").destroy()
-
     @cached_property
     def _product(self) -> ElementProduct:
         return ElementProduct(*self._parts)
@@ -194,5 +185,5 @@ def bulk_ratio(body: Body, elements: ElementMatrices) -> float:
     x -= x.mean(axis=1, keepdims=True)
     fields = x, x * ([1, -1, 0][: body.dim])
     bulk, shear = (np.einsum("eik,eijkl,ejl->e", u, elements[cells], u) for u in fields)
-    ratios = np.concatenate(body.comm.allgather(bulk / np.maximum(shear, 1e-16 * bulk)))
-    return float(np.quantile(ratios, 0.8)) if len(ratios) else 1.0
+    ratios = np.concatenate(body.comm.allgather(bulk / np.maximum(shear, _LEAST_SHEAR * bulk)))
+    return float(np.quantile(ratios, _QUANTILE)) if len(ratios) else 1.0

@@ -29,7 +29,7 @@ class Cycle:
         route: Its name, as :attr:`LinearProblem.route` gives it.
         solver: The PETSc solver in it.
         apply: Maps a load, or each row of several, to an approximate solution.
-        gain: What it makes of a slow mode's residual, over the diagonal, at least.
+        gain: On a slow mode, it acts as at least this over the diagonal.
     """
 
     route: str
@@ -39,7 +39,7 @@ class Cycle:
 
 
 def on_fine_matrix(fine: MatrixOperator, motions: NDArray, options: SolverOptions) -> Cycle:
-    """A factorisation of the fine matrix, or one cycle of multigrid, which is told ``motions``."""
+    """A factorisation of the fine matrix, or GAMG with ``motions`` as its near null space."""
     A, periodic, null = fine.held(), fine.periodic, fine.null
     if options.multigrid:
         set_near_nullspace(A, list(fine.body.affine(motions).T))
@@ -62,7 +62,7 @@ def on_half_mesh(
     options: SolverOptions,
     halvings: int,
 ) -> Cycle:
-    """A correction from the half mesh between two smoothings, with so many halvings under it."""
+    """A half-mesh correction between two smoothings, with ``halvings`` more levels under it."""
     A = half.galerkin_matrix(fine.elements)
     # PETSc has absolute thresholds for its pivots, so the units are taken out.
     unit = _raise_diagonal(A)
@@ -83,7 +83,7 @@ def on_half_mesh(
     def correct(load: NDArray) -> NDArray:
         if load.ndim == 2:
             return np.array([correct(row) for row in load]).reshape(load.shape)
-        # What is left of a balanced load is balanced but for round-off, which the shift magnifies.
+        # Round-off unbalances the residual a little, and the tiny shift would magnify that.
         load = half.restrict(fine.null.balanced(load))
         return fine.null.centred(half.prolong(solve(load) / unit))
 

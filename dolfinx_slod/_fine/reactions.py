@@ -11,15 +11,16 @@ from dolfinx_slod._fine.checked_cg import CheckedCG
 from dolfinx_slod._fine.operator import MatrixOperator
 from dolfinx_slod._parallel.comm import any_rank
 
-# A force is off by the product of two errors: the solution's, and this one of its test field.
-_RTOL = 0.1
-_MAX_STEPS = 1000
+# A force is off by the solution's error times that of its test field, so the latter may be rough.
+_RTOL, _MAX_STEPS = 0.1, 1000
+# A test field may have no energy, so its norm counts as at least this share of its lifting's.
+_LEAST_NORM = 1e-4
 
 
 def reactions(
     cg: CheckedCG, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC], b: NDArray, u: NDArray
 ) -> NDArray:
-    """A row for each condition, and a column for each component. A dof counts for the last.
+    """The forces, as [condition, component]. A dof in several conditions counts for the last.
 
     A force is the work of the residual on a field that is one on that support and zero on the
     others. Any such field would do for the exact solution. For an inexact one the plain sum of
@@ -37,7 +38,7 @@ def reactions(
             if not any_rank(fine.comm, (marks := along & (holder == k)).any()):
                 continue
             field = fine.periodic.shared_values(1.0 * marks, holder >= 0)
-            floor, zero = 1e-4 * fine.energy_norm(field)[0], np.zeros(len(u))
+            floor, zero = _LEAST_NORM * fine.energy_norm(field)[0], np.zeros(len(u))
             last = not any_rank(fine.comm, (along & (holder > k)).any())
             # In a test between two plates, the solution is such a field but for an offset.
             guess = u - _offset(fine, u, holder > k, along) * along

@@ -45,16 +45,20 @@ from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._parallel.petsc import destroying, multiply
 from dolfinx_slod._parallel.solver import CheckedSolver
 
-# From so many unknowns on, by dimension, multigrid is far sooner than a factorisation.
+# From so many unknowns on, by dimension, multigrid is far faster than a factorisation.
 _LARGE = {2: 1_000_000, 3: 50_000}
 #: The CG steps after which a fine solve gives up.
 MAX_STEPS = 1000
 #: The relative error, in the energy norm, of a solution that counts as exact.
 EXACT = 1e-8
-# Such a solution takes the steps of so many usual ones. For so many, a factor always pays.
+# An exact solve costs as much as 3 usual ones. With countless solves, a factorisation always pays.
 _EXACT_SOLVES, _COUNTLESS = 3, 1e9
 # Under this share of the shift, the eigenvalue of a motion that no support holds is round-off.
 _ROUND_OFF = 1e-2
+# For choosing a route, a mode costs so many solves. Spare modes widen the gap above the last one.
+_SOLVES_PER_MODE, _FEWEST_SPARE_MODES = 10, 6
+# A direct solve has failed if its squared relative error is over this.
+_DIRECT_ERROR = 1e-8
 
 
 def fine_solution(
@@ -74,6 +78,9 @@ def fine_solution(
         L: A linear form, an assembled vector, or a list of these, which is summed.
         bcs: The Dirichlet conditions.
         rtol: The relative error, in the energy norm, at which CG stops.
+
+    Returns:
+        The solution, in the space of ``a``.
     """
     V, bcs, form = space_of(a), list(bcs or []), Compiler().compile(a)
     check_between("rtol", rtol, 0, 1)
@@ -99,7 +106,7 @@ def _is_large(V: fem.FunctionSpace) -> bool:
 
 
 def _solver_of_any_form(a: ufl.Form, compiled: fem.Form, body: Body) -> FineSolver:
-    """A form that is no sum of sound element matrices, as with dS terms, is left to dolfinx."""
+    """A solver on the element matrices, or on dolfinx's matrix if they fail, as with dS terms."""
     with suppress(SLODError):
         check_cellwise(a, "a")
         return FineSystem(a, body, solves=_EXACT_SOLVES).cg
@@ -109,7 +116,7 @@ def _solver_of_any_form(a: ufl.Form, compiled: fem.Form, body: Body) -> FineSolv
 
 
 class ExactProblem:
-    """A :func:`reference_system` with its load, which answers as a :class:`LinearProblem` does."""
+    """A :func:`reference_system` with its load, used like a :class:`LinearProblem`."""
 
     def __init__(self, a: ufl.Form, L: Load, bcs: Sequence[fem.DirichletBC], rtol: float) -> None:
         self._V, self._bcs, self._rtol = space_of(a), bcs, rtol
@@ -143,7 +150,7 @@ def fine_modes(
     bcs: Sequence[fem.DirichletBC] | None,
     rtol: float = EXACT,
 ) -> tuple[NDArray[np.float64], list[fem.Function]]:
-    """Find the lowest eigenpairs of ``a(u, v) = λ mass(u, v)`` on the fine mesh, with no space.
+    """Find the lowest eigenpairs of ``a(u, v) = λ mass(u, v)`` on the fine mesh.
 
     They are the reference for :func:`eigenmodes`. The solver is LOBPCG, preconditioned with
     multigrid or a factorisation. The body, or pieces of it, may be free to move.
@@ -175,7 +182,7 @@ def exact_modes(
 ) -> tuple[NDArray, list[fem.Function], str]:
     """The result of :func:`fine_modes` for arguments that are known to be sound, and the route.
 
-    A little of the mass is added to the stiffness, which makes that of a free body definite.
+    A little of the mass is added to the stiffness, so that it is definite even for a free body.
     """
     V = space_of(a)
     body = Body(V, free_dofs(V, bcs))
@@ -183,8 +190,9 @@ def exact_modes(
         raise SLODError(f"A mesh with {unknowns} unknowns has no {k} modes. Ask for fewer.")
     K, M = (FineOperator(body, checked_matrices(f, body, Compiler())) for f in (a, mass))
     fine = K.plus(shift := K.small_shift(M), M)
-    cg = FineSolver(fine, HalfMesh.of(body), rigid_weights(body.dim, body.bs), solves=10 * k)
-    seeds = range(1, 1 + min(k + max(6, k // 2), unknowns))
+    solves = _SOLVES_PER_MODE * k
+    cg = FineSolver(fine, HalfMesh.of(body), rigid_weights(body.dim, body.bs), solves=solves)
+    seeds = range(1, 1 + min(k + max(_FEWEST_SPARE_MODES, k // 2), unknowns))
     loads = np.array([fine.rough_load(seed) for seed in seeds])
     with single_threaded():
         start = cg.precondition(loads) + loads / fine.diagonal
@@ -205,7 +213,7 @@ def solve_directly(A: PETSc.Mat, rhs: NDArray) -> NDArray:
             x = solver.solve_array(rhs)
             correction = solver.solve_array(rhs - multiply(A, x))
             error, size = A.comm.tompi4py().allreduce(np.array([correction @ correction, x @ x]))
-            if error <= 1e-8 * size:
+            if error <= _DIRECT_ERROR * size:
                 return x + correction
     raise ConvergenceError(
         "The direct solve failed: the matrix is singular or indefinite. Check that the supports "

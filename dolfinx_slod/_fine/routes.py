@@ -14,18 +14,25 @@ from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
 from dolfinx_slod._parallel.memory import available_memory
 from dolfinx_slod._parallel.solver import EXACT_BOTTOM, MULTIGRID, SolverOptions
 
-# For each unknown, by dimension: what MUMPS takes beside its arithmetic, and GAMG to set itself up.
+# Seconds per unknown, by dimension: MUMPS's overhead beside its arithmetic, and GAMG's setup.
 _ANALYSIS = {1: 2e-6, 2: 6e-6, 3: 12e-6}
 _GAMG_SETUP = {1: 3e-6, 2: 5e-6, 3: 20e-6}
-# For each unknown, by dimension: one cycle of GAMG, and the smoothings around the half mesh.
+# Seconds per unknown, by dimension: one cycle of GAMG, and the smoothings around the half mesh.
 _CYCLE = {1: 1e-7, 2: 2e-7, 3: 5e-7}
 _SMOOTHING = {1: 1e-7, 2: 1e-7, 3: 1.3e-7}
 # The rate of MUMPS in flop/s, and the time of a solve for each entry of its factor.
 _FLOPS, _SUBSTITUTION = 1.5e10, 2e-9
+# Fitted to MUMPS: the entries and flops of a factor per square and cube of the unknowns on a cut,
+# the weight of its n log n entries, and the bytes of an entry.
+_CUT_ENTRIES, _CUT_FLOPS, _FILL, _ENTRY_BYTES = 10, 8, 4, 12
+# Nested dissection misses the narrowest cut, by this share of the way to a plane cut.
+_MISSED_CUT = 0.25
+_SAMPLED_CELLS = 1000  # So many on each rank are enough for the mean width of a cell.
 # The usual CG steps of one solve and its estimate, with an exact level under the fine one.
 _STEPS = 15
-# How many times more they are: with GAMG alone, and with each further halving of a dense body.
+# The factors on those steps with GAMG alone, and with each further halving of a dense body.
 _MORE_WITH_GAMG, _MORE_WITH_HALVING = 2.5, 1.1
+_NARROWNESS_POWER = 0.7  # Halving suits struts less, so its factor is over narrowness to this.
 # The time of a further halving, for each fine unknown; and the most of them.
 _HALVING, _MOST_HALVINGS = 6e-7, 6
 # A route that takes less than this is not traded for a less exact one.
@@ -33,11 +40,13 @@ _INSTANT = 0.3
 # GAMG stops at a level whose factorisation takes about this long for each fine unknown, and has a
 # number of unknowns within these bounds.
 _BOTTOM, _BOTTOM_SIZES = 2e-6, (500, 200_000)
-# A coarse factor is avoided if it takes over this many bytes, and these for each fine unknown.
+# Wide stencils make that factor some 15 times dearer. The level keeps at most a fifth of the size.
+_WIDE_STENCILS, _BOTTOM_SHARE = 15, 0.2
+# A coarse factor is avoided if its bytes exceed both the first, and the second per fine unknown.
 _SMALL_FACTOR, _FACTOR_BYTES = 2**30, 400
 # A jump of the stiffness beyond this slows multigrid down, unless it is told to respect jumps.
 _HIGH_CONTRAST, _RESPECT_JUMPS = 200.0, {"pc_gamg_threshold": 0.03}
-# In 2D such jumps make a factorisation sooner, which matters from so many unknowns on.
+# In 2D such jumps make a factorisation faster, which matters from so many unknowns on.
 _MANY_IN_2D = 20_000
 # A dilation is this many times stiffer than a shear in a usual solid, and at least this in rubber.
 _COMPRESSIBLE, _INCOMPRESSIBLE = 5.0, 40.0
@@ -56,7 +65,7 @@ GEOMETRIC = {
     **EXACT_BOTTOM,
     "mg_coarse_pc_type": "cholesky",
 }
-# Under so many unknowns GAMG has few levels, and is sooner if it does not smooth its aggregates.
+# Under so many unknowns GAMG has few levels, and is faster if it does not smooth its aggregates.
 _FEW_LEVELS = 300_000
 _UNSMOOTHED = {"pc_gamg_agg_nsmooths": 0, "mg_levels_esteig_ksp_max_it": 20}
 # It then takes this share of the time to set itself up.
@@ -69,7 +78,7 @@ class Route:
 
     Attributes:
         half: The level under the fine one; None, if PETSc gets the fine matrix.
-        options: For PETSc's solver.
+        options: The options of PETSc's solver.
         setup: The seconds until the first step.
         step: The seconds of a step.
         steps: The steps of one solve, with those for its estimate.
@@ -130,7 +139,7 @@ def _candidates(costs: "_Costs", user: SolverOptions, room: float) -> list[Route
 
 
 def _from_the_soonest_on(costs: "_Costs", routes: list[Route], room: float) -> list[Route]:
-    """The soonest route that is lean enough, and then the more exact ones that fit in memory."""
+    """The fastest route with a small enough factor, then the more exact ones that fit in memory."""
     lean = max(_SMALL_FACTOR, _FACTOR_BYTES * costs.unknowns) if costs.half else np.inf
     seconds = [r.seconds if k == 0 or r.bytes < lean else np.inf for k, r in enumerate(routes)]
     best = len(routes) - 1 if seconds[-1] < _INSTANT else int(np.argmin(seconds))
@@ -147,8 +156,8 @@ class _Costs:
         self.unknowns = fine.body.V.dofmap.index_map.size_global * self._bs
         useful = self.unknowns >= _FEWEST and self._size(half) <= _LARGEST_SHARE * self.unknowns
         self.half = half if useful else None
-        # Nested dissection finds cuts that are not quite the narrowest.
-        self._narrowness = 1.0 if self.half is None else 0.25 + 0.75 * self.half.narrowness
+        narrowest = 1.0 if self.half is None else self.half.narrowness
+        self._narrowness = _MISSED_CUT + (1 - _MISSED_CUT) * narrowest
         self._across = self._narrowness * _cross_section(fine)
         self.contrast, self.bulk = fine.hardness() if isinstance(fine, FineOperator) else (1.0, 1.0)
         self._steps = _STEPS * (1 + solves) / 2 * max(self.bulk / _COMPRESSIBLE, 1) ** 0.5
@@ -162,8 +171,8 @@ class _Costs:
     def algebraic(self, half: HalfMesh | None) -> Route:
         """GAMG on the half mesh, or on the fine one."""
         size, dim = self._size(half), self._dim
-        # GAMG's levels have wide stencils, which make their factors some 15 times dearer.
-        bottom = size * min((_BOTTOM * self.unknowns / (15 * self._factor(size)[0])) ** 0.5, 0.2)
+        affordable = _BOTTOM * self.unknowns / (_WIDE_STENCILS * self._factor(size)[0])
+        bottom = size * min(affordable**0.5, _BOTTOM_SHARE)
         options = GAMG | {"pc_gamg_coarse_eq_limit": round(np.clip(bottom, *_BOTTOM_SIZES))}
         options |= _RESPECT_JUMPS if self.contrast > _HIGH_CONTRAST else {}
         step = self._smoothing(half) + _CYCLE[dim] * size
@@ -176,7 +185,7 @@ class _Costs:
         setup, solve, memory = self._factor(size * (size / self.unknowns) ** halvings)
         setup += _HALVING * self.unknowns * halvings
         step = self._smoothing(half) + _CYCLE[self._dim] * size / 2 + solve
-        steps = self._steps * (_MORE_WITH_HALVING / self._narrowness**0.7) ** halvings
+        steps = self._steps * (_MORE_WITH_HALVING / self._narrowness**_NARROWNESS_POWER) ** halvings
         return Route(half, self._user.over(GEOMETRIC), setup, step, steps, memory, halvings)
 
     def _size(self, half: HalfMesh | None) -> float:
@@ -188,16 +197,19 @@ class _Costs:
     def _factor(self, size: float) -> tuple[float, float, float]:
         """The seconds to make a Cholesky factor and to use it, and its bytes, fitted to MUMPS's."""
         across = self._across * (size / self.unknowns) ** (1 - 1 / self._dim)
-        entries = 10 * across**2 + 4 * self._bs * size * np.log2(2 + across / self._bs)
-        setup = _ANALYSIS[self._dim] * size + 8 * across**3 / _FLOPS
-        return setup, _SUBSTITUTION * entries, 12 * entries
+        entries = _CUT_ENTRIES * across**2 + _FILL * self._bs * size * np.log2(
+            2 + across / self._bs
+        )
+        setup = _ANALYSIS[self._dim] * size + _CUT_FLOPS * across**3 / _FLOPS
+        return setup, _SUBSTITUTION * entries, _ENTRY_BYTES * entries
 
 
 def _cross_section(fine: MatrixOperator) -> float:
     """The mean number of unknowns on a cut across the longest side of the body."""
     body, comm = fine.body, fine.comm
     axis, index_map = int(body.box.size.argmax()), body.V.dofmap.index_map
-    along = body.node_coordinates[:, axis][body.cell_nodes[:: 1 + len(body.fine_cells) // 1000]]
+    sample = body.cell_nodes[:: 1 + len(body.fine_cells) // _SAMPLED_CELLS]
+    along = body.node_coordinates[:, axis][sample]
     width, count = comm.allreduce(np.array([np.ptp(along, axis=1).sum(), len(along)]), op=MPI.SUM)
     layers = body.V.ufl_element().degree * body.box.size[axis] / (width / count) + 1
     # A periodic body has to be cut twice.

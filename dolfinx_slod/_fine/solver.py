@@ -15,14 +15,19 @@ from dolfinx_slod._fine.routes import Route, choose_routes
 from dolfinx_slod._parallel.petsc import lasting_comm
 from dolfinx_slod._parallel.solver import SolverOptions
 
-# A route always gets so many steps for its calibration, and never more than so many.
+# The bounds on the steps that a route gets for its calibration.
 _FEWEST_STEPS, _MOST_STEPS = 60, 2000
 # The degree of the smoother: on voxels, where the level under it is cheap; and elsewhere.
 _ON_VOXELS, _DEGREE = 2, 3
-# A limit of fewer steps than this says nothing about the route.
+# If max_steps is under this, a failure is not the fault of the route.
 _FAIR_LIMIT = 4
 # A loss of fewer seconds than this is no reason to change the route.
 _PATIENCE = 1.0
+# A solve takes about as many steps again as the calibration, which a route's budget allows for.
+_WITH_SOLVE = 1.5
+# A solution may have no energy, as when a loose part of the body moves along. So its norm counts
+# as at least this share of that of the Dirichlet values.
+_LEAST_NORM = 1e-6
 
 
 class FineSolver(CheckedCG):
@@ -32,7 +37,7 @@ class FineSolver(CheckedCG):
         fine: The operator.
         half: The half mesh of its body, if there is one.
         motions: The affine weights of the motions that strain no cell.
-        options: The user's, for PETSc's solver.
+        options: The user's options for PETSc's solver.
         solves: About how many loads will be solved for.
     """
 
@@ -79,8 +84,7 @@ class FineSolver(CheckedCG):
 
         On the free dofs, ``prescribed`` is a first guess.
         """
-        # The energy of a solution may be nothing, as when a loose part of the body moves along.
-        floor = 1e-6 * self.fine.energy_norm(prescribed)[0]
+        floor = _LEAST_NORM * self.fine.energy_norm(prescribed)[0]
         return self.refine(load, self.start(load, prescribed, ()), rtol, max_steps, (), floor)
 
     def refine(
@@ -127,9 +131,8 @@ class FineSolver(CheckedCG):
                 cycle = self._build(route)
                 if route.half is None and route.options.direct:
                     return cycle, 1.0
-                # A solve takes about as many steps again as the calibration.
                 hurry = bool(later) and not self._by_hand
-                worth = later[0].seconds / (1.5 * route.step) if hurry else _MOST_STEPS
+                worth = later[0].seconds / (_WITH_SOLVE * route.step) if hurry else _MOST_STEPS
                 limit = round(min(max(worth, _FEWEST_STEPS), _MOST_STEPS))
                 return cycle, self._find_slowest_mode(cycle.apply, cycle.gain, limit, hurry)
             except ConvergenceError:

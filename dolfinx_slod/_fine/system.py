@@ -19,7 +19,7 @@ from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
 
 
 class FineSide:
-    """What a solver needs to know of the body, with or without a space.
+    """What a solver needs to know of the body, with or without a coarse space.
 
     Attributes:
         body: The body.
@@ -45,11 +45,11 @@ class FineSystem(FineSide):
     Args:
         a: A symmetric positive definite form of dx, ds and dP terms.
         body: The body.
-        compiler: For the form.
+        compiler: The options with which to compile the form.
         may_float: Whether the user has allowed the motions that the supports leave open.
-        options: The user's, for PETSc's solver.
+        options: The user's options for PETSc's solver.
         solves: About how many loads will be solved for, or more if many digits are wanted.
-        before: A system on the same body, from which all is taken that no coefficient changes.
+        before: An earlier system on the same body, whose assembler and half mesh are reused.
     """
 
     def __init__(
