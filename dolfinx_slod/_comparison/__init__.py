@@ -1,1 +1,1 @@
-"""What a multiscale solution is compared with, and how."""
+"""Coarse finite elements and error norms, for judging a multiscale solution."""

@@ -24,6 +24,11 @@ from dolfinx_slod._fine.reference import solve_directly
 from dolfinx_slod._parallel.petsc import destroying
 from dolfinx_slod._physics.fields import cell_volumes
 
+_SAME_VOLUME = 1e-6  # A mesh fills its box if their volumes agree to this, which forgives rounding.
+_ROUND_OFF = 1e-9  # A smaller value of a Q1 function is zero, or a support would hold its node.
+# A pinned point leaves the fit of coarse values singular. This share of lumped mass settles it.
+_LUMPED = 1e-9
+
 
 def coarse_fem_solution(
     a: ufl.Form,
@@ -81,7 +86,7 @@ class _Grid:
         self.low, high = bounding_box(mesh)
         self.cell_volumes = cell_volumes(mesh)
         volume = mesh.comm.allreduce(self.cell_volumes[: cells.size_local].sum())
-        if mesh.topology.dim != d or abs(volume / np.prod(high - self.low) - 1) > 1e-6:
+        if mesh.topology.dim != d or abs(volume / np.prod(high - self.low) - 1) > _SAME_VOLUME:
             raise SLODError("Coarse FEM needs a mesh that fills a box, and this one does not.")
         self.V, self.boxes, self.width = V, np.array(boxes), (high - self.low) / boxes
         self.corners = np.array(list(itertools.product((0, 1), repeat=d)))
@@ -97,7 +102,7 @@ class _Grid:
             for axis, step in enumerate((offsets / self.width).T):
                 slope = (2 * self.corners[:, axis] - 1) * np.delete(factors, axis, 2).prod(axis=2)
                 values += slope * step[:, None]
-        values[np.abs(values) < 1e-9] = 0
+        values[np.abs(values) < _ROUND_OFF] = 0
         nodes = np.ravel_multi_index(tuple((box[:, None] + self.corners).T), self.boxes + 1).T
         starts = np.arange(len(x) + 1) * len(self.corners)
         shape = (len(x), np.prod(self.boxes + 1))
@@ -159,8 +164,7 @@ def _supports(
     trace = P[held]
     reach = trace.sum(axis=0)
     fixed = comm.allreduce(reach) > 0
-    # A pinned point does not decide the fit; the small lumped term settles it for a constant.
-    mass = (1 - 1e-9) * (trace.T @ trace) + 1e-9 * sparse.diags_array(reach)
+    mass = (1 - _LUMPED) * (trace.T @ trace) + _LUMPED * sparse.diags_array(reach)
     return fixed, _solve(comm, mass, trace.T @ values[held], pinned=~fixed)
 
 

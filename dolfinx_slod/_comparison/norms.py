@@ -16,9 +16,9 @@ from dolfinx_slod._errors import SLODError
 
 @dataclass(frozen=True)
 class ErrorNorms:
-    """The norms of an error, as they are and divided by those of the reference.
+    """This holds the norms of an error e, both absolute and relative to those of the reference.
 
-    ``h1`` is the seminorm, and ``energy`` is √a(e, e).
+    ``h1`` is the H1 seminorm, and ``energy`` is √a(e, e).
     """
 
     l2: float
