@@ -2,7 +2,7 @@
 
 
 class SLODError(Exception):
-    """The base of every refusal. Collective calls raise it on every rank."""
+    """This is the base of all errors of the package. Collective calls raise it on every rank."""
 
 
 class ConvergenceError(SLODError):
@@ -14,12 +14,12 @@ class StaleSpaceError(SLODError):
 
 
 class TooLargeError(SLODError):
-    """A job that cannot fit in memory, or in PETSc's integers."""
+    """A job does not fit in memory, or its sizes overflow PETSc's integers."""
 
 
 class NegativeFormError(SLODError):
-    """A form whose negative may be sound."""
+    """The form is negative on most cells, so the caller may try again with ``-a``."""
 
 
 class SLODWarning(UserWarning):
-    """The answer is slow to come or doubtful, and the message says what to do about it."""
+    """A computation is slow, or its result may be inaccurate. The message says what to do."""

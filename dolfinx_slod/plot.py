@@ -1,12 +1,13 @@
-"""Pictures of materials, solutions, patches and basis functions, with matplotlib.
+"""This module draws materials, solutions, patches and basis functions with matplotlib.
 
 Every function is collective, needs no display, and returns the figure, on which only rank 0 has
 drawn. They share these options:
 
-- ``ax``: ordinary (not 3D) axes to draw on. By default a new figure is made.
-- ``path``: a file to save the figure to. With several axes, give it to the last call.
-- ``section``: in 3D, a plane to show, such as ``("z", 0.5)``, or ``"z"`` for the middle one.
-- ``see_through``: in 3D, marks owned cells to look through, such as a matrix around inclusions.
+- ``ax`` gives ordinary (not 3D) axes to draw on. By default a new figure is made.
+- ``path`` names a file to save the figure to. With several axes, give it to the last call.
+- ``section`` picks a plane to show in 3D, such as ``("z", 0.5)``, or ``"z"`` for the middle one.
+- ``see_through`` has a boolean for each owned cell. In 3D the marked cells are transparent, so
+  that inclusions show through their matrix, for example.
 """
 
 from __future__ import annotations
@@ -43,6 +44,20 @@ type _Path = str | os.PathLike | None
 _FLOOR = 1e-8
 # The opacity of a surface that is seen through.
 _VEIL = 0.16
+# A coefficient of higher contrast gets a logarithmic scale, as a linear one would hide its lows.
+_LOG_CONTRAST = 100
+# The largest displacement is drawn at this share of the body's size, which is easy to see.
+_DEFORMATION = 0.1
+# So that a few peaks do not leave the rest dark, the colour scale ends at this percentile. It does
+# so if the maximum is over _PEAKED times the percentile, and that over _PEAKED times the minimum.
+_PERCENTILE, _PEAKED = 99, 2
+# A field that varies by less than this share of its size is uniform but for round-off. Its colour
+# scale is widened by _PADDING of that size at each end.
+_UNIFORM, _PADDING = 1e-6, 0.1
+# A section is moved by this share of the body, so that it does not lie exactly between cells.
+_NUDGE = 1e-9
+# The number of points on a curve of decay, which is enough for it to look smooth.
+_DECAY_POINTS = 100
 
 
 def material(
@@ -70,7 +85,7 @@ def material(
         if data is not None:
             layers = [(part[0], _per_polygon(part[1])) for part in (data, hull) if part]
             values = np.concatenate([shown for _, shown in layers])
-            steep = 0 < 100 * np.nanmin(values) < np.nanmax(values)
+            steep = 0 < _LOG_CONTRAST * np.nanmin(values) < np.nanmax(values)
             colors = ScalarMappable(_scale(values, LogNorm if steep else Normalize), "cividis")
             for layer, opacity in zip(layers, (1.0, _VEIL), strict=False):
                 drawing.fill(ax, *layer, colors, plane, opacity)
@@ -89,13 +104,14 @@ def solution(
     ax: Axes | None = None,
     path: _Path = None,
 ) -> Figure:
-    """Draw a solution in colour; a displacement on the deformed body.
+    """Draw a solution in colour. A displacement is drawn on the deformed body.
 
     Args:
         uh: A scalar Function, or a displacement.
         color: A Function or UFL expression to colour by, such as ``material.von_mises(uh)``.
             The default is ``uh``. Vectors and tensors are shown by their magnitude. If a few
-            peaks would leave the rest dark, the scale ends at the 99th percentile, in an arrow.
+            peaks would leave the rest dark, the scale ends at the 99th percentile, and an arrow on
+            the colour bar shows this.
         scale: The factor on the displacement; 0 leaves the body as it is. By default the largest
             displacement is drawn at about a tenth of the body's size. The title states it.
         label: The text beside the colour bar.
@@ -113,11 +129,12 @@ def solution(
             if uh.ufl_shape == (mesh.geometry.dim,) and scale != 0 and np.any(data[1]):
                 if scale is None:
                     largest = np.linalg.norm(data[1], axis=2).max()
-                    scale = float(f"{0.1 * np.ptp(x, axis=(0, 1)).max() / largest:.1g}")
+                    size = np.ptp(x, axis=(0, 1)).max()
+                    scale = float(f"{_DEFORMATION * size / largest:.1g}")
                 x = x + scale * data[1]
                 ax.set_title(f"displacement × {scale:g}", loc="right", fontsize="small")
-            least, common, most = np.nanpercentile(values, [0, 99, 100])
-            peaked = color is not None and 0 <= 4 * least < 2 * common < most
+            least, common, most = np.nanpercentile(values, [0, _PERCENTILE, 100])
+            peaked = color is not None and 0 <= _PEAKED**2 * least < _PEAKED * common < most
             shown = np.minimum(values, common) if peaked else values
             colors = ScalarMappable(_scale(shown, Normalize), "viridis")
             drawing.fill(ax, x, values, colors, plane)
@@ -157,7 +174,9 @@ def patch(
 def basis_function(
     W: CoarseSpace, i: int, *, section: _Section = None, ax: Axes | None = None, path: _Path = None
 ) -> Figure:
-    """Draw a basis function's magnitude over its peak, on a logarithmic scale; grey where zero.
+    """Draw the magnitude of a basis function, relative to its peak, on a logarithmic scale.
+
+    The picture is grey where the function is zero.
 
     Args:
         W: The coarse space.
@@ -191,7 +210,7 @@ def decay(
     Args:
         W: The coarse space.
         i: The global index of the function.
-        label: The curve's name in the legend; the method by default.
+        label: The curve's name in the legend. By default it is the name of the method.
         ax, path: See the module. Draw on the same axes again to compare functions.
     """
     phi, ax = W.basis_function(i), drawing.axes(ax)
@@ -200,7 +219,7 @@ def decay(
     x, size = _nodal_magnitudes(phi)
     distance, size = np.linalg.norm(x[size > 0] - position, axis=1), size[size > 0]
     reach = mesh.comm.allreduce(distance.max(initial=0), MPI.MAX)
-    radii = np.linspace(0, reach, 100)
+    radii = np.linspace(0, reach, _DECAY_POINTS)
     beyond = np.array([size[distance >= r].max(initial=0) for r in radii]) / peak
     mesh.comm.Allreduce(MPI.IN_PLACE, beyond, MPI.MAX)
     with collective(mesh.comm):
@@ -235,7 +254,7 @@ def _plane(mesh: Mesh, section: _Section, through: Any = None) -> tuple[int, flo
     low, high = (corner[axis] for corner in bounding_box(mesh))
     if position is None:
         position = (low + high) / 2 if through is None else through[axis]
-    margin = 1e-9 * (high - low)
+    margin = _NUDGE * (high - low)
     if not low - margin <= position <= high + margin:
         raise SLODError(f"The section misses the mesh: {name} runs from {low:g} to {high:g}.")
     return axis, float(np.clip(position + margin, low + margin, high - margin))
@@ -259,8 +278,8 @@ def _per_polygon(values: NDArray) -> NDArray:
 def _scale(values: NDArray, kind: type[Normalize]) -> Normalize:
     """A colour scale over the values, which does not blow up the round-off in a uniform field."""
     low, high = np.nanmin(values), np.nanmax(values)
-    if high - low <= 1e-6 * abs(high):
-        return Normalize(low - (0.1 * abs(low) or 1), high + (0.1 * abs(high) or 1))
+    if high - low <= _UNIFORM * abs(high):
+        return Normalize(low - (_PADDING * abs(low) or 1), high + (_PADDING * abs(high) or 1))
     return kind(low, high)
 
 

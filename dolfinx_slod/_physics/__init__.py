@@ -1,1 +1,1 @@
-"""Materials, forms, loads, images and coupled problems: all that knows about elasticity."""
+"""The physical models: materials, forms, loads, images, effective tensors, coupled problems."""

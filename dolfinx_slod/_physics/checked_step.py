@@ -1,7 +1,8 @@
 """A step of Biot's equations that meets a tolerance in each field.
 
-Either field can be a small difference of large terms, so no one tolerance on the pressure's system
-serves both. Passes of CG on it correct the residuals of both equations, until neither field moves.
+Either field can be a small difference of large terms, so no single tolerance on the pressure's
+system serves both. A step therefore takes several passes. Each pass solves that system by CG for
+the residuals of both equations, and the passes end when both corrections are small enough.
 """
 
 from dataclasses import dataclass
@@ -16,14 +17,17 @@ from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._physics.pressure_system import PressureSystem, respond
 from dolfinx_slod._space.levels import Levels
 
-# The tolerances of a pass. A finer one could meet round-off, and after a rougher one the correction
-# would not measure the error.
+# The limits of the tolerance of a pass. A finer one could be below round-off. After a rougher one,
+# the size of the correction would not measure the error.
 _FINEST, _ROUGHEST = 1e-4, 0.1
 # A pass aims at this share of the allowed error, so that the next one only has to confirm it.
 _AIM = 0.5
-# Corrections that no longer halve are round-off, if under the first share of the fields. Under the
-# second they always are.
+# A correction has stalled if it is over this share of the one before.
+_PROGRESS = 0.5
+# As shares of the fields: a correction is round-off if it has stalled and is under _STALLED, or if
+# it is under _LAST_DIGIT.
 _STALLED, _LAST_DIGIT = 1e-7, 1e-15
+# A pass should gain a digit or more, so this many mean that the passes do not converge.
 _MAX_PASSES = 30
 
 
@@ -35,7 +39,8 @@ class Loading:
         load: The mechanical load.
         inflow: The fluid that enters in the step.
         drains: The prescribed pressures.
-        force: The part of the load, and of the first pressure, that the body has yet to feel.
+        force: The force to which the displacement has not yet responded. It comes from a change of
+            the load, or from a pressure that the user has set, such as the initial one.
         moved: The motion of the supports in the step.
     """
 
@@ -51,8 +56,9 @@ def checked_step(
 ) -> tuple[NDArray, NDArray, tuple[float, float]]:
     """The pressure and the displacement after a step, and their errors in the energy norms.
 
-    The fluid feels the motion w since the exact equilibrium before the step. The error of ``u0``
-    could swamp a pressure that has all but drained, so it serves only as a guess.
+    The fluid's equation uses the change w of the displacement, measured from the exact equilibrium
+    before the step. ``u0`` serves only as a first guess for the new displacement, since its error
+    could swamp a pressure that has nearly drained away.
     """
     body, fluid = system.body, system.fluid
     of_p, of_u = partial(_pressure_norms, system), partial(_norms, body)
@@ -83,7 +89,7 @@ def checked_step(
             if (over := excess(u)) <= 1 or stalled:
                 break
         tolerance = float(np.clip(_AIM / (tolerance * over), _FINEST, _ROUGHEST))
-    # A field that is round-off has no error of its own to speak of.
+    # A field that is only round-off has no meaningful relative error, so its norm gets a floor.
     floor = passes.last / rtol if over > 1 else 0.0
     errors = ((of_p(dp)[0], of_p(p)[0]), (of_u(dw)[0] + error, of_u(u)[0]))
     of_pressure, of_motion = (_ratio(e, max(norm, floor)) for e, norm in errors)
@@ -103,7 +109,9 @@ def _equilibrium(body: Levels, load: NDArray, u: NDArray, rtol: float) -> tuple[
 
 
 class _Passes:
-    """Ends the corrections of a field that is zero, or does not change, and those that fail.
+    """Detects when corrections have reached round-off, and raises after too many passes.
+
+    A field that is zero, or does not change, can never meet a relative tolerance.
 
     Attributes:
         last: The size of the last correction.
@@ -113,7 +121,7 @@ class _Passes:
         self._rtol, self._count, self.last = rtol, 0, np.inf
 
     def at_round_off(self, correction: float, size: float) -> bool:
-        stalled, self.last = correction > self.last / 2, correction
+        stalled, self.last = correction > _PROGRESS * self.last, correction
         if correction <= (min(_STALLED, self._rtol) if stalled else _LAST_DIGIT) * size:
             return True
         self._count += 1
@@ -126,22 +134,22 @@ class _Passes:
 
 
 def _norms(levels: Levels, field: NDArray) -> NDArray:
-    """The energy norm, and the largest entry, which soft parts cannot hide from."""
+    """The energy norm, and the maximum norm, which also shows errors in soft parts."""
     largest = levels.comm.allreduce(np.abs(field).max(initial=0.0), op=MPI.MAX)
     return np.array([max(levels.fine.energy_norm(field)), largest])
 
 
 def _pressure_norms(system: PressureSystem, p: NDArray) -> NDArray:
-    """With that of the flux, which the others barely see in a short step."""
+    """Those of ``_norms``, and the norm of the flux, which they barely reflect in a short step."""
     return np.append(_norms(system.fluid, p), np.sqrt(abs(system.dot(p, system.drained(p)))))
 
 
 def _gross(levels: Levels, field: NDArray) -> float:
-    """The energy norm if no terms cancelled, to which round-off is in proportion."""
+    """The norm weighted by the matrix's diagonal. Round-off is in proportion to it."""
     return float(np.sqrt(levels.fine.dot(field * levels.fine.diagonal, field)))
 
 
 def _ratio(errors: NDArray | float, norms: NDArray | float) -> float:
-    """The largest of the ratios, of which 0 / 0 is 0."""
+    """The largest of ``errors / norms``, where 0 / 0 counts as 0."""
     with np.errstate(divide="ignore"):
         return float(np.max(errors / np.where(errors, norms, 1.0)))

@@ -10,18 +10,21 @@ from numpy.typing import NDArray
 from dolfinx_slod._parallel.petsc import destroying, multiply
 from dolfinx_slod._parallel.solver import CheckedSolver
 
-# Springs on the functions of a free body, which have unit energy. Its loads are in balance.
+# The stiffness of a free body is singular, so this is added to its unit diagonal. The loads are in
+# balance, so the shift barely changes the solution.
 _FAINT = 1e-11
 
 
 class CoarseFlow:
-    """The factor of [[A, −Bᵀ], [−B, −dt K − C]], for the Galerkin solutions in both spaces.
+    """Factorises the Galerkin matrix [[A, −Bᵀ], [−B, −dt K − C]] of the two coarse spaces.
+
+    The matrices are named as in ``pressure_system.py``.
 
     Args:
         elastic: The coarse space of the displacement.
-        scalar: That of the pressure.
+        scalar: The coarse space of the pressure.
         push: Bᵀ on the fine mesh.
-        forms: Those of :class:`Biot`.
+        forms: The :class:`Biot` forms.
     """
 
     def __init__(self, elastic: Any, scalar: Any, push: PETSc.Mat, forms: Any) -> None:
@@ -42,7 +45,7 @@ class CoarseFlow:
         self._no_force = np.zeros(stiffness.getLocalSize()[0])
 
     def change(self, r: NDArray, steps: int = 1) -> NDArray:
-        """The change of the fine pressure in so many steps, of which the first solves S δp = r."""
+        """The change of the fine pressure over ``steps`` steps. The first solves S δp = r."""
         with destroying(self._W.restrict(r)) as restricted:
             rest, total = restricted.array_r.copy(), np.zeros(restricted.local_size)
         for _ in range(steps):

@@ -15,15 +15,15 @@ from dolfinx_slod._errors import SLODError
 
 
 class CoupledProblem(ABC):
-    """The time, and the body that follows the scalar field without inertia.
+    """The base of problems in which a scalar field diffuses, and a body follows without inertia.
 
     Args:
         V: The displacement space.
         conduction: The form by which the field diffuses.
         bcs: The field's Dirichlet conditions.
         dt: The time step, or None for a steady state.
-        initial: The field's first values.
-        names: What the user calls the field, and that form.
+        initial: The field's initial values.
+        names: The names of the field and of ``conduction`` in the public API, for error messages.
     """
 
     def __init__(
@@ -70,15 +70,15 @@ class CoupledProblem(ABC):
     @property
     @abstractmethod
     def error_estimates(self) -> tuple[float, float]:
-        """The relative errors, in the energy norms, of the last scalar and elastic solve."""
+        """These are the relative energy errors of the last scalar and elastic solves."""
 
     @abstractmethod
     def _advance(self, steps: int) -> None:
-        """Bring both fields forward by so many steps."""
+        """Advance both fields by ``steps`` time steps."""
 
 
 def as_list(load: Any) -> list:
-    """No load, one or several."""
+    """``None``, one load or a sequence of loads, as a list."""
     return [] if load is None else list(load) if isinstance(load, Sequence) else [load]
 
 

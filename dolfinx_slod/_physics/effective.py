@@ -23,10 +23,13 @@ from dolfinx_slod._physics.pores import BOUNDARIES, carrying_load
 from dolfinx_slod._physics.sample_conditions import conditions, gradients
 from dolfinx_slod._physics.sample_solver import CaseSolver
 
+# A field's error may be up to this many times its estimate, so its tolerance is tightened as much.
+_SAFETY = 2
+
 
 @dataclass(frozen=True)
 class EffectiveTensor:
-    """An apparent tensor, the same on every rank.
+    """This holds the apparent tensor of a sample, which is the same on every rank.
 
     Attributes:
         tensor: The symmetric matrix ``C``. Its diagonal is never below that of the fine mesh.
@@ -34,8 +37,8 @@ class EffectiveTensor:
             to ``sqrt(C[i, i] C[j, j])``.
         solutions: The field of each load case, in the order of the rows. Its relative error in
             the energy norm is at most about the square root of ``error_estimate``.
-        dim: The dimension of the coarse space that served all cases; that of the fine space, if
-            there was none. Mixed conditions take several spaces, and this is the largest.
+        dim: The dimension of the coarse space, or of the fine space if there was none. Mixed
+            conditions need several spaces, and this is then the largest dimension.
         boundary: The conditions on the sides.
         route: The preconditioner, as :attr:`LinearProblem.route` names it.
     """
@@ -57,23 +60,23 @@ def effective_stiffness(
     rtol: float | None = 1e-3,
     **space_options: Any,
 ) -> EffectiveTensor:
-    """The apparent stiffness of a sample under each unit mean strain.
+    """Compute the apparent stiffness of a sample, from its response to each unit mean strain.
 
-    With u_i the displacement in case ``i``, ``C[i, j] = a(u_i, u_j) / |Ω|``. The error of this
-    energy form is the square of that of the fields. The sample is the bounding box of the mesh:
-    whatever is not meshed in it counts as pores, whose walls are free.
+    With u_i the displacement in case ``i``, ``C[i, j] = a(u_i, u_j) / |Ω|``. The relative error of
+    ``C`` is the square of that of the fields. The sample is the bounding box of the mesh. Whatever
+    is not meshed in it counts as pores, whose walls are free.
 
     Args:
         V: The displacement space.
         material: The material of the sample.
-        coarse: The cells of a coarse space. Without them the cases are solved by multigrid, which
-            is sooner.
+        coarse: The coarse mesh. Without it the cases are solved by multigrid, which is faster,
+            unless ``rtol=None`` or ``space_options`` ask for a space.
         boundary: ``"kinematic"`` sets ``u = ε x`` on all sides. That gives an upper bound, and on
             porous samples a poor one. ``"periodic"`` makes ``u − ε x`` repeat. ``"mixed"`` gives
             the periodic tensor of the sample mirrored in each axis, which is orthotropic.
         rtol: The relative error allowed in the tensor. ``None`` takes the Galerkin solutions.
-        **space_options: Passed on to :func:`create_coarse_space`. Or ``method="fine"``, to build
-            no space even though ``coarse`` is given.
+        **space_options: These are passed on to :func:`create_coarse_space`. With ``method="fine"``,
+            no space is built even if ``coarse`` is given.
 
     Returns:
         The tensor in Voigt order, (xx, yy, xy) or (xx, yy, zz, yz, xz, xy), which acts on
@@ -91,7 +94,7 @@ def effective_conductivity(
     rtol: float | None = 1e-3,
     **space_options: Any,
 ) -> EffectiveTensor:
-    """The apparent conductivity of a sample under each unit mean gradient.
+    """Compute the apparent conductivity of a sample, from its response to each unit gradient.
 
     This is :func:`effective_stiffness` for a scalar space ``V`` and a conductivity ``k``, as
     :func:`diffusion_form` takes it. ``"mixed"`` conducts from face to face, with the other sides
@@ -124,8 +127,8 @@ def _apparent_tensor(
     for field, gradient in zip(fields, gradients(V), strict=True):
         field.x.array[:] = ((sample.node_coordinates - box.mean(axis=0)) @ gradient.T).ravel()
 
-    # Halved, because a field's error may be up to twice its estimate.
-    field_rtol = None if rtol is None else np.sqrt(rtol) / 2
+    # The error of the tensor is the square of that of the fields.
+    field_rtol = None if rtol is None else np.sqrt(rtol) / _SAFETY
     energies, errors, dim = np.zeros((len(fields),) * 2), np.zeros(len(fields)), 0
     for group in conditions(sample, boundary):
         cases = [fields[i] for i in group.cases]

@@ -15,6 +15,9 @@ from dolfinx_slod._errors import SLODError
 #: A number, a Constant, a Function or a UFL expression; or an array or nested list of these.
 type Field = Any
 
+#: A tensor may be unsymmetric by this share of its largest entry, as round-off can make it.
+ASYMMETRY = 1e-10
+
 
 def as_field(value: Field, domain: Mesh | ufl.Mesh, name: str) -> Expr:
     """The value as UFL. Numbers become Constants, so that a new value compiles no new form."""
@@ -38,7 +41,7 @@ def as_numbers(value: Field, name: str) -> NDArray[np.float64] | None:
 
 
 def shape_of(value: Field, name: str) -> tuple[int, ...]:
-    """The tensor shape of a field. Anything that is no field is refused."""
+    """The tensor shape of a field. Anything that is not a field is refused."""
     if isinstance(value, Expr):
         return value.ufl_shape
     if isinstance(value, np.ndarray) and value.dtype.kind in "iuf":

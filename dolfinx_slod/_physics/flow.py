@@ -1,4 +1,4 @@
-"""The state of a wet body, and its steps in time: checked, or in the coarse spaces."""
+"""Time steps of Biot's equations, either to a tolerance or within the coarse spaces."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -28,11 +28,14 @@ from dolfinx_slod._space.levels import Levels
 
 # An error estimate needs one digit.
 _ESTIMATE_RTOL = 0.1
+# A residual is a small difference of large terms, so the product with S in it needs more digits.
+_RESIDUAL_RTOL = _ESTIMATE_RTOL**4
+# This only ends an estimate that does not converge.
 _MAX_ESTIMATE_STEPS = 1000
 
 
 class Flow:
-    """Advances both fields, and keeps track of the data that the body has felt so far."""
+    """Advances both fields, and remembers the data to which the displacement last responded."""
 
     def __init__(
         self,
@@ -49,7 +52,8 @@ class Flow:
         self._load = LoadSum(loads, forms.V, Compiler(), "load")
         self._inflow = LoadSum(fluid_loads, forms.Q, Compiler(), "fluid_load")
         self._stiffness, self._balance = Compiler().compile(forms.a), Balance()
-        # The load, the force of the pressure and the Dirichlet values; and the response to them.
+        # _felt holds the load, the force of the pressure and the Dirichlet values of the last step.
+        # _u is the displacement under them.
         self._felt, self._u = (
             np.zeros((3, num_owned_dofs(forms.V))),
             np.zeros(num_owned_dofs(forms.V)),
@@ -101,7 +105,7 @@ class Flow:
 
     @property
     def error_estimates(self) -> tuple[float, float]:
-        """Of the last step, relative to the whole pressure and to the whole displacement."""
+        """The errors of the last step, relative to the whole pressure and displacement."""
         if self._errors is None:
             raise SLODError("There is no solution yet. Call solve() first.")
         return self._errors()
@@ -133,8 +137,7 @@ class Flow:
     ) -> tuple[float, float]:
         system, body, spent = self._equations, self._equations.body, self._equations.iterations
         with single_threaded():
-            # The residual is a small difference, so its product with S must be far more accurate.
-            missed = system.solve(r - system.apply(change, _ESTIMATE_RTOL**4), _ESTIMATE_RTOL)
+            missed = system.solve(r - system.apply(change, _RESIDUAL_RTOL), _ESTIMATE_RTOL)
             error, norm = (abs(system.dot(x, system.apply(x, _ESTIMATE_RTOL))) for x in (missed, p))
             elastic = body.cg.estimate(load, body.split_offset(u)[1], _MAX_ESTIMATE_STEPS)
         self.iterations += system.iterations - spent

@@ -5,17 +5,18 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._physics.fields import Field, as_field, as_numbers, require_scalar
+from dolfinx_slod._physics.fields import ASYMMETRY, Field, as_field, as_numbers, require_scalar
 from dolfinx_slod._physics.materials import Material
 
 
 def elasticity_form(V: fem.FunctionSpace, material: Material, dx: ufl.Measure = ufl.dx) -> ufl.Form:
-    """The stiffness form a(u, v) = ∫ σ(u) : ε(v) dx.
+    """Return the stiffness form a(u, v) = ∫ σ(u) : ε(v) dx.
 
     Args:
         V: The space of displacements.
         material: An IsotropicMaterial or an AnisotropicMaterial.
-        dx: Where the material is. For several materials, add one form for each ``dx(tag)``.
+        dx: The measure of the region that the material fills. For several materials, add one form
+            for each ``dx(tag)``.
     """
     u, v = _arguments(V)
     return _checked(material)._energy_density(u, v) * dx
@@ -24,26 +25,26 @@ def elasticity_form(V: fem.FunctionSpace, material: Material, dx: ufl.Measure = 
 def eigenstrain_load(
     V: fem.FunctionSpace, material: Material, eigenstrain: Field, dx: ufl.Measure = ufl.dx
 ) -> ufl.Form:
-    """The load of a strain that causes no stress, L(v) = ∫ (C : eigenstrain) : ε(v) dx.
+    """Return the load of a strain that causes no stress, L(v) = ∫ (C : eigenstrain) : ε(v) dx.
 
     Args:
         V: The space of displacements.
         material: The material of the stiffness form.
         eigenstrain: A scalar for the same strain in all three directions, such as the thermal
             α ΔT; or a d × d or 3 × 3 tensor.
-        dx: Where the eigenstrain acts.
+        dx: The measure of the region in which the eigenstrain acts.
     """
     _, v = _arguments(V)
     return ufl.inner(_checked(material)._eigenstress(eigenstrain, v), ufl.grad(v)) * dx
 
 
 def diffusion_form(V: fem.FunctionSpace, k: Field, dx: ufl.Measure = ufl.dx) -> ufl.Form:
-    """The form a(u, v) = ∫ k ∇u · ∇v dx, of heat conduction, Darcy flow and the like.
+    """Return the form a(u, v) = ∫ k ∇u · ∇v dx, of heat conduction, Darcy flow and the like.
 
     Args:
         V: A scalar space.
         k: The conductivity: a scalar, or a symmetric d × d tensor.
-        dx: Where it applies.
+        dx: The measure to integrate with.
     """
     u, v = _arguments(V)
     if u.ufl_shape != ():
@@ -56,7 +57,7 @@ def diffusion_form(V: fem.FunctionSpace, k: Field, dx: ufl.Measure = ufl.dx) -> 
         )
     if (numbers := as_numbers(k, "k")) is not None:
         matrix = np.atleast_2d(numbers)
-        if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-10 * np.abs(matrix).max()):
+        if not np.allclose(matrix, matrix.T, rtol=0, atol=ASYMMETRY * np.abs(matrix).max()):
             raise SLODError(f"k must be symmetric, but is {numbers.tolist()}.")
         if np.linalg.eigvalsh(matrix)[0] <= 0:
             raise SLODError(f"k must be positive, but is {numbers.tolist()}.")
@@ -64,12 +65,12 @@ def diffusion_form(V: fem.FunctionSpace, k: Field, dx: ufl.Measure = ufl.dx) -> 
 
 
 def mass_form(V: fem.FunctionSpace, density: Field = 1, dx: ufl.Measure = ufl.dx) -> ufl.Form:
-    """The form m(u, v) = ∫ ρ u · v dx.
+    """Return the mass form m(u, v) = ∫ ρ u · v dx.
 
     Args:
         V: A scalar or vector space.
         density: The density ρ, or a heat capacity.
-        dx: Where it applies.
+        dx: The measure to integrate with.
     """
     u, v = _arguments(V)
     require_scalar(density, "density")

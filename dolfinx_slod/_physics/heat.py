@@ -15,14 +15,16 @@ from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._space.create import create_coarse_space
 from dolfinx_slod._space.levels import Levels
 
-# Diffusion slows down as it goes, so the steps that are sampled grow geometrically.
+# The steps of the trial run whose temperatures become loads of the elastic space. Diffusion slows
+# down as it goes, so they grow geometrically.
 _SNAPSHOTS = (1, 4, 16, 64)
 
 
 class HeatConduction:
     """Backward Euler steps, or the steady state if there is no ``storage`` (capacity over dt).
 
-    The unknown is the ``rise`` above the reference temperature, so that kelvins cost no accuracy.
+    The unknown is the ``rise`` above the reference temperature, so that a large offset such as
+    293 K costs no accuracy.
     """
 
     def __init__(
@@ -60,14 +62,15 @@ class HeatConduction:
         common: dict[str, Any] = {"bcs": shifted, "coarse_space": self.space}
         self.problem = self._galerkin = LinearProblem(a, sources + stored, rtol=None, **common)
         if rtol is not None:
-            # Solved for the change, as errors relative to the whole would add up over small steps.
+            # The unknown is the change in a step. Errors relative to the whole temperature would
+            # add up over many small steps.
             flow = [-ufl.action(conduction, rise)] if stored else []
             self.problem = LinearProblem(a, sources + flow, rtol=rtol, **common)
         self._projected: tuple[int, Any] = (-1, None)
 
     @property
     def error_estimate(self) -> float:
-        """Of the last solve."""
+        """The estimated relative error of the last solve."""
         return self.problem.error_estimate
 
     def advance(self, steps: int) -> None:
@@ -86,7 +89,7 @@ class HeatConduction:
         self._read_prescribed()
 
     def likely_rises(self) -> list[fem.Function]:
-        """Temperatures that the body is going to see, from a trial run with the present data."""
+        """Typical temperature rises, from a trial run with the present data."""
         if self._storage is None:
             return [self._galerkin.solve().copy()]
         rises, start = _linear_fields(self._rise.function_space)[:1], self._rise.x.array.copy()
@@ -97,7 +100,7 @@ class HeatConduction:
         return rises
 
     def _galerkin_steps(self, steps: int) -> None:
-        """Steps that stay coarse: each change is the response to the one before."""
+        """Take Galerkin steps. After the first, each change follows from the last in the space."""
         W, increment = self.space, self._rise.copy()
         storage = cast(ufl.Form, self._storage)
         self._rise.x.array[:] = self._galerkin.solve().x.array

@@ -14,8 +14,11 @@ from dolfinx_slod._errors import SLODError
 from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._physics.fields import as_numbers
 
-# In pixels: round-off must not decide the side of a midpoint that lies on a pixel's edge.
+# Midpoints are shifted by this share of a pixel, so that round-off does not decide the pixel of a
+# midpoint that lies on an edge.
 _EDGE_TOLERANCE = 1e-6
+# An error message lists at most this many labels, as a grey image has hundreds.
+_LISTED = 8
 
 
 def image_coefficient(
@@ -58,7 +61,7 @@ def image_coefficient(
 
 
 def in_xyz_order(image: NDArray, axes: str, d: int) -> NDArray:
-    """A checked image, indexed [x, y, z]."""
+    """Check an image, and reorder its axes so that it is indexed [x, y, z]."""
     if image.dtype.kind not in "biuf":
         raise SLODError(f"image must be an array of real numbers, not of type {image.dtype}.")
     if image.ndim != d or not image.size:
@@ -80,9 +83,10 @@ def _table(labels: NDArray, values: Mapping[Any, ArrayLike]) -> NDArray:
     if not isinstance(values, Mapping):
         raise SLODError("values must be a dict from label to value, such as {0: 3.5, 1: 230}.")
     if missing := [label for label in labels.tolist() if label not in values]:
-        listed = ", ".join(map(str, missing[:8]))
-        if len(missing) > 8:
-            listed += f" and {len(missing) - 8} more. If it is a grey image, segment it first"
+        listed = ", ".join(map(str, missing[:_LISTED]))
+        if len(missing) > _LISTED:
+            more = len(missing) - _LISTED
+            listed += f" and {more} more. If it is a grey image, segment it first"
         raise SLODError(f"values has no entry for the image's label(s) {listed}.")
     table = as_numbers([values[label] for label in labels.tolist()], "values")
     if table is None:

@@ -12,19 +12,26 @@ from ufl.domain import extract_unique_domain
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._parallel.comm import collective
-from dolfinx_slod._physics.fields import Field, as_field, as_numbers, require_scalar, shape_of
+from dolfinx_slod._physics.fields import (
+    ASYMMETRY,
+    Field,
+    as_field,
+    as_numbers,
+    require_scalar,
+    shape_of,
+)
 
 _VOIGT = {2: [(0, 0), (1, 1), (0, 1)], 3: [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]}
 _IN_PLANE, _OUT_OF_PLANE = [0, 1, 5], [2, 3, 4]
 
 
 class Material(ABC):
-    """What follows from Hooke's law, whatever the stiffness."""
+    """The base of the materials. It derives stresses and energies from a subclass's ``_hooke``."""
 
     plane: str | None
 
     def stress(self, u: Expr, eigenstrain: Field = None) -> Expr:
-        """The stress C : (ε(u) − eigenstrain), as a d × d UFL tensor.
+        """Return the stress C : (ε(u) − eigenstrain), as a d × d UFL tensor.
 
         Args:
             u: A displacement.
@@ -34,7 +41,7 @@ class Material(ABC):
         return _resized(self._full_stress(u, eigenstrain), len(u))
 
     def von_mises(self, u: Expr, eigenstrain: Field = None) -> Expr:
-        """The von Mises stress, as UFL. In plane strain it counts the stress out of the plane."""
+        """Return the von Mises stress as UFL. In plane strain it includes the stress σ_zz."""
         deviator = ufl.dev(_resized(self._full_stress(u, eigenstrain), 3))
         return ufl.sqrt(1.5 * ufl.inner(deviator, deviator))
 
@@ -70,11 +77,11 @@ class Material(ABC):
 
     @abstractmethod
     def _hooke(self, strain: Expr, domain: ufl.Mesh) -> Expr:
-        """The stress of a 3 × 3 strain: 2 × 2 if it has nothing out of the plane, else 3 × 3."""
+        """The stress of a 3 × 3 strain. It is 2 × 2 in plane stress, and otherwise 3 × 3."""
 
 
 class IsotropicMaterial(Material):
-    """An isotropic material, σ = λ tr(ε) I + 2 μ ε.
+    """This is an isotropic material, with σ = λ tr(ε) I + 2 μ ε.
 
     Give ``E`` and ``nu``, or ``lam`` and ``mu``. Each is a number, a Constant, a Function or a UFL
     expression. They are the constants of the 3D material, also in plane stress.
@@ -128,13 +135,13 @@ class IsotropicMaterial(Material):
 
 
 class AnisotropicMaterial(Material):
-    """A material with any stiffness tensor, σ = C : ε.
+    """This is a material with any stiffness tensor, so that σ = C : ε.
 
     Args:
         C: A fourth-order tensor, or a Voigt matrix that acts on engineering shear strains, in the
             order xx, yy, zz, yz, xz, xy (6 × 6) or xx, yy, xy (3 × 3). It is an array, a Constant,
-            a Function, UFL, or a nested list of such entries. A 2D tensor knows nothing of the
-            third axis: thermal strain and von Mises stress treat it as plane stress.
+            a Function, UFL, or a nested list of such entries. A 2D tensor says nothing about the
+            third axis, so thermal strains and the von Mises stress assume plane stress.
         plane: How a 3D tensor acts on a 2D mesh: in plane ``"strain"`` or plane ``"stress"``.
     """
 
@@ -238,7 +245,7 @@ def _check_poisson_ratio(nu: NDArray) -> None:
 
 def _check_stiffness(C: NDArray) -> None:
     swaps = [(1, 0)] if C.ndim == 2 else [(1, 0, 2, 3), (2, 3, 0, 1)]
-    if any(np.abs(C - C.transpose(axes)).max() > 1e-10 * np.abs(C).max() for axes in swaps):
+    if any(np.abs(C - C.transpose(axes)).max() > ASYMMETRY * np.abs(C).max() for axes in swaps):
         raise SLODError("C must be symmetric (a fourth-order tensor: C_ijkl = C_jikl = C_klij).")
     if C.ndim == 4:
         i, j = np.transpose(_VOIGT[len(C)])

@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 from dolfinx_slod._body.periodic import Axes, parse_axes
 from dolfinx_slod._errors import SLODError
 
+# After this many overlapping tries in a row, the packing counts as jammed.
 _MAX_MISSES = 20_000
 
 
@@ -31,7 +32,7 @@ def random_inclusions(
             True for all.
 
     Returns:
-        Labels: 0 for the matrix, 1 for the inclusions.
+        An array of labels, with 0 for the matrix and 1 for the inclusions.
     """
     if np.shape(shape) not in ((2,), (3,)) or not all(_is_whole(n, 1) for n in shape):
         raise SLODError(f"shape must be 2 or 3 positive integers, not {shape!r}.")
@@ -78,7 +79,7 @@ def _ball(centre: NDArray, radius: float, shape: Sequence[int], wraps: list[bool
 
 
 def paper_lame() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """The random material of Belponer, Garay, Munch and Peterseim.
+    """Return the random material of Belponer, Garay, Munch and Peterseim.
 
     Returns:
         Their draw of λ and μ from U[1, 100], each 64 × 64, indexed ``[x, y]``.
@@ -89,7 +90,7 @@ def paper_lame() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
 
 
 def paper_smooth_load(mesh: Mesh) -> Expr:
-    """The smooth body force of Belponer, Garay, Munch and Peterseim, for the unit square."""
+    """Return the smooth body force of Belponer, Garay, Munch and Peterseim on the unit square."""
     if mesh.geometry.dim != 2:
         raise SLODError(f"The paper's smooth load is 2D, but the mesh is {mesh.geometry.dim}D.")
     x, y = ufl.pi * ufl.SpatialCoordinate(mesh)

@@ -15,9 +15,12 @@ from dolfinx_slod._errors import SLODError
 from dolfinx_slod._parallel.comm import Route, any_rank, collective
 from dolfinx_slod._physics.fields import as_numbers
 
+# Smaller values of a shape function are round-off. Dropping them keeps the columns sparse.
+_NEGLIGIBLE = 1e-12
+
 
 class PointFunctionals(Sequence[la.Vector]):
-    """The functionals ``v ↦ d · v(x)`` for many points ``x``.
+    """These are the functionals ``v ↦ d · v(x)`` for many points ``x``.
 
     As loads they are point forces ``d``, and as outputs they are displacements along ``d``. They
     are stored sparsely. Indexing gives an assembled vector, so the object also serves as the
@@ -26,11 +29,11 @@ class PointFunctionals(Sequence[la.Vector]):
     Args:
         V: The function space.
         points: One point in each row, the same on every rank.
-        direction: ``d``: one vector for all points, or one for each. By default each point
-            gives one functional for each component of ``V``, with the component running fastest.
+        direction: The vector ``d``, either one for all points or one for each. By default each
+            point gives a functional for each component of ``V``, and components run fastest.
 
     Attributes:
-        columns: The rows that this rank owns of the sparse matrix with a functional in each column.
+        columns: This rank's rows of the sparse matrix that has one functional in each column.
 
     Raises:
         SLODError: If a point lies outside the mesh.
@@ -56,7 +59,7 @@ class PointFunctionals(Sequence[la.Vector]):
 
         # One entry for each (point, functional of the point, node, component).
         shapes = np.asarray(V.element.basix_element.tabulate(0, reference))[0, :, :, 0]
-        shapes = np.where(np.abs(shapes) < 1e-12, 0, shapes) * shares[:, None]
+        shapes = np.where(np.abs(shapes) < _NEGLIGIBLE, 0, shapes) * shares[:, None]
         nodes = V.dofmap.list[cells]
         per_point = directions.shape[1]
         owners = np.r_[np.full(index_map.size_local, comm.rank), index_map.owners]

@@ -25,13 +25,14 @@ BOUNDARIES = ("kinematic", "mixed", "periodic")
 
 @dataclass(frozen=True)
 class VoxelMesh:
-    """What :func:`voxel_mesh` returns.
+    """This is the result of :func:`voxel_mesh`.
 
     Attributes:
-        mesh: A quadrilateral or hexahedron for each voxel that was kept.
-        cell_tags: The label of each.
-        facet_tags: The solid on the sides of the image: 1 and 2 for xmin and xmax, and so on.
-        dropped: The share of the solid that was in other pieces.
+        mesh: The mesh, with a quadrilateral or hexahedron for each voxel that was kept.
+        cell_tags: The label of each cell.
+        facet_tags: The facets on the sides of the image. The tags 1 to 6 stand for xmin, xmax,
+            ymin, ymax, zmin and zmax.
+        dropped: The share of the solid that lay in pieces which were not kept.
     """
 
     mesh: Mesh
@@ -49,20 +50,21 @@ def voxel_mesh(
     voxel_size: ArrayLike = 1.0,
     keep: str | Sequence[str] = "largest",
 ) -> VoxelMesh:
-    """Mesh the solid of a segmented image, from the origin on, and drop the pieces that are loose.
+    """Mesh the solid of a segmented image, and drop the loose pieces.
 
-    A piece is a set of voxels joined by faces. Effective tensors, periodic sides and
-    :func:`image_coefficient` take the whole image as the sample, pores included, also after the
-    mesh is moved, stretched or mirrored along the axes.
+    The image's lowest corner lies at the origin. A piece is a set of voxels joined by faces.
+    Effective tensors, periodic sides and :func:`image_coefficient` take the whole image as the
+    sample, pores included, even after the mesh is moved, stretched or mirrored along the axes.
 
     Args:
-        comm: The ranks. All pass the same image.
-        image: Whole-numbered labels, with 2 or 3 axes.
-        axes: As for :func:`image_coefficient`.
+        comm: The communicator. All ranks pass the same image.
+        image: An array of whole-numbered labels, with 2 or 3 axes.
+        axes: The directions of the array's axes, as for :func:`image_coefficient`.
         void: The label, or labels, of the pores.
         voxel_size: The edge of a voxel, or one for each of x, y and z.
-        keep: ``"largest"``; or sides such as ``["zmin"]``, for the pieces that stand on one; or the
-            ``boundary`` of an effective tensor, for those that carry load under it.
+        keep: The pieces to keep. ``"largest"`` keeps only the largest. Sides such as ``["zmin"]``
+            keep the pieces that touch one of them. A ``boundary`` of :func:`effective_stiffness`
+            keeps the pieces that carry load under those conditions.
     """
     with collective(comm):
         labels = in_xyz_order(np.asarray(image), axes, min(max(np.ndim(image), 2), 3))
@@ -101,7 +103,7 @@ def voxel_mesh(
 
 
 def mesh_of_voxels(comm: MPI.Comm, solid: NDArray, size: NDArray) -> Mesh:
-    """The marked voxels of a box, indexed [x, y, z]. Their original order is that of the array."""
+    """Mesh the voxels marked in ``solid[x, y, z]``. Original cell indices follow the array."""
     dim, nodes = solid.ndim, np.add(solid.shape, 1)
     with collective(comm):
         # Each rank gives a slab of the cells and of the nodes. dolfinx ignores unused nodes.
@@ -113,7 +115,8 @@ def mesh_of_voxels(comm: MPI.Comm, solid: NDArray, size: NDArray) -> Mesh:
         x = np.indices(slab, dtype=float).reshape(dim, -1).T + first * np.eye(dim)[0]
     shape = "quadrilateral" if dim == 2 else "hexahedron"
     domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(dim,)))
-    # Boxes keep most parents of the half mesh whole, and are found far sooner than by SCOTCH.
+    # A partition into boxes keeps most of the half mesh's 2 × 2 × 2 blocks on one rank, and is
+    # found far faster than SCOTCH's.
     partitioner = by_position(comm, voxels // 2 * 2 / max(solid.shape))
     mesh = create_mesh(comm, cells, domain, x / solid.shape * size, partitioner)
     set_sample_box(mesh, np.array([np.zeros(dim), size]))
@@ -129,7 +132,7 @@ def carrying_load(pieces: Pieces, boundary: str) -> NDArray:
 
 
 def only_pieces(mesh: Mesh, pieces: Pieces, kept: NDArray) -> tuple[Mesh, NDArray]:
-    """A mesh of the marked pieces, and the cell of ``mesh`` that each of its owned cells is."""
+    """A mesh of the marked pieces, and the index in ``mesh`` of each of its owned cells."""
     marks = np.append(kept, False)[pieces.labels]
     cells = np.flatnonzero(marks).astype(np.int32)
     if not any_rank(mesh.comm, not marks.all()):

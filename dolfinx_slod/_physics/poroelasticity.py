@@ -21,14 +21,15 @@ from dolfinx_slod._physics.pressure_system import Biot
 from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._space.create import create_coarse_space
 
-# The steps of the trial run, in units of dt. Diffusion slows down as it goes, so they grow.
+# The step sizes of the trial run, in units of dt. Diffusion slows down as it goes, so they grow.
 _TRIAL_STEPS = (1, 1, 3, 9, 27, 81, 243)
-# Its states only shape the spaces, so a guess at the slowest mode of the pressure's CG will do.
+# The trial states only shape the spaces, so they can be rough, and a guess will do for the smallest
+# eigenvalue of the preconditioned pressure system.
 _TRIAL_RTOL, _TRIAL_SLOWEST = 0.1, 0.1
 
 
 class PoroelasticProblem(CoupledProblem):
-    """Linear poroelasticity, coupled both ways, by backward Euler from rest.
+    """This solves linear poroelasticity, coupled both ways, by backward Euler from rest.
 
     With b(v, q) = ∫ α q div v, the body solves ``a(u, v) − b(v, p) = load(v)`` without inertia,
     and the fluid ``b(u̇, q) + storage(ṗ, q) + flow(p, q) = fluid_load(q)``. Loads and Dirichlet
@@ -44,15 +45,15 @@ class PoroelasticProblem(CoupledProblem):
         dt: The time step.
         storage: The mass form of one over Biot's modulus. By default there is none.
         bcs: The supports.
-        load: A mechanical load, on the total stress.
+        load: A mechanical load, which the total stress balances.
         pressure_bcs: The prescribed pressures. The rest of the surface is sealed.
         fluid_load: The linear form of sources and inflows.
         initial_pressure: A number or a Function.
         rtol: The error allowed in each field, in the energy norm and at the nodes, relative to
             the smaller of the field and its change in the step. ``None`` gives the Galerkin
-            solutions. Both spaces are then built for the states of a trial run, of seven growing
-            steps that are iterated on the fine mesh.
-        **space_options: Passed on to :func:`create_coarse_space`, for both spaces.
+            solutions. Both spaces are then built to resolve the states of a trial run, which takes
+            seven growing time steps on the fine mesh.
+        **space_options: These are passed on to :func:`create_coarse_space`, for both spaces.
 
     Attributes:
         pressure: The present pressure.
@@ -120,12 +121,12 @@ class PoroelasticProblem(CoupledProblem):
 
     @property
     def iterations(self) -> int:
-        """See the class."""
+        """This counts the CG steps on the coupled fine system, including those of a trial run."""
         return self._trial_iterations + self._flow.iterations
 
     @property
     def error_estimates(self) -> tuple[float, float]:
-        """The relative errors, in the energy norms, of the last pressure and displacement."""
+        """These are the relative energy errors of the last pressure and displacement."""
         return self._flow.error_estimates
 
     def _advance(self, steps: int) -> None:
@@ -135,7 +136,7 @@ class PoroelasticProblem(CoupledProblem):
 def _trial_run(
     forms: Biot, start: fem.Function, data: tuple, space_options: dict[str, Any]
 ) -> tuple[list[fem.Function], int]:
-    """Pressures that the body is going to see, and the CG steps that they took."""
+    """Typical pressures from a rough fine run, and the number of CG steps that it took."""
     kept = {key: value for key, value in space_options.items() if key in ("free", "periodic")}
     trial = Flow(forms, start.copy(), fem.Function(forms.V), *data)
     (bcs, _, pressure_bcs, _), dt, states = data, float(forms.dt.value), []

@@ -27,20 +27,27 @@ from dolfinx_slod._space.levels import Levels
 
 # The tolerance of the solves within a product with S, as a share of that of the solve with S.
 _INNER = 0.03
-# The tolerances for the slowest mode, whose size will do, and for the total of a sealed fluid.
-_ROUGHLY, _CLOSELY = 0.1, 1e-4
+# The tolerance in the search for the smallest eigenvalue, of which only the rough size is needed.
+_ROUGHLY = 0.1
+# The tolerance of the response to a uniform pressure, which sets the total of an undrained fluid.
+_CLOSELY = 1e-4
 # A sum under this share of its terms is round-off.
 _CANCELLED = 1e-13
+# A body cannot swell if its free dofs get under this share of the squared forces of a uniform
+# pressure, as that much is round-off.
+_CONFINED = 1e-20
+# These only end iterations that do not converge.
 _MAX_STEPS, _MAX_INNER_STEPS = 1000, 1000
 
 
 class Biot:
-    """The forms.
+    """The forms of Biot's equations.
 
     Attributes:
         dt: The time step, as a Constant.
         draining: dt K + C.
-        relaxed: S, with the compliance under uniaxial strain in place of B A⁻¹ Bᵀ.
+        relaxed: An approximation of S, in which a mass form replaces B A⁻¹ Bᵀ. Its weight is α²
+            over the modulus under uniaxial strain.
     """
 
     def __init__(
@@ -62,18 +69,18 @@ class Biot:
         self.relaxed = self.draining + compliance * ufl.dx(degree=2 * self.Q.ufl_element().degree)
 
     def load_of(self, pressure: Any) -> ufl.Form:
-        """Bᵀ p."""
+        """The load Bᵀ p that a pressure puts on the body."""
         return self._alpha * pressure * ufl.div(ufl.TestFunction(self.V)) * ufl.dx
 
 
 class PressureSystem:
-    """The parts of S, and CG on it, which the relaxed form preconditions.
+    """Applies S and its parts, and solves with S by CG, preconditioned with the relaxed form.
 
     Args:
         forms: The forms, with the time step as it is now.
-        body: The levels of the stiffness.
-        fluid: Those of the relaxed form.
-        slowest: The smallest eigenvalue of the preconditioned S, if a guess will do.
+        body: The fine and coarse solvers for the stiffness.
+        fluid: The same for the relaxed form.
+        slowest: A guess at the smallest eigenvalue of the preconditioned S, or None to compute it.
 
     Attributes:
         coupling: Bᵀ.
@@ -125,7 +132,7 @@ class PressureSystem:
 
         Args:
             missing: The residual of the fluid's equation.
-            force: That of the body's.
+            force: The residual of the body's equation.
         """
         if not self._undrained:
             return 0.0, 0 * force
@@ -134,7 +141,11 @@ class PressureSystem:
         return total / capacity, total / capacity * w
 
     def _slowest_mode(self) -> float:
-        """The pressure in a tight, soft pocket leaves almost no residual. A rough load shows it."""
+        """The smallest eigenvalue of the preconditioned S, found by CG on a pseudo-random load.
+
+        A smooth load could miss it, as a wrong pressure in a soft, nearly impermeable pocket leaves
+        almost no residual.
+        """
         if self._slowest is None:
             cg = self._start(self.fluid.fine.rough_load(), _ROUGHLY)
             while cg.rho > NOTHING_HIDDEN:
@@ -144,9 +155,9 @@ class PressureSystem:
 
     @cached_property
     def _uniform(self) -> tuple[NDArray, float]:
-        """The response to a unit pressure, and the fluid that this takes in.
+        """The displacement under a unit pressure, and the volume of fluid that the body takes in.
 
-        In a confined body that is far less than the relaxed form says.
+        In a confined body, that volume is far less than the relaxed form predicts.
         """
         one, w = self._one, respond(self.body, self.push(self._one), _CLOSELY)
         return w, self.dot(one, self.drained(one) + self.stored(one) + self.swell(w))
@@ -173,12 +184,12 @@ class PressureSystem:
         self.iterations += 1
 
     def _refuse_a_closed_vessel(self) -> None:
-        """With no drain and no storage, a body that cannot swell leaves the mean pressure open."""
+        """The mean pressure is undetermined with no drain, no storage and no room to swell."""
         if not self._sealed or self.dot(self._one, self.stored(self._one)) > 0:
             return
         forces = self.push(self._one)
         felt = self.body.periodic.average(forces) * self.body.free
-        if self.dot(felt, felt) <= 1e-20 * self.dot(forces, forces):
+        if self.dot(felt, felt) <= _CONFINED * self.dot(forces, forces):
             raise SLODError(
                 "The fluid is sealed in a body that cannot swell, so its pressure is not "
                 "determined. Give storage or pressure_bcs, or free a side."
@@ -186,9 +197,9 @@ class PressureSystem:
 
 
 def respond(levels: Levels, load: NDArray, rtol: float) -> NDArray:
-    """The response to a load, with the supports at rest, as a part of a solve to ``rtol``.
+    """The response to a load with zero Dirichlet values, as an inner solve of one to ``rtol``.
 
-    Such a load may be round-off alone, so a free body's need not be in balance.
+    The load may be pure round-off, so on a free body it is not checked for balance.
     """
     load, cg = levels.fine.effective(load), levels.cg
     if not any_rank(levels.comm, load.any()):

@@ -16,11 +16,11 @@ from dolfinx_slod._physics.materials import _VOIGT
 
 @dataclass(frozen=True)
 class Conditions:
-    """Load cases that hold the same dofs, and so share a space.
+    """Load cases that prescribe the same dofs, and so share a space.
 
     Attributes:
         cases: Their rows in the tensor.
-        body: The sample, with the dofs held that follow the uniform gradient.
+        body: The sample. Its Dirichlet dofs take their values from the uniform gradient.
     """
 
     cases: list[int]

@@ -20,6 +20,10 @@ from dolfinx_slod._space.create import create_coarse_space
 
 # An entry under this share of the uniform field's energy counts as zero.
 _NOTHING = 1e-10
+# The cost model of the fine system counts this many digits of accuracy as one solve.
+_DIGITS_PER_SOLVE = 3
+# A repeated solve aims this many times lower than it must, so that one repeat is usually enough.
+_MARGIN = 2
 
 
 class CaseSolver:
@@ -28,8 +32,8 @@ class CaseSolver:
     With periodic sides the unknown is the fluctuation, and the affine field makes the load.
 
     Attributes:
-        dim: The dimension of the coarse space; that of the fine space, if there is none.
-        route: As :attr:`LinearProblem.route`.
+        dim: The dimension of the coarse space, or of the fine space if there is none.
+        route: The preconditioner, as :attr:`LinearProblem.route` names it.
     """
 
     def __init__(
@@ -49,7 +53,7 @@ class CaseSolver:
             create = reference_system if options else FineSystem
             digits = -np.log10(rtol or EXACT)
             with single_threaded():
-                self._fine = create(a, group.body, solves=len(cases) * digits / 3)
+                self._fine = create(a, group.body, solves=len(cases) * digits / _DIGITS_PER_SOLVE)
             return
         coarse, self._affine = coarse or default_coarse_mesh(V.mesh, nodes), cases[0].copy()
         self._load = [-ufl.action(a, self._affine)] if axes else []
@@ -79,7 +83,7 @@ class CaseSolver:
             ratio = float(np.sqrt(abs(own) / max(whole, least)))
             if rtol is None or self._rtol is None or error * ratio <= self._rtol:
                 return error * ratio
-            rtol = min(rtol, self._rtol / ratio) / 2
+            rtol = min(rtol, self._rtol / ratio) / _MARGIN
 
     def energy_products(self, fields: list[fem.Function]) -> NDArray[np.float64]:
         """The matrix of all ``a(u_i, u_j)``."""
@@ -113,13 +117,13 @@ class CaseSolver:
             keywords: dict[str, Any] = {"bcs": self._bcs, "coarse_space": problem.coarse_space}
             problem = LinearProblem(self._a, self._load, u=problem.u, rtol=rtol, **keywords)
         elif rtol is not None and not self._body.periodic:
-            set_owned(problem.u, affine)  # It is the solution for a uniform sample.
+            set_owned(problem.u, affine)  # A good start, as it is exact for a uniform sample.
         u, self.dim = self._owned(problem.solve()), problem.coarse_space.dim
         return u, problem.error_estimate
 
 
 def _cheapest(space_options: dict[str, Any], rtol: float) -> dict[str, Any]:
-    """The defaults of a space that CG follows."""
+    """Default options for a space that need not be accurate, as CG corrects its solutions."""
     if (
         Method.of(space_options.get("method", "enriched")).enriches
         and "tolerance" not in space_options

@@ -18,7 +18,7 @@ from dolfinx_slod._space.create import create_coarse_space
 
 
 class ThermoelasticProblem(CoupledProblem):
-    """Linear thermoelasticity, in which the temperature acts on the body but not the reverse.
+    """This solves linear thermoelasticity, where the temperature acts on the body but not back.
 
     The temperature solves ``capacity(Ṫ, q) + conduction(T, q) = heat_load(q)``, by backward Euler.
     The body follows without inertia, with the eigenstrain ``expansion (T - reference)``. Both
@@ -41,7 +41,7 @@ class ThermoelasticProblem(CoupledProblem):
         reference_temperature: The temperature at which the body is free of stress.
         rtol: The relative error allowed in each displacement, and in each step's change of
             temperature. ``None`` gives the Galerkin solutions.
-        **space_options: Passed on to :func:`create_coarse_space`, for both spaces.
+        **space_options: These are passed on to :func:`create_coarse_space`, for both spaces.
 
     Attributes:
         temperature: The present temperature.
@@ -115,7 +115,7 @@ class ThermoelasticProblem(CoupledProblem):
 
     @property
     def error_estimates(self) -> tuple[float, float]:
-        """The relative errors, in the energy norms, of the last thermal and elastic solve."""
+        """These are the relative energy errors of the last thermal and elastic solves."""
         return self._heat.error_estimate, self._elastic.error_estimate
 
     def _advance(self, steps: int) -> None:

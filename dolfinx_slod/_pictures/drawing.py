@@ -1,4 +1,4 @@
-"""Draw polygons on plain matplotlib axes; surfaces in space by parallel projection."""
+"""Draw polygons on plain matplotlib axes. Surfaces in 3D are drawn by parallel projection."""
 
 import os
 from pathlib import Path
@@ -14,16 +14,23 @@ from numpy.typing import NDArray
 from dolfinx_slod._pictures.polygons import normals
 from dolfinx_slod._pictures.solids import render
 
+# More plane polygons than this are merged by colour, as each would cost a Python object.
 _MANY = 30_000
-# A surface of more polygons is drawn as an image.
+# A merged path holds at most this many polygons, as the renderer limits the size of a path.
+_BATCH = 3_000
+# A 3D surface of more polygons than this is rendered as an image, with a depth buffer.
 _FEW = 300
+# A body that is this many times wider than high gets its colour bar below it.
+_SLENDER = 4
 
-# Rows: right, up and towards the eye. As in 2D, x runs to the right and y upwards.
+# The rows of _VIEW point right, up and towards the eye. As in 2D, x runs right and y upwards.
 _EYE = np.array([0.5, 0.45, 1.0]) / np.linalg.norm([0.5, 0.45, 1.0])
 _RIGHT = np.cross([0, 1, 0], _EYE) / np.linalg.norm(np.cross([0, 1, 0], _EYE))
 _VIEW = np.array([_RIGHT, np.cross(_EYE, _RIGHT), _EYE])
-# In those coordinates: from above and a little from the left.
+# The light comes from above and a little from the left, in the coordinates of the view.
 _LIGHT = np.array([-0.3, 0.45, 1.0])
+# The brightness of a face in the shade, so that its colour stays readable, and what light adds.
+_AMBIENT, _DIFFUSE = 0.55, 0.45
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -48,7 +55,7 @@ def flatten(x: NDArray, section: tuple[int, float] | None) -> NDArray:
 
 
 def project(x: NDArray, section: tuple[int, float] | None) -> NDArray:
-    """Where points or directions, given as rows, appear; and in space, how near to the eye."""
+    """The picture coordinates of rows of points or directions. In 3D a third points to the eye."""
     x = flatten(x[None], section)[0]
     return x @ _VIEW.T if x.shape[1] == 3 else x
 
@@ -61,13 +68,13 @@ def fill(
     section: tuple[int, float] | None,
     opacity: float = 1.0,
 ) -> None:
-    """Fill each polygon with the colour of its value. What is not opaque goes over the rest."""
+    """Fill each polygon with the colour of its value. A translucent layer covers earlier ones."""
     x, rgba = flatten(x, section), np.asarray(colors.to_rgba(values))
     plane = x.shape[2] == 2
     if not plane:
         turned, x = normals(x) @ _VIEW.T, x @ _VIEW.T
         rgba[:, :3] *= (
-            0.55 + 0.45 * np.clip(turned @ _LIGHT / (_LIGHT @ _VIEW[:, 2]), 0, 1)[:, None]
+            _AMBIENT + _DIFFUSE * np.clip(turned @ _LIGHT / (_LIGHT @ _VIEW[:, 2]), 0, 1)[:, None]
         )
         rgba[:, 3], front = opacity, np.flatnonzero(turned[:, 2] > 0)
         if len(x) > _FEW or opacity < 1:
@@ -94,7 +101,7 @@ def fill(
 
 
 def _triad(ax: Axes) -> None:
-    """Show the directions of the axes, beside what has been drawn of a body in space."""
+    """Draw the directions of x, y and z beside a 3D body."""
     length = 0.1 * max(ax.dataLim.size)
     origin = np.array(ax.dataLim.min) - 0.4 * length
     for name, direction in zip("xyz", length * _VIEW[:2].T, strict=True):
@@ -118,8 +125,7 @@ def _merged_by_colour(x: NDArray, rgba: NDArray) -> tuple[list, list, NDArray]:
     """A few compound paths in place of many polygons, each of which costs a Python object."""
     packed = np.ascontiguousarray(np.rint(255 * rgba), dtype=np.uint8).view(np.uint32).ravel()
     order = np.argsort(packed, kind="stable")
-    # In batches, as the renderer limits the size of a path.
-    starts = np.union1d(np.flatnonzero(np.diff(packed[order])) + 1, range(0, len(x), _MANY // 10))
+    starts = np.union1d(np.flatnonzero(np.diff(packed[order])) + 1, range(0, len(x), _BATCH))
     rings = np.concatenate([x, x[:, :1]], axis=1)[order]
     ring = np.array([Outline.MOVETO, *[Outline.LINETO] * (x.shape[1] - 1), Outline.CLOSEPOLY])
     batches = np.split(rings, starts[1:])
@@ -128,10 +134,10 @@ def _merged_by_colour(x: NDArray, rgba: NDArray) -> tuple[list, list, NDArray]:
 
 
 def colorbar(ax: Axes, colors: ScalarMappable, label: str, *, exceeded: bool = False) -> None:
-    """Add a colour bar: beside the axes, or below a slender body. In space, add the axes too."""
+    """Add a colour bar beside the body, or below a slender one. In 3D, also mark x, y and z."""
     if not ax.axison:
         _triad(ax)
-    location = "bottom" if ax.dataLim.width > 4 * ax.dataLim.height else "right"
+    location = "bottom" if ax.dataLim.width > _SLENDER * ax.dataLim.height else "right"
     extend = "max" if exceeded else "neither"
     figure_of(ax).colorbar(
         colors, ax=ax, label=label, location=location, fraction=0.05, aspect=25, extend=extend

@@ -13,6 +13,12 @@ from numpy.typing import NDArray
 
 # Small meshes are subdivided into about this many polygons, so that smooth fields look smooth.
 _SMOOTH = 20_000
+# Smoothing splits the edge of a cell into at most this many parts, as more would barely show.
+_MAX_SPLITS = 6
+# Edges are matched by their midpoints, rounded to a grid with this many steps across the picture.
+_GRID_STEPS = 1e7
+# An odd offset keeps the midpoints of regular meshes off the rounding boundaries.
+_GRID_OFFSET = 0.3183
 
 
 def evaluate(field: Any, mesh: Mesh, points: NDArray, cells: NDArray) -> NDArray:
@@ -27,7 +33,7 @@ def evaluate(field: Any, mesh: Mesh, points: NDArray, cells: NDArray) -> NDArray
 
 
 def coordinates(mesh: Mesh, points: NDArray, cells: NDArray) -> NDArray:
-    """The images of reference points, as (cell, point, axis)."""
+    """The physical coordinates of reference points, as (cell, point, axis)."""
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element  # type: ignore[union-attr]
     nodes = mesh.geometry.x[:, : mesh.geometry.dim]
     return element.tabulate(0, points)[0, :, :, 0] @ nodes[mesh.geometry.dofmaps[0][cells]]
@@ -44,7 +50,7 @@ def polygons(
     section: tuple[int, float] | None,
     among: NDArray | None = None,
 ) -> list[NDArray] | None:
-    """The cells in 2D, and the surface or a plane section (axis, position) in 3D.
+    """The polygons to draw: the cells in 2D, and the surface or a section (axis, position) in 3D.
 
     With ``among``, the surface is that of the owned cells marked in it.
 
@@ -80,7 +86,8 @@ def _lattice(
     curved = mesh.geometry.cmaps[0].degree
     n = max([curved, *degrees])
     if any(degrees) or curved > 1:
-        n = max(n, min(6, int(np.sqrt(_SMOOTH / max(mesh.comm.allreduce(count, MPI.SUM), 1)))))
+        total = max(mesh.comm.allreduce(count, MPI.SUM), 1)
+        n = max(n, min(_MAX_SPLITS, int(np.sqrt(_SMOOTH / total))))
     square = shape == basix.CellType.quadrilateral
     nodes = [(i, j) for i in range(n + 1) for j in range(n + 1) if square or i + j <= n]
     index = {node: k for k, node in enumerate(nodes)}
@@ -147,8 +154,8 @@ def outlines(x: NDArray, labels: NDArray) -> NDArray:
     """The edges that bound each group of equally labelled plane polygons, as (edge, end, axis)."""
     edges = np.stack([x, np.roll(x, -1, axis=1)], axis=2).reshape(-1, 2, 2)
     low = x.min(axis=(0, 1))
-    # An odd offset keeps the midpoints of regular grids off the rounding boundaries.
-    keys = np.floor((edges.mean(axis=1) - low) / np.max(x.max(axis=(0, 1)) - low) * 1e7 + 0.3183)
+    midpoints = (edges.mean(axis=1) - low) / np.max(x.max(axis=(0, 1)) - low)
+    keys = np.floor(midpoints * _GRID_STEPS + _GRID_OFFSET)
     keys = np.column_stack([keys, np.repeat(labels, x.shape[1])])
     _, first, count = np.unique(keys, axis=0, return_index=True, return_counts=True)
     return edges[first[count == 1]]

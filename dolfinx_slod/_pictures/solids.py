@@ -1,4 +1,4 @@
-"""Surfaces in space as an image, with the hollows darkened so that depth shows."""
+"""Render a 3D surface as an image, with the hollows darkened so that depth shows."""
 
 from typing import Any
 
@@ -8,13 +8,22 @@ from scipy.ndimage import gaussian_filter
 
 from dolfinx_slod._kernels.painting import paint
 
+# The longer side of the image, which is a little more than a saved figure shows.
 _PIXELS = 1100
-# As shares of the picture's size: how far around a pixel is looked, for what lies in front of it.
+# A pixel is darkened if it lies behind the mean depth of its surroundings. These are their radii as
+# shares of the image, for narrow and for wide hollows.
 _SURROUNDINGS = (0.008, 0.04)
+# The Gaussian weights of that mean are cut off at this many radii, to save time.
+_CUT_OFF = 2
+# The darkening levels off at this share of the brightness, so that colours stay readable. It gets
+# near that at a depth of _DEEP radii.
+_DARKEST, _DEEP = 0.35, 2
+# This avoids a division by zero far from the body.
+_LEAST_WEIGHT = 1e-9
 
 
 def render(x: NDArray, rgba: NDArray, *, hollows: bool) -> tuple[NDArray, Any]:
-    """The image of polygons in view coordinates, from the bottom row up; and its extent."""
+    """The image of polygons in view coordinates, with the bottom row first, and its extent."""
     low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))
     pixel = (high - low)[:2].max() / _PIXELS
     columns, rows = np.ceil((high - low)[:2] / pixel).astype(int) + 1
@@ -23,9 +32,11 @@ def render(x: NDArray, rgba: NDArray, *, hollows: bool) -> tuple[NDArray, Any]:
     image, covered = np.vstack([rgba, [1, 1, 1, 0]])[nearest], 1.0 * (nearest >= 0)
     for width in np.multiply(_SURROUNDINGS, _PIXELS) if hollows else ():
         around, weight = (
-            gaussian_filter(a, width, truncate=2) for a in (depths * covered, covered)
+            gaussian_filter(a, width, truncate=_CUT_OFF) for a in (depths * covered, covered)
         )
-        behind = np.maximum(around / np.maximum(weight, 1e-9) - depths, 0) * covered / width
-        image[..., :3] *= (1 - 0.35 * np.tanh(behind**2 / 4))[..., None]
+        behind = (
+            np.maximum(around / np.maximum(weight, _LEAST_WEIGHT) - depths, 0) * covered / width
+        )
+        image[..., :3] *= (1 - _DARKEST * np.tanh(behind**2 / _DEEP**2))[..., None]
     corner = low[:2] - pixel / 2
     return image, (corner[0], corner[0] + columns * pixel, corner[1], corner[1] + rows * pixel)
