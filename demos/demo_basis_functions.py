@@ -43,7 +43,7 @@ spaces = {
     for name in ("LOD", "SLOD")
 }
 
-# We draw the first function of that cell, and measure what is left of it in the last layer.
+# We draw the first function of that cell, and measure its size in the outermost layer.
 
 figure = Figure((11, 9), layout="constrained")
 (ax_patch, ax_decay), ax_functions = figure.subplots(2, 2)

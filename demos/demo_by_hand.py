@@ -79,7 +79,7 @@ averages = np.insert(c, own, 1.0)
 
 # ## The function
 #
-# Scaled to unit energy, it is the library's.
+# Once it is scaled to unit energy, the function equals the one that the library builds.
 
 weights = np.linalg.solve(D, averages)
 phi = fem.Function(patch.function_space)

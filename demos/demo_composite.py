@@ -1,7 +1,7 @@
 # # Stress in a fibre composite
 #
-# A cross-section of carbon fibres in epoxy, clamped on the left and pulled on the right. It is a
-# plain dolfinx problem, solved in a coarse space and then compared with the fine solution.
+# A cross-section of carbon fibres in epoxy is clamped on the left and pulled on the right. This
+# plain dolfinx problem is solved in a coarse space, and then compared with the fine solution.
 
 import argparse
 from pathlib import Path
@@ -25,7 +25,7 @@ comm = MPI.COMM_WORLD
 
 # ## The fine problem
 #
-# One cell for each pixel of a generated image. Lengths are in mm, and stresses in MPa.
+# The mesh has one cell for each pixel of a generated image. Lengths are in mm, stresses in MPa.
 
 n, boxes = (64, 8) if args.quick else (192, 12)
 mesh = create_unit_square(comm, n, n, CellType.quadrilateral)
@@ -57,7 +57,7 @@ estimate = problem.error_estimate
 # ## How good is it?
 #
 # Compare with a direct solve on the fine mesh, and with plain finite elements on the same boxes.
-# For one load the direct solve is the faster: the space pays when it is reused, as in other demos.
+# For one load the direct solve is faster. The space pays off when it is reused, as in other demos.
 
 fine = slod.fine_solution(a, L, bcs=bcs)
 error = slod.error_norms(uh, fine, a).relative_energy

@@ -40,7 +40,7 @@ bottom, top = (locate_entities_boundary(mesh, 1, lambda x, y=y: x[1] == y) for y
 ds = ufl.Measure("ds", mesh, subdomain_data=meshtags(mesh, 1, np.sort(top), 1))
 load = -ufl.TestFunction(V)[1] * ds(1)
 
-# The soil repeats sideways. With `rtol=None`, the steps within one call stay coarse.
+# The soil is periodic in x. With `rtol=None`, the steps within one call stay in the coarse spaces.
 
 problem = slod.PoroelasticProblem(
     V, material, 1.0, slod.diffusion_form(Q, mobility), slod.create_coarse_mesh(mesh, (6, 6)),

@@ -1,6 +1,6 @@
 # # A cantilever rings after a push, and resonates under a shaker
 #
-# Newmark steps and a frequency sweep of a composite cantilever, both in the coarse space.
+# We compute Newmark steps and a frequency sweep of a composite cantilever, in the coarse space.
 
 import argparse
 from pathlib import Path
@@ -32,13 +32,13 @@ a, mass = slod.elasticity_form(V, material), slod.mass_form(V, density)
 left = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
 bcs = [fem.dirichletbc(np.zeros(2), left, V)]
 
-# The force at the tip is also the output: the deflection there.
+# One functional serves both as the force at the tip and as the output, the tip's deflection.
 
 tip = slod.point_load(V, (3, 0.5), (0, -1))
 coarse = slod.create_coarse_mesh(mesh, (6, 2) if args.quick else (18, 6))
 W = slod.create_coarse_space(a, coarse, bcs=bcs, loads=[tip], degree=1)
 
-# A smooth push. A much shorter one would draw a warning that it is too fast for the space.
+# The push is smooth. A much shorter one would draw a warning that it is too fast for the space.
 
 DURATION = 20.0
 
@@ -57,7 +57,7 @@ energy = (free.strain_energy + free.kinetic_energy)[free.times >= DURATION]
 drift = np.ptp(energy) / energy[0]
 assert drift < 1e-8, drift
 
-# All frequencies of a sweep share one factorisation. At ω = 0 it is the static deflection.
+# All frequencies of a sweep share one factorisation. At ω = 0 we get the static deflection.
 
 sweep = slod.harmonic_response(W, mass, tip, np.linspace(0, 1.6, 200), damping=(0.005, 0.01))
 static = slod.fine_solution(a, tip, bcs=bcs)

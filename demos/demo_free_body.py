@@ -1,7 +1,8 @@
 # # A bar that nothing holds
 #
-# Impulse excitation finds the modulus of a composite from the note of a free bar. Here is that
-# test: the lowest note, read by beam theory, against the modulus from pulling the same bar.
+# Impulse excitation finds the modulus of a composite from the note of a free bar. We simulate that
+# test. Beam theory turns the lowest frequency into a modulus, which we compare with the modulus
+# from pulling the same bar.
 
 import argparse
 from pathlib import Path
@@ -36,7 +37,7 @@ E = slod.image_coefficient(mesh, labels, axes="xy", values={0: 1.0, 1: 5.0})
 material = slod.IsotropicMaterial(E=E, nu=0.3, plane="stress")
 a, mass = slod.elasticity_form(V, material), slod.mass_form(V, 1.0)
 
-# With `free=True` there need be no supports. The three rigid motions come first, at zero.
+# With `free=True` there need be no supports. The first three modes are the rigid motions.
 
 W = slod.create_coarse_space(a, slod.create_coarse_mesh(mesh), free=True, oversampling=1)
 eigenvalues, modes = slod.eigenmodes(W, mass, 5, rtol=1e-3)

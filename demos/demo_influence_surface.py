@@ -40,8 +40,8 @@ x, v = ufl.SpatialCoordinate(mesh), ufl.TestFunction(V)
 on_gauge = ufl.conditional(ufl.And(abs(x[0] - 1.5) < 0.125, x[1] < 0.125), 32.0, 0.0)
 outputs = [slod.point_load(V, (1.5, 0), (0, -1)), on_gauge * v[0].dx(0) * ufl.dx]
 
-# No small space resolves a point force at every position, and none needs to. By reciprocity an
-# output is right for *every* load once the space resolves the output, taken as a load.
+# No small space resolves a point force at every position, and none needs to. By reciprocity, an
+# output is accurate for *every* load if the space resolves the response to the output as a load.
 
 coarse = slod.create_coarse_mesh(mesh, (12, 4) if args.quick else (24, 8))
 W = slod.create_coarse_space(a, coarse, bcs=bcs, loads=outputs)

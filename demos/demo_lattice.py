@@ -42,7 +42,7 @@ L = ufl.inner(fem.Constant(mesh, (0.0, -1.0)), ufl.TestFunction(V)) * ufl.dx
 ends = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.abs(x[0] - 0.5), 0.5))
 bcs = [fem.dirichletbc(np.zeros(2), ends, V)]
 
-# Repeats show only if the coarse cells line up with the cells of the lattice.
+# Equal cells are only found if the coarse cells line up with the cells of the lattice.
 
 coarse = slod.create_coarse_mesh(mesh, (cells, cells))
 W = slod.create_coarse_space(a, coarse, bcs=bcs, loads=[L], oversampling=2)

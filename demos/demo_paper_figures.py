@@ -1,6 +1,6 @@
 # # The paper's four error figures
 #
-# Repeats the experiments of Belponer, Garay, Munch and Peterseim, "Super-Localized Orthogonal
+# This repeats the experiments of Belponer, Garay, Munch and Peterseim, "Super-Localized Orthogonal
 # Decomposition Method for Heterogeneous Linear Elasticity", and sets their points beside ours.
 #
 # The full run builds 72 spaces on 256 × 256 cells, the cheapest first. It keeps its results
@@ -37,7 +37,8 @@ def say(text):
 
 # ## Which runs
 #
-# Every point of either table. Points that differ only in their load share one coarse space.
+# We run every point of the paper, and of the table from an independent implementation. Points that
+# differ only in their load share one coarse space.
 
 n = 64 if args.quick else 256
 points = {p for p in PAPER | INDEPENDENT if p.oversampling <= args.max_oversampling}
@@ -79,7 +80,8 @@ if comm.rank == 0:
 # Expect errors well below the paper's for the smooth load, even with plain coarse FEM: there the
 # paper's values are about twice ours, while for the constant load they agree within 6 %.
 #
-# On any fine mesh, SLOD at m = 2 is far ahead of LOD. The tables' numbers apply only on theirs.
+# On any fine mesh, SLOD at m = 2 is far ahead of LOD. The numbers in the tables hold only for
+# 256 × 256 cells, so the quick run is not compared with them.
 
 slod_error, lod_error = (ours[Point("constant", "constant", x, 16, 2)] for x in ("slod", "lod"))
 assert slod_error["l2"] < 1e-2 * lod_error["l2"]

@@ -1,7 +1,7 @@
 # # A periodic cell with holes
 #
-# The stiffness of a perforated sheet, under each kind of conditions on the sides of its cell.
-# Kinematic ones hold the walls of the holes that the sides cut, and so come out too stiff.
+# We compute the stiffness of a perforated sheet under each kind of boundary condition. Kinematic
+# conditions hold the rims of the holes that the sides cut, and so give too high a stiffness.
 
 import argparse
 from pathlib import Path

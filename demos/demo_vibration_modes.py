@@ -1,6 +1,6 @@
 # # Vibration modes of a two-phase plate
 #
-# The lowest modes of an iron plate with graphite nodules, clamped on the left, in SI units.
+# We find the lowest modes of an iron plate with graphite nodules, clamped on the left, in SI units.
 
 import argparse
 from pathlib import Path

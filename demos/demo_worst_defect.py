@@ -49,7 +49,7 @@ intact_compliance = comm.allreduce(fem.assemble_scalar(work))
 
 
 def solve_with_defect(i, j):
-    """Put the defect's corner at pixel (i, j). Return the loss of stiffness, and the patches."""
+    """Put the defect's corner at pixel (i, j). Return the harm and the count of new patches."""
     damaged = intact.copy()
     damaged[i : i + size, j : j + size] = 1e-3
     E.x.array[:] = slod.image_coefficient(mesh, damaged, axes="xy").x.array

@@ -13,7 +13,7 @@ _LABELS = {"l2": "$L^2$ error", "h1": "$H^1$ error (seminorm)"}
 
 @dataclass
 class ErrorFigure:
-    """Errors against H, with one curve for each m; or, with LOD, against m for each H."""
+    """Plots errors against H for each m. If the baseline is LOD, it plots them against m."""
 
     name: str
     title: str

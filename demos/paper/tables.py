@@ -66,7 +66,7 @@ def agrees(point, ours, independent):
 
 
 def must_beat_paper(point):
-    """Whether the paper's value is a ceiling for ours."""
+    """Whether our error must be below the paper's at this point."""
     return point.method == "slod" and point.oversampling in (2, 3) and point.cells_per_edge <= 64
 
 
