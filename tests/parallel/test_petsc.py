@@ -9,6 +9,7 @@ import pytest
 
 import dolfinx_slod as slod
 from dolfinx_slod._parallel import petsc, solver
+from dolfinx_slod._solvers.pencils import ModalPencil
 from problems import diffusion, elasticity
 
 pytestmark = pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning")
@@ -18,6 +19,11 @@ pytestmark = pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning")
 def built():
     problem = elasticity((60, 60), clamped=["xmin"])
     return problem, problem.space((20, 20), method="slod", oversampling=3)
+
+
+@pytest.fixture
+def sparse_only(monkeypatch):
+    monkeypatch.setattr(ModalPencil, "pays", lambda K, solves: False)
 
 
 def count(event):
@@ -45,7 +51,7 @@ def test_a_lack_of_memory_is_called_that(built):
     assert "singular" not in str(caught.value)
 
 
-def test_the_inertia_count_does_not_pass_on_a_failed_factorisation(built, monkeypatch):
+def test_the_inertia_count_does_not_pass_on_a_failed_factorisation(built, sparse_only, monkeypatch):
     problem, W = built
     complete = solver.SolverOptions.complete
 
@@ -57,7 +63,7 @@ def test_the_inertia_count_does_not_pass_on_a_failed_factorisation(built, monkey
         slod.eigenmodes(W, slod.mass_form(problem.V), 3, tolerance=None)
 
 
-def test_slepc_runs_no_krylov_method_around_the_factor_and_leaves_it_whole(built):
+def test_slepc_runs_no_krylov_method_around_the_factor_and_leaves_it_whole(built, sparse_only):
     problem, W = built
     problem.galerkin(W)
     events = "KSPGMRESOrthog", "MatCholFctrNum"
