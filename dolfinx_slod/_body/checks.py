@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_slod._body.compat import acts_on
+from dolfinx_slod._body.compat import acts_on, fits
 from dolfinx_slod._errors import SLODError
 
 _FORM_KINDS = {0: "a functional", 1: "a linear form", 2: "a bilinear form"}
@@ -156,15 +156,15 @@ def subdomain_data(form: ufl.Form, kind: str, tag: object) -> Any:
     return given[0]
 
 
-def check_bcs(bcs: object, V: fem.FunctionSpace) -> list[fem.DirichletBC]:
-    """The supports as a list, if they all act on ``V``."""
+def check_bcs(bcs: object, V: fem.FunctionSpace, *, copies: bool = False) -> list[fem.DirichletBC]:
+    """The supports as a list, if they all act on ``V``, or with ``copies`` on a copy of it."""
     if bcs is None:
         return []
     given: list = list(bcs) if isinstance(bcs, Iterable) else [bcs]
     for bc in given:
         if not isinstance(bc, fem.DirichletBC):
             raise SLODError(f"bcs must be a list of DirichletBC, but has {type(bc).__name__}.")
-        if not acts_on(bc, V):
+        if not (fits if copies else acts_on)(bc, V):
             raise SLODError(
                 "A boundary condition is on another function space or mesh than the form. Create "
                 "it on the form's space V, or on V.sub(i)."

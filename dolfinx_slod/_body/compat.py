@@ -37,6 +37,14 @@ def acts_on(bc: "fem.DirichletBC", V: "fem.FunctionSpace") -> bool:
     return V._cpp_object.contains(bc.function_space)
 
 
+def fits(bc: "fem.DirichletBC", V: "fem.FunctionSpace") -> bool:
+    """Whether a condition is on ``V``, on a copy of it, or on a subspace of either."""
+    sizes = {
+        (d.index_map.size_global, d.index_map_bs) for d in (bc.function_space.dofmap, V.dofmap)
+    }
+    return bc.function_space.mesh is V.mesh._cpp_object and len(sizes) == 1
+
+
 def cpp_graph(rows: Any) -> Any:
     """An adjacency list of 32-bit rows, in the form in which a partitioner must return it."""
     from dolfinx.graph import adjacencylist

@@ -1,8 +1,9 @@
 """Where things are in a mesh, to tolerances that do not depend on the unit of length."""
 
+import basix
 import numpy as np
 from dolfinx import geometry
-from dolfinx.mesh import CellType, Mesh
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 # In reference coordinates. It forgives points that were typed with seven digits.
@@ -28,14 +29,16 @@ def locate_points(mesh: Mesh, points: NDArray) -> tuple[NDArray, NDArray, NDArra
     tdim = mesh.topology.dim
     x, cell_nodes = mesh.geometry.x[:, : mesh.geometry.dim], mesh.geometry.dofmaps[0]
     cmap = mesh.geometry.cmaps[0]
-    simplex = mesh.topology.cell_type in (CellType.triangle, CellType.tetrahedron)
+    shape = mesh.basix_cell()
+    normals = basix.cell.facet_outward_normals(shape)
+    limits = (basix.geometry(shape) @ normals.T).max(axis=0) + _TOLERANCE
     pairs, reference = [], []
     for point, cell in _candidates(mesh, points):
         try:
             X = cmap.pull_back(points[point : point + 1], x[cell_nodes[cell]], *_NEWTON)[0]
         except RuntimeError:  # Newton's method diverges only well outside the cell.
             continue
-        if X.min() >= -_TOLERANCE and (X.sum() if simplex else X.max()) <= 1 + _TOLERANCE:
+        if (normals @ X <= limits).all():
             pairs.append((point, cell))
             reference.append(X)
     indices, cells = np.array(pairs, dtype=np.int32).reshape(-1, 2).T

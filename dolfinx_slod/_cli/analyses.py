@@ -47,6 +47,7 @@ def static(model: Model, console: Console) -> Outcome:
         with console.stage("solve"), blame("solver.tolerance"):
             uh = problem.solve()
             error, forces = float(problem.error_estimate), problem.reactions()
+        console.say("route", _ROUTES[problem.route])
         results = {"iterations": problem.iterations, "factorised": False, "route": problem.route}
         results["reactions"] = _by_support(model, forces)
         return Outcome({"": uh}, error, _sizes(problem.coarse_space), results)

@@ -14,13 +14,14 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dolfinx_slod._body.checks import space_of
+from dolfinx_slod._body.checks import check_bcs, space_of
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.geometry import bounding_box
 from dolfinx_slod._body.points import cell_midpoints, locate_points
 from dolfinx_slod._body.vectors import Load, LoadSum
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fine.reference import solve_directly
+from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._parallel.petsc import destroying
 from dolfinx_slod._physics.fields import cell_volumes
 
@@ -54,6 +55,8 @@ def coarse_fem_solution(
     """
     V = space_of(a)
     grid, comm = _Grid(V, boxes), V.mesh.comm
+    with collective(comm):
+        bcs = check_bcs(bcs, V, copies=True)
     P = grid.interpolation(V.tabulate_dof_coordinates()[:, : V.mesh.geometry.dim])
     load = LoadSum(L, V, Compiler()).assemble()
     P_owned = P[: load.size]
@@ -62,7 +65,7 @@ def coarse_fem_solution(
     K = _sampled_matrix(ufl.Form(a.integrals_by_type("cell")), grid)
     if surface := [integral for integral in a.integrals() if integral.integral_type() != "cell"]:
         K += P.T @ _local_matrix(ufl.Form(surface)) @ P
-    fixed, lifting = _supports(bcs or [], P, load.size, comm)
+    fixed, lifting = _supports(bcs, P, load.size, comm)
     free = sparse.diags_array((~fixed).astype(float))
     x = _solve(comm, free @ K @ free, free @ (P_owned.T @ load - K @ lifting), pinned=fixed)
 

@@ -82,7 +82,9 @@ def fine_solution(
     Returns:
         The solution, in the space of ``a``.
     """
-    V, bcs, form = space_of(a), list(bcs or []), Compiler().compile(a)
+    V, form = space_of(a), Compiler().compile(a)
+    with collective(V.mesh.comm):
+        bcs = check_bcs(bcs, V, copies=True)
     check_between("rtol", rtol, 0, 1)
     load = LoadSum(L, V, Compiler()).assemble(checked=False)
     if _is_large(V):
@@ -91,6 +93,8 @@ def fine_solution(
             cg = _solver_of_any_form(a, form, Body(V, free_dofs(V, bcs)))
             u = cg.solve(load, dirichlet_data(V, bcs), rtol, MAX_STEPS)[0]
             return set_owned(fem.Function(V), u)
+    with collective(V.mesh.comm):
+        check_bcs(bcs, V)  # dolfinx would leave a condition on a copy of V out of the matrix.
     with destroying(assemble_matrix(form, bcs=bcs)) as A:
         A.assemble()
         return set_owned(fem.Function(V), solve_directly(A, right_hand_side(form, V, bcs, load)))

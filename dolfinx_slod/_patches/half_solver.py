@@ -62,7 +62,7 @@ def solve_on_half_mesh(
     P = {t: half.interpolation for t in region.indices if (half := cells[t].half)}
     # Scaling keeps any stiffness in the range of single precision. A power of two rounds nothing.
     largest = max((problems[t].matrix.diagonal.max(initial=0.0) for t in twins), default=1.0)
-    root = 2.0 ** round(log2(largest) / 2)
+    root = 2.0 ** round(log2(largest or 1.0) / 2)
 
     @lru_cache(_KEPT_CELLS)
     def in_single(problem: CellProblem) -> tuple[tuple[NDArray, ...], NDArray]:

@@ -6,6 +6,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from dolfinx_slod._body.checks import require_same
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._patches.coarse_mesh import CoarseMesh
 from dolfinx_slod._physics.coupled import CoupledProblem, as_list, is_time_step
@@ -72,6 +73,7 @@ class ThermoelasticProblem(CoupledProblem):
         rtol: float | None = 1e-3,
         **space_options: Any,
     ) -> None:
+        require_same(V.mesh.comm, "the options of the problem", (dt, rtol))
         a, reference = elasticity_form(V, material), reference_temperature
         initial = reference if initial_temperature is None else initial_temperature
         super().__init__(V, conduction, temperature_bcs, dt, initial, ("temperature", "conduction"))

@@ -137,7 +137,13 @@ def _rigid_modes(levels: Levels, M: Mass) -> NDArray:
     """The open motions as rows, orthonormal in the mass."""
     motions = levels.null.motions
     gram = levels.comm.allreduce(motions @ M.fine.apply(motions).T)
-    return np.linalg.solve(np.linalg.cholesky(gram), motions)
+    try:
+        return np.linalg.solve(np.linalg.cholesky(gram), motions)
+    except np.linalg.LinAlgError:
+        raise SLODError(
+            "A motion that no support holds has no mass either, so it has no frequency. Give each "
+            "free piece of the body a density, or a support."
+        ) from None
 
 
 def _refined_pairs(

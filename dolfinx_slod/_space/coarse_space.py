@@ -63,6 +63,7 @@ class CoarseSpace:
         self.free, self.periodic, self.revision = built.options.free, built.options.periodic, 0
         self._comm = built.layout.comm
         self._live: CoarseSystem | None
+        self._prolongation: PETSc.Mat
         self._adopt(system)
 
     @property
@@ -88,6 +89,7 @@ class CoarseSpace:
     @property
     def prolongation(self) -> PETSc.Mat:
         """The basis as a shell matrix, fine × coarse. The space owns it, so do not destroy it."""
+        _ = self._system  # This refuses a destroyed space.
         return self._prolongation
 
     def explicit_prolongation(self, dofs: ArrayLike | None = None) -> PETSc.Mat:
@@ -214,8 +216,7 @@ class CoarseSpace:
 
     def destroy(self) -> None:
         """Free the space now, rather than when it is collected."""
-        self._live = None
-        del self._prolongation
+        self._live = self._prolongation = None
         lasting_comm(self._comm)
 
     @property

@@ -309,6 +309,7 @@ class CostModel:
 
         return replace(
             self,
+            layers=layers,
             patch=cells(layers, self.patch),
             largest_patch=cells(layers, self.largest_patch),
             coupled=cells(2 * layers, self.coupled),

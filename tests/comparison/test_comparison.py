@@ -39,6 +39,23 @@ def test_wrong_point_loads_are_refused(point, force, cause):
         slod.point_load(elasticity((4, 4)).V, point, force)
 
 
+def test_a_support_of_another_space_is_refused():
+    p = elasticity((4, 4))
+    other, copy = elasticity((3, 3)).bcs, [support(p.V.clone(), "xmin", 0.1, component=0)]
+    for call in (
+        lambda: slod.fine_solution(p.a, p.L, bcs=other),
+        lambda: slod.fine_solution(p.a, p.L, bcs=copy),
+        lambda: slod.coarse_fem_solution(p.a, p.L, (2, 2), bcs=other),
+    ):
+        with pytest.raises(slod.SLODError, match="another function space"):
+            call()
+    found, expected = (
+        slod.coarse_fem_solution(p.a, p.L, (2, 2), bcs=[*p.bcs, *bcs]).x.array
+        for bcs in (copy, [support(p.V, "xmin", 0.1, component=0)])
+    )
+    np.testing.assert_array_equal(found, expected)
+
+
 @pytest.mark.three_ranks
 def test_the_fine_solution_is_that_of_dolfinx():
     p = elasticity((8, 8), clamped=["xmin"])

@@ -8,7 +8,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem, geometry, la
 from dolfinx import mesh as dmesh
 
 import dolfinx_slod as slod
@@ -88,3 +88,17 @@ def test_free_prisms_are_solved_once_they_are_integrated_exactly():
     a, L = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=3), v.dx(0) * ufl.dx(degree=3)
     found = slod.LinearProblem(a, L, free=True, rtol=1e-8).solve()
     np.testing.assert_allclose(found.x.array, exact.x.array, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", [c.name for c in dmesh.CellType if c.name != "point"])
+def test_a_point_is_evaluated_in_the_cell_that_holds_it(name):
+    mesh = unit_mesh(name)
+    u = fem.Function(V := fem.functionspace(mesh, ("Lagrange", 1)))
+    u.interpolate(lambda x: np.sin(9 * x[0] + 7 * x[1] * x[2]) * np.cos(8 * x[1]))
+    tree, owned = geometry.bb_tree(mesh, mesh.topology.dim), V.dofmap.index_map.size_local
+    for point in np.random.default_rng(0).random((8, 3)) * (np.arange(3) < mesh.geometry.dim):
+        near = geometry.compute_collisions_points(tree, point)
+        cells = geometry.compute_colliding_cells(mesh, near, point).links(0)
+        expected = np.mean(COMM.allreduce([u.eval(point, [cell])[0] for cell in cells]))
+        found = COMM.allreduce(slod.point_load(V, point, 1.0).array[:owned] @ u.x.array[:owned])
+        assert found == pytest.approx(expected, abs=1e-7)

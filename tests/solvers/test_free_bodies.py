@@ -171,6 +171,13 @@ def test_the_modes_of_a_free_solid(boxes):
     np.testing.assert_allclose(values, exact, rtol=2e-4, atol=1e-10)
 
 
+def test_an_open_motion_without_mass_is_refused():
+    p = elasticity((8, 8), clamped=[])
+    mass = ufl.TrialFunction(p.V)[0] * ufl.TestFunction(p.V)[0] * ufl.dx
+    with pytest.raises(slod.SLODError, match="no mass"):
+        slod.eigenmodes(p.space((2, 2), free=True, oversampling=1), mass, 4)
+
+
 @pytest.mark.parametrize("first_shift", [None, 1e-6])
 @pytest.mark.parametrize(
     ("shape", "boxes", "options"),

@@ -231,9 +231,10 @@ def test_wrong_indices_vectors_and_a_destroyed_space():
     for call in (lambda: W.patch(4), lambda: W.basis_function(-1), lambda: W.prolong(np.ones(3))):
         with pytest.raises(slod.SLODError):
             call()
-    W.destroy()
-    with pytest.raises(slod.SLODError, match="destroyed"):
-        W.basis_function(0)
+    for call in (lambda: W.basis_function(0), lambda: W.prolongation):
+        W.destroy()
+        with pytest.raises(slod.SLODError, match="destroyed"):
+            call()
 
 
 @pytest.mark.three_ranks
