@@ -87,11 +87,11 @@ def nearby_coefficients(built: Construction, basis: Basis, kept: NDArray) -> lis
 
 def keep_where_close(t: NDArray, basis: Basis, old: Basis) -> NDArray:
     """Keep the old t on unchanged patches where it is near the new, so fewer functions change."""
-    for rows, now, before in zip(basis.rows, basis.functions, old.functions, strict=True):
-        if now is before and len(now.values):
-            allowed = _NEGLIGIBLE * np.linalg.norm(now.choice.traction[:, None] * t[rows])
-            if np.linalg.norm(t[rows] - old.t[rows]) <= allowed:
-                t[rows] = old.t[rows]
+    for k, (rows, functions) in enumerate(zip(basis.rows, basis.functions, strict=True)):
+        if functions is old.functions[k] and len(functions.values):
+            allowed = _NEGLIGIBLE * np.linalg.norm(functions.choice.traction[:, None] * t[rows])
+            if np.linalg.norm(t[rows] - old.t[old.rows[k]]) <= allowed:
+                t[rows] = old.t[old.rows[k]]
     return t
 
 

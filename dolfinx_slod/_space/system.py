@@ -12,6 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from dolfinx_slod._body.checks import check_cellwise, check_form
 from dolfinx_slod._body.element_checks import checked_matrices
@@ -22,8 +23,9 @@ from dolfinx_slod._fine.checked_cg import CheckedCG
 from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._kernels.sparse import SparseMatrix
 from dolfinx_slod._parallel.comm import any_rank
-from dolfinx_slod._parallel.petsc import destroying, set_near_nullspace
+from dolfinx_slod._parallel.petsc import destroying, set_near_nullspace, summed_matrix
 from dolfinx_slod._parallel.solver import MULTIGRID, CheckedSolver, SolverOptions
+from dolfinx_slod._patches.region import ranges
 from dolfinx_slod._space import repair
 from dolfinx_slod._space.basis import Basis
 from dolfinx_slod._space.construction import Construction
@@ -205,9 +207,9 @@ class CoarseSystem:
         return True
 
     def _is_like(self, previous: "CoarseSystem") -> bool:
-        """Whether the matrix keeps its pattern, and few enough patches have changed to amend it."""
+        """Whether the patches keep their sizes, and few enough have changed to amend the matrix."""
         old, new, built = previous.basis, self.basis, self.construction
-        same = previous.layers == self.layers and np.array_equal(old.counts, new.counts)
+        same = previous.layers == self.layers
         same = same and np.array_equal(previous.construction.motions, built.motions)
         rebuilt = sum(a is not b for a, b in zip(old.functions, new.functions, strict=True))
         few = new.comm.allreduce(rebuilt) <= _FEW_PATCHES * built.layout.coarse.num_cells
@@ -218,20 +220,32 @@ class CoarseSystem:
         old, new, built = previous.basis, self.basis, self.construction
         changed = [
             patch.cells
-            for patch, before, now, rows in zip(
-                new.patches, old.functions, new.functions, new.rows, strict=True
-            )
-            if before is not now or not np.array_equal(old.t[rows], new.t[rows])
+            for k, patch in enumerate(new.patches)
+            if old.functions[k] is not new.functions[k]
+            or not np.array_equal(old.t[old.rows[k]], new.t[new.rows[k]])
         ]
         touched = built.graph.share(set().union(*changed), built.cells)
         count = new.comm.allreduce(len(touched & self.layers.keys()))
         if count > _FEW_CELLS * built.layout.coarse.num_cells:
             return self._stiffness()
-        stiffness, new.scales = previous.stiffness.copy(), old.scales
-        for sign, system in ((-1.0, previous), (1.0, self)):
-            with destroying(system._stiffness(touched)) as part:
-                stiffness.axpy(sign, part, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        return stiffness
+        alike = old.counts == new.counts
+        new.scales[alike.repeat(new.counts)] = old.scales[alike.repeat(old.counts)]
+        rest, subset = previous.stiffness.copy(), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+        with destroying(previous._stiffness(touched)) as outdated:
+            rest.axpy(-1.0, outdated, subset)
+        if any_rank(new.comm, not alike.all()):
+            # A cell has gained or lost a function, so the others have new numbers.
+            with (
+                destroying(rest),
+                destroying(_renumbering(old, new, alike)) as numbers,
+                destroying(rest.ptap(numbers)) as renumbered,
+            ):
+                stiffness = self._stiffness(touched)
+                stiffness.axpy(1.0, renumbered)
+                return stiffness
+        with destroying(self._stiffness(touched)) as part:
+            rest.axpy(1.0, part, subset)
+        return rest
 
     def _scale_to_unit_energy(self) -> None:
         with destroying(self.stiffness.getDiagonal()) as factors:
@@ -257,6 +271,13 @@ class CoarseSystem:
         else:
             motions = repair.nearby_coefficients(self.construction, basis, self.kept)
         set_near_nullspace(self.stiffness, motions)
+
+
+def _renumbering(old: Basis, new: Basis, marks: NDArray) -> PETSc.Mat:
+    """The matrix, old × new, that pairs the functions of the marked patches."""
+    rows, columns = (ranges(basis.first[marks], basis.counts[marks]) for basis in (old, new))
+    ones = csr_array((np.ones(len(rows)), columns, np.arange(len(rows) + 1)), (len(rows), new.dim))
+    return summed_matrix(new.comm, rows, ones, (old.sizes[1], new.sizes[1]))
 
 
 def galerkin_solution(basis: Basis, solver: CheckedSolver, b: NDArray) -> NDArray:

@@ -138,6 +138,23 @@ def test_an_update_amends_the_repair_near_the_change_alone():
     assert distance_from_space(p, W, lambda x: turn(x)[:2]) < 1e-8
 
 
+@pytest.mark.three_ranks
+def test_an_amended_matrix_follows_cells_that_gain_and_lose_functions(monkeypatch):
+    monkeypatch.setattr("dolfinx_slod._space.system._FEW_CELLS", 1)
+    image = random_image((60, 60), 3)
+    p = elasticity((60, 60), image=image, clamped=["xmin"])
+    W = p.space((10, 10), oversampling=1)
+    dims = [W.dim]
+    for factor in (1e4, 1.1, 1e-4):
+        image[25:27, 31:33] *= factor
+        image[28:30, 34:36] *= factor
+        p.coefficient.x.array[:] = slod.image_coefficient(p.mesh, image, axes="xy").x.array
+        assert W.update() == 9
+        assert (W.stiffness - W.project(p.a)).norm() < 1e-9
+        dims.append(W.dim)
+    assert dims[0] < dims[1] == dims[2] > dims[3]
+
+
 def test_auto_starts_small_and_says_what_a_long_round_costs(monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: True
