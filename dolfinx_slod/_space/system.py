@@ -25,7 +25,6 @@ from dolfinx_slod._kernels.sparse import SparseMatrix
 from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.petsc import destroying, set_near_nullspace, summed_matrix
 from dolfinx_slod._parallel.solver import MULTIGRID, CheckedSolver, SolverOptions
-from dolfinx_slod._patches.region import ranges
 from dolfinx_slod._space import repair
 from dolfinx_slod._space.basis import Basis
 from dolfinx_slod._space.construction import Construction
@@ -230,21 +229,15 @@ class CoarseSystem:
             return self._stiffness()
         alike = old.counts == new.counts
         new.scales[alike.repeat(new.counts)] = old.scales[alike.repeat(old.counts)]
-        rest, subset = previous.stiffness.copy(), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+        rest, pattern = previous.stiffness.copy(), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
         with destroying(previous._stiffness(touched)) as outdated:
-            rest.axpy(-1.0, outdated, subset)
-        if any_rank(new.comm, not alike.all()):
-            # A cell has gained or lost a function, so the others have new numbers.
-            with (
-                destroying(rest),
-                destroying(_renumbering(old, new, alike)) as numbers,
-                destroying(rest.ptap(numbers)) as renumbered,
-            ):
-                stiffness = self._stiffness(touched)
-                stiffness.axpy(1.0, renumbered)
-                return stiffness
+            rest.axpy(-1.0, outdated, pattern)
         with destroying(self._stiffness(touched)) as part:
-            rest.axpy(1.0, part, subset)
+            if any_rank(new.comm, not alike.all()):
+                with destroying(rest):
+                    renumbered = _renumbered(rest, old, new)
+                rest, pattern = renumbered, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+            rest.axpy(1.0, part, pattern)
         return rest
 
     def _scale_to_unit_energy(self) -> None:
@@ -273,11 +266,22 @@ class CoarseSystem:
         set_near_nullspace(self.stiffness, motions)
 
 
-def _renumbering(old: Basis, new: Basis, marks: NDArray) -> PETSc.Mat:
-    """The matrix, old × new, that pairs the functions of the marked patches."""
-    rows, columns = (ranges(basis.first[marks], basis.counts[marks]) for basis in (old, new))
-    ones = csr_array((np.ones(len(rows)), columns, np.arange(len(rows) + 1)), (len(rows), new.dim))
-    return summed_matrix(new.comm, rows, ones, (old.sizes[1], new.sizes[1]))
+def _renumbered(matrix: PETSc.Mat, old: Basis, new: Basis) -> PETSc.Mat:
+    """A matrix in the numbers of the new basis, less the patches that gained or lost a function."""
+    resized = np.column_stack([old.first, old.counts, new.counts])[old.counts != new.counts]
+    first, before, now = np.array(sorted(new.comm.allreduce(resized.tolist()))).T
+    shifts, ends = np.append(0, (now - before).cumsum()), np.append(0, first + before)
+
+    def numbers(indices: NDArray) -> NDArray:
+        passed = first.searchsorted(indices, side="right")
+        return np.where(indices < ends[passed], -1, indices + shifts[passed])
+
+    indptr, indices, data = matrix.getValuesCSR()
+    rows, columns = numbers(np.arange(*matrix.owner_range)), numbers(indices)
+    keep = (columns >= 0) & (rows >= 0).repeat(np.diff(indptr))
+    indptr = np.append(0, keep.cumsum())[indptr[np.append(rows >= 0, True)]]
+    values = csr_array((data[keep], columns[keep], indptr), (len(indptr) - 1, new.dim))
+    return summed_matrix(new.comm, rows[rows >= 0], values, (new.sizes[1],) * 2)
 
 
 def galerkin_solution(basis: Basis, solver: CheckedSolver, b: NDArray) -> NDArray:
