@@ -66,11 +66,11 @@ dt, damping = period / 200, (alpha, beta)
 
 
 def push(t):
-    return np.sin(np.pi / 2 * min(4 * t / period, 1)) ** 2
+    return float(np.sin(np.pi / 2 * min(4 * t / period, 1)) ** 2)
 
 
 with timing("sweep"):
-    sweep = slod.harmonic_response(W, mass, weight, omega, damping=damping, tolerance=0.5)
+    sweep = slod.harmonic_response(W, mass, weight, omega, damping=damping, tolerance=0.7)
     amplitudes = sweep.evaluate(weight)[:, 0]
 with timing("transient"):
     options = {"dt": dt, "steps": steps, "amplitude": push, "damping": damping}

@@ -129,6 +129,11 @@ def loads(quick):
         f"{seconds(first)}; {seconds(each)}",
     )
     yield f"{count} loads and 3 outputs by adjoint solves with it", seconds(first + 2 * each)
+    setup, ksp = timed(lambda: baselines.factorise(baselines.matrix(problem.a, problem.bcs)))
+    sample = [baselines.free_part(problem, force) for force in forces[:10]]
+    back = timed(lambda: [baselines.back_substitute(ksp, b) for b in sample])[0] / len(sample)
+    ksp.destroy()
+    yield "MUMPS, the factor; a further load", f"{seconds(setup)}; {seconds(back)}"
 
     building, W = timed(build, problem, list(outputs))
     took, table, remark = checked(lambda: slod.LoadCases(W, forces).evaluate(outputs))
@@ -145,4 +150,6 @@ def loads(quick):
     )
     yield "a further load, alone", f"{seconds(alone)}: {each / alone:.0f} times faster"
     yield f"the same among {count}", f"{seconds(together)}: {each / together:.0f} times faster"
-    yield "break-even", break_even(building, alone, first - each, each, "loads, one at a time")
+    for name, *theirs in (("multigrid", first - each, each), ("MUMPS", setup, back)):
+        yield f"break-even with {name}", break_even(building, alone, *theirs, "loads, one by one")
+        yield "the same in one table", break_even(building, together, *theirs, "loads")
