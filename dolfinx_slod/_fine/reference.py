@@ -126,12 +126,12 @@ class ExactProblem:
         self._V, self._bcs, self._rtol = space_of(a), bcs, rtol
         self._load = LoadSum(L, self._V, Compiler()).assemble()
         with single_threaded():
-            self._system = reference_system(a, Body(self._V, free_dofs(self._V, bcs)), 1)
-            self.solver, self.route = self._system.solver.ksp, self._system.route
+            self._fine = reference_system(a, Body(self._V, free_dofs(self._V, bcs)), 1)
+            self.solver, self.route = self._fine.solver.ksp, self._fine.route
 
     def solve(self) -> fem.Function:
         """Return the solution, and set ``error_estimate`` and ``iterations``."""
-        system = self._system
+        system = self._fine
         offset, lifting = system.split_offset(dirichlet_data(self._V, self._bcs))
         with single_threaded():
             self._u, found = system.cg.solve(
@@ -143,7 +143,7 @@ class ExactProblem:
     def reactions(self) -> NDArray:
         """Return the force of each support on the body, after :meth:`solve`."""
         with single_threaded():
-            return reactions(self._system.cg, self._V, self._bcs, self._load, self._u)
+            return reactions(self._fine.cg, self._V, self._bcs, self._load, self._u)
 
 
 def fine_modes(
