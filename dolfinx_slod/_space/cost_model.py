@@ -24,7 +24,8 @@ _ANALYSIS, _MULTIGRID = 1e-7, 1e-6
 # Seconds for each dof of a patch and each function, to finish that on the fine mesh.
 _FINISHING = 4e-8
 # Unless the user names a tolerance, a round of 3D patches may take this many seconds of one core.
-_PATIENCE = 90
+# That allows a second layer on a body of 24³ with any cells, but a third only if they are large.
+_PATIENCE = 200
 # Typical patch sizes come from this many cells per rank, as growing all patches would be slow.
 _SAMPLES = 12
 _GIB = 2.0**30
