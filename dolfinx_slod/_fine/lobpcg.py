@@ -16,7 +16,7 @@ _DEPENDENT = 1e-11
 # An error is divided by the relative gap above its eigenvalue, but a cluster has next to none.
 _LEAST_GAP = 1 / 100.0
 # A 1/λ under this share of the largest is round-off: its mode has no mass. The floor avoids 1 / 0.
-_NO_MASS, _TINY = 1e-13, 1e-300
+MASSLESS, _TINY = 1e-13, 1e-300
 # If a squared residual grows by this factor, another mode may have taken the place of its own.
 _GROWTH = 1.2
 
@@ -52,7 +52,7 @@ def refine_modes(
     # Each pair at its last test: its value, and its squared residual by Jacobi and by the cycle.
     record, failed = np.zeros((3, len(allowed))), np.ones(len(allowed), dtype=bool)
     for _ in range(max_steps):
-        count = min(len(allowed), int(np.sum(inverses > _NO_MASS * inverses[0])))
+        count = min(len(allowed), int(np.sum(inverses > MASSLESS * inverses[0])))
         values, tested = 1 / np.maximum(inverses, _TINY), record[:, :count]
         residuals = values[:count, None] * X[2, :count] - X[1, :count]
         sizes = A.comm.allreduce(np.einsum("ij,ij,j->i", residuals, residuals, 1 / A.diagonal))

@@ -20,8 +20,8 @@ from dolfinx_slod._method.responses import Responses
 
 # The bound on ‖c‖₂. Less gives up accuracy; more lets the basis become unstable at high contrast.
 _BOUND = 0.6
-# Companions count as dependent if D has an eigenvalue under this.
-_NEARLY_DEPENDENT = 1e-7
+#: Companions count as dependent if D, for companions of unit size, has an eigenvalue under this.
+NEARLY_DEPENDENT = 1e-7
 
 
 def choose_enriched(responses: Responses, own: slice, digits: int) -> Choice:
@@ -33,7 +33,7 @@ def choose_enriched(responses: Responses, own: slice, digits: int) -> Choice:
     """
     D, identity = responses.energies, np.eye(len(responses.energies))
     inverse, _ = pseudo_inverse(D + identity)
-    dependent = lapack.dpotrf(D - _NEARLY_DEPENDENT * identity)[1] != 0
+    dependent = lapack.dpotrf(D - NEARLY_DEPENDENT * identity)[1] != 0
     # With columns of unit energy and weighted tractions, pores count as much as the solid.
     loads = inverse * inverse_root(inverse.diagonal())
     Q, _ = traction_matrix(

@@ -10,15 +10,13 @@ from scipy.linalg import lapack
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._method.choice import ALL_DIGITS, Choice
-from dolfinx_slod._method.enriched import choose_enriched
+from dolfinx_slod._method.enriched import NEARLY_DEPENDENT, choose_enriched
 from dolfinx_slod._method.lod import choose_lod
 from dolfinx_slod._method.responses import Responses
 from dolfinx_slod._method.slod import choose_slod
 
 #: The paper's bound on ‖c‖∞.
 DELTA = 0.5
-# Companions count as dependent if D, scaled to a unit diagonal, has an eigenvalue under this.
-_NEARLY_DEPENDENT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -138,7 +136,7 @@ def choose_functions(
         traction=np.linalg.norm(responses.tractions @ weights.T, axis=0),
         max_coefficient=np.abs(sizes - np.eye(*shape, own.start)).max(axis=1),
         rank=np.zeros(len(weights), dtype=np.int64),
-        dependent=lapack.dpotrf(D - _NEARLY_DEPENDENT * np.diag(D.diagonal()))[1] != 0,
+        dependent=lapack.dpotrf(D - NEARLY_DEPENDENT * np.diag(D.diagonal()))[1] != 0,
         relaxed=weights + averages if method.repair and method.enriches else None,
     )
 

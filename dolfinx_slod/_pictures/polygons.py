@@ -11,14 +11,14 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.geometry import OFF_GRID
+
 # Small meshes are subdivided into about this many polygons, so that smooth fields look smooth.
 _SMOOTH = 20_000
 # Smoothing splits the edge of a cell into at most this many parts, as more would barely show.
 _MAX_SPLITS = 6
 # Edges are matched by their midpoints, rounded to a grid with this many steps across the picture.
 _GRID_STEPS = 1e7
-# An odd offset keeps the midpoints of regular meshes off the rounding boundaries.
-_GRID_OFFSET = 0.3183
 
 
 def evaluate(field: Any, mesh: Mesh, points: NDArray, cells: NDArray) -> NDArray:
@@ -155,7 +155,7 @@ def outlines(x: NDArray, labels: NDArray) -> NDArray:
     edges = np.stack([x, np.roll(x, -1, axis=1)], axis=2).reshape(-1, 2, 2)
     low = x.min(axis=(0, 1))
     midpoints = (edges.mean(axis=1) - low) / np.max(x.max(axis=(0, 1)) - low)
-    keys = np.floor(midpoints * _GRID_STEPS + _GRID_OFFSET)
+    keys = np.floor(midpoints * _GRID_STEPS + OFF_GRID)
     keys = np.column_stack([keys, np.repeat(labels, x.shape[1])])
     _, first, count = np.unique(keys, axis=0, return_index=True, return_counts=True)
     return edges[first[count == 1]]

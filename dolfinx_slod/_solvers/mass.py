@@ -7,6 +7,7 @@ import ufl
 
 from dolfinx_slod._body.changes import Snapshot
 from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fine.lobpcg import MASSLESS
 from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.petsc import destroying
 from dolfinx_slod._solvers.pencils import ModalPencil
@@ -17,8 +18,6 @@ from dolfinx_slod._space.levels import Levels
 
 # A skew part under this share of the mass matrix's norm is round-off.
 _SYMMETRIC = 1e-9
-#: A mode with under this share of the slowest one's mass, at equal energy, has no mass at all.
-MASSLESS = 1e-13
 
 
 class Mass:

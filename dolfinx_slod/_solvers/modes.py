@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from dolfinx_slod._body.checks import check_between, is_function_in
 from dolfinx_slod._body.vectors import set_owned
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
-from dolfinx_slod._fine.lobpcg import refine_modes
+from dolfinx_slod._fine.lobpcg import MASSLESS, refine_modes
 from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._parallel.eigensolver import largest_eigenpairs
 from dolfinx_slod._parallel.petsc import multiply
 from dolfinx_slod._parallel.solver import SolverOptions, factorised
 from dolfinx_slod._solvers.checks import RICHER_SPACE, check_tolerance
-from dolfinx_slod._solvers.mass import MASSLESS, Mass
+from dolfinx_slod._solvers.mass import Mass
 from dolfinx_slod._solvers.mode_errors import ModeErrors
 from dolfinx_slod._solvers.pencils import ModalPencil
 from dolfinx_slod._solvers.shifts import RANGE

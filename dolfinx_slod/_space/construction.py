@@ -14,7 +14,7 @@ from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.geometry import cell_points
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._method.cell_problem import CellProblem
-from dolfinx_slod._method.choice import Choice
+from dolfinx_slod._method.choice import ALL_DIGITS, Choice
 from dolfinx_slod._method.method import choose_functions, require_function
 from dolfinx_slod._method.patches import PatchCells, PatchFunctions, PatchSolver
 from dolfinx_slod._method.responses import Responses
@@ -41,8 +41,8 @@ _LONG = 60
 _FAINT = {False: 1e-9, True: 1e-7}
 # Patches of up to 125 cells in 3D, and else 9, leave tractions far above round-off.
 _SMALL_PATCH_3D, _SMALL_PATCH = 125, 9
-# The digits to which the tractions are resolved, in those small patches and in larger ones.
-_FEW_DIGITS, _ALL_DIGITS = 7, 16
+# The digits to which the tractions are resolved, in those small patches.
+_FEW_DIGITS = 7
 # A fine cell wider than this share of the box leaves room for fewer than three along that axis.
 _WIDE_CELL = 0.49
 
@@ -166,7 +166,7 @@ class Construction(Assembly):
             def choose(patch: PatchCells, responses: Responses) -> Choice:
                 bar.update()
                 own = patch.own_companions(work.problems)
-                digits = _FEW_DIGITS if len(patch.cells) <= few else _ALL_DIGITS
+                digits = _FEW_DIGITS if len(patch.cells) <= few else ALL_DIGITS
                 return choose_functions(responses, own, options.method, options.delta, digits)
 
             region = Region(work.cells, work.patches)

@@ -14,7 +14,7 @@ from dolfinx_slod._body.periodic import Axes, parse_axes
 from dolfinx_slod._body.vectors import Load, check_loads, free_dofs, owned_entries
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._kernels.runtime import building
-from dolfinx_slod._method.method import Method
+from dolfinx_slod._method.method import DELTA, Method
 from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._parallel.petsc import lasting_comm
 from dolfinx_slod._parallel.solver import SolverOptions
@@ -43,7 +43,7 @@ def create_coarse_space(
     patch_solver: str = "auto",
     dirichlet_values: Sequence[fem.Function] | None = None,
     tolerance: float | None = None,
-    delta: float = 0.5,
+    delta: float = DELTA,
     cache_bytes: float | None = None,
     form_compiler_options: dict | None = None,
     jit_options: dict | None = None,
