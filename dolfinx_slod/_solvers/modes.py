@@ -137,13 +137,12 @@ def _rigid_modes(levels: Levels, M: Mass) -> NDArray:
     """The open motions as rows, orthonormal in the mass."""
     motions = levels.null.motions
     gram = levels.comm.allreduce(motions @ M.fine.apply(motions).T)
-    try:
-        return np.linalg.solve(np.linalg.cholesky(gram), motions)
-    except np.linalg.LinAlgError:
+    if len(masses := np.linalg.eigvalsh(gram)) and masses[0] <= MASSLESS * masses[-1]:
         raise SLODError(
             "A motion that no support holds has no mass either, so it has no frequency. Give each "
             "free piece of the body a density, or a support."
-        ) from None
+        )
+    return np.linalg.solve(np.linalg.cholesky(gram), motions)
 
 
 def _refined_pairs(
