@@ -16,7 +16,8 @@ from dolfinx_slod._kernels.sparse import SparseMatrix
 from dolfinx_slod._method.cell import Cell, HalfCell
 
 # A motion is cheap if its eigenvalue is under this / r², for a cell with r + 1 nodes along an edge.
-_CHEAP = 0.5
+# With less in 3D, the bending of a foam's thin necks is missed.
+_CHEAP, _CHEAP_3D = 0.5, 0.6
 # A unit vector becomes a companion if its part outside the earlier ones is longer than this.
 _KEEP_POLYNOMIAL, _KEEP_MOTION, _KEEP_LOAD = 1e-8, 0.3, 1e-6
 # The forces of a rigid motion are round-off if they are under this share of its size.
@@ -89,7 +90,8 @@ def _new_directions(basis: NDArray, motions: NDArray) -> NDArray:
 def _cheap_motions(cell: Cell, matrix: SparseMatrix) -> NDArray:
     """The eigenvectors of the scaled matrix under the threshold, by subspace iteration."""
     size, dim = len(matrix), cell.coordinates.shape[1]
-    threshold = _CHEAP / max(len(cell.nodes) ** (1 / dim) - 1, 1) ** 2
+    cheap = _CHEAP_3D if dim == 3 else _CHEAP
+    threshold = cheap / max(len(cell.nodes) ** (1 / dim) - 1, 1) ** 2
     order = _by_position(cell)
     shift, count, solve = _SHIFT * threshold, _FIRST_VECTORS * max(dim - 1, 1), None
     while _DOFS_PER_VECTOR * count < size:

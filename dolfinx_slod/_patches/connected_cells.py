@@ -17,8 +17,8 @@ from dolfinx_slod._kernels.hashing import scramble
 from dolfinx_slod._parallel.comm import Route
 
 # A piece under this share of a full box or of its part is a crumb, which would add functions and
-# gain nothing. With 1/11, the worst of a foam's 50 lowest frequencies is four times as far off.
-_CRUMB = 1 / 32
+# gain nothing. With 1/11, the worst of a foam's 50 lowest frequencies is several times as far off.
+_CRUMB = 1 / 20
 
 
 def connected_labels(mesh: Mesh, labels: NDArray, full: float) -> NDArray | None:

@@ -29,9 +29,11 @@ from dolfinx_slod._method.patches import Chooser, PatchCells
 from dolfinx_slod._patches.condensation import solve_condensed
 from dolfinx_slod._patches.region import Region
 
-# CG stops when a step removes less than this share of the functions' energy, after about six
-# steps. With three times this share, the worst frequency of a foam is twice as far off.
-_ENOUGH, _MOST_STEPS = 1e-3, 20
+# CG stops when under this share of the functions' energy is left to gain: after three steps in a
+# solid, and nine in thin walls. With 1e-3, their worst frequency is several times as far off.
+_ENOUGH, _MOST_STEPS = 3e-4, 20
+# The gain of a step is taken to fall by at least this share, which bounds the estimate.
+_SLOWEST_FALL = 0.1
 # So many cells are kept in single precision, which covers a row of patches.
 _KEPT_CELLS = 200
 
@@ -100,7 +102,7 @@ def _improve(x: NDArray, parts: Sequence[_Part], inverse: NDArray) -> None:
     for part in parts:
         add_relaxed_product(*part, x, gradient)
     unloaded = [part._replace(E=0 * part.E) for part in parts]
-    before = np.zeros(x.shape[1], x.dtype)
+    before, last = np.zeros(x.shape[1], x.dtype), 0.0
     for _ in range(_MOST_STEPS):
         squares = weighted_squares(inverse, gradient)
         next_directions(directions, _ratios(squares, before), inverse, gradient)
@@ -110,8 +112,11 @@ def _improve(x: NDArray, parts: Sequence[_Part], inverse: NDArray) -> None:
         lengths = -_ratios(squares, column_dots(directions, images))
         add_columns(x, lengths, directions)
         add_columns(gradient, lengths, images)
-        if -lengths @ squares <= _ENOUGH * np.count_nonzero(squares):
+        # If the gains keep falling at this rate, the energy that is left is gain² / (last − gain).
+        gain = float(-lengths @ squares)
+        if gain**2 <= _ENOUGH * np.count_nonzero(squares) * max(last - gain, _SLOWEST_FALL * gain):
             break
+        last = gain
 
 
 def _ratios(top: NDArray, bottom: NDArray) -> NDArray:

@@ -12,7 +12,7 @@ from problems import elasticity, random_image, support, surface
 
 SHAPE, BOXES = (19, 16, 15), (3, 3, 3)
 # The Galerkin error of block() against a direct solve, on any number of ranks.
-ERROR = 0.06378
+ERROR = 0.05809
 
 
 def block(shape=SHAPE, **options):
@@ -67,7 +67,9 @@ def test_a_tolerance_that_the_half_mesh_cannot_meet_gets_exact_patches(built, to
 def test_by_default_patches_do_not_grow_for_minutes(built, monkeypatch):
     problem, _ = built
     monkeypatch.setattr(cost_model, "_PATIENCE", 0.01)
-    with pytest.warns(slod.SLODWarning, match=r"tolerance=0.001 to wait.*tolerance=0.\d to accept"):
+    with pytest.warns(
+        slod.SLODWarning, match=r"tolerance=0.001 to wait.*tolerance=0.\d+ to accept"
+    ):
         assert not build(problem, oversampling="auto").exact_patches
 
 
