@@ -232,11 +232,11 @@ class CoarseSystem:
         rest, pattern = previous.stiffness.copy(), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
         with destroying(previous._stiffness(touched)) as outdated:
             rest.axpy(-1.0, outdated, pattern)
+        if any_rank(new.comm, not alike.all()):
+            with destroying(rest) as in_old_numbers:
+                rest = _renumbered(in_old_numbers, old, new)
+            pattern = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
         with destroying(self._stiffness(touched)) as part:
-            if any_rank(new.comm, not alike.all()):
-                with destroying(rest):
-                    renumbered = _renumbered(rest, old, new)
-                rest, pattern = renumbered, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
             rest.axpy(1.0, part, pattern)
         return rest
 
