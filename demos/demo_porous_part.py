@@ -51,7 +51,7 @@ bcs = [fem.dirichletbc(np.zeros(3), fem.locate_dofs_geometrical(V, lambda x: x[0
 #
 # A box of 8³ voxels holds pieces of several struts, and `connected=True` makes each of them a
 # coarse cell. One layer of patches gives frequencies to about 1 %. Fields are less accurate in the
-# energy, above all near a resonance, and that is what the tolerances of the last two calls allow.
+# energy, so the last two calls have wide tolerances. Near a resonance the full sweep still warns.
 
 with timing("build"):
     coarse = slod.create_coarse_mesh(mesh, (n // 8,) * 3, connected=True)
@@ -70,7 +70,7 @@ def push(t):
 
 
 with timing("sweep"):
-    sweep = slod.harmonic_response(W, mass, weight, omega, damping=damping, tolerance=0.7)
+    sweep = slod.harmonic_response(W, mass, weight, omega, damping=damping, tolerance=0.5)
     amplitudes = sweep.evaluate(weight)[:, 0]
 with timing("transient"):
     options = {"dt": dt, "steps": steps, "amplitude": push, "damping": damping}

@@ -67,9 +67,7 @@ def test_a_tolerance_that_the_half_mesh_cannot_meet_gets_exact_patches(built, to
 def test_by_default_patches_do_not_grow_for_minutes(built, monkeypatch):
     problem, _ = built
     monkeypatch.setattr(cost_model, "_PATIENCE", 0.01)
-    with pytest.warns(
-        slod.SLODWarning, match=r"tolerance=0.001 to wait.*tolerance=0.\d+ to accept"
-    ):
+    with pytest.warns(slod.SLODWarning, match="tolerance=0.001 to wait.*tolerance=0.09 to accept"):
         assert not build(problem, oversampling="auto").exact_patches
 
 
