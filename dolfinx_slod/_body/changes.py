@@ -4,15 +4,37 @@ from collections.abc import Sequence
 
 import numpy as np
 import ufl
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 from dolfinx_slod._body.geometry import num_owned_cells
 from dolfinx_slod._parallel.comm import any_rank
 
 
+class Subdomains:
+    """A copy of the tags, or lists of entities, that the measures of forms refer to."""
+
+    def __init__(self, forms: Sequence[ufl.Form]) -> None:
+        used = (i.subdomain_data() for form in forms for i in form.integrals())
+        self._data = list({id(data): data for data in used if data is not None}.values())
+        self._copies = [np.array(array) for array in self._arrays()]
+
+    def changed(self) -> bool:
+        """Whether they have changed on this rank."""
+        arrays = self._arrays()
+        return len(arrays) != len(self._copies) or any(map(_differ, arrays, self._copies))
+
+    def _arrays(self) -> list[NDArray]:
+        pairs = (
+            pair
+            for data in self._data
+            for pair in ([(data.indices, data.values)] if isinstance(data, MeshTags) else data)
+        )
+        return [np.asarray(part) for pair in pairs for part in pair]
+
+
 class Snapshot:
-    """A copy of the coefficients, constants and coordinates that forms depend on."""
+    """A copy of the coefficients, constants, subdomains and coordinates that forms depend on."""
 
     def __init__(self, mesh: Mesh, forms: Sequence[ufl.Form]) -> None:
         self._mesh = mesh
@@ -24,6 +46,7 @@ class Snapshot:
             id(f): (f, f.x.array.copy()) for form in forms for f in form.coefficients()
         }
         self._constants = [(c, np.array(c.value)) for form in forms for c in form.constants()]
+        self._subdomains = Subdomains(forms)
 
     def mesh_moved(self) -> bool:
         """Whether the coordinates have changed, on any rank."""
@@ -32,12 +55,12 @@ class Snapshot:
     def is_stale(self) -> bool:
         """Whether anything has changed, on any rank."""
         changed = any(_differ(f.x.array, copy) for f, copy in self._functions.values())
-        return any_rank(self._mesh.comm, changed or self._constants_changed()) or self.mesh_moved()
+        return any_rank(self._mesh.comm, changed or self._changed_everywhere()) or self.mesh_moved()
 
     def changed_cells(self) -> NDArray:
         """Marks the owned fine cells on which a coefficient or constant has changed. Collective."""
         count = num_owned_cells(self._mesh)
-        changed, elsewhere = np.full(count, self._constants_changed()), False
+        changed, elsewhere = np.zeros(count, dtype=bool), self._changed_everywhere()
         for function, copy in self._functions.values():
             if not _differ(function.x.array, copy):
                 continue
@@ -50,8 +73,9 @@ class Snapshot:
         changed |= any_rank(self._mesh.comm, elsewhere)
         return changed
 
-    def _constants_changed(self) -> bool:
-        return any(_differ(np.asarray(c.value), copy) for c, copy in self._constants)
+    def _changed_everywhere(self) -> bool:
+        constants = (_differ(np.asarray(c.value), copy) for c, copy in self._constants)
+        return any(constants) or self._subdomains.changed()
 
 
 def _differ(a: NDArray, b: NDArray) -> bool:

@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_slod._body.compat import acts_on, fits
+from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._errors import SLODError
 
 _FORM_KINDS = {0: "a functional", 1: "a linear form", 2: "a bilinear form"}
@@ -64,6 +65,11 @@ def check_space(V: fem.FunctionSpace) -> None:
         )
     if element.element_family != basix.ElementFamily.P or element.discontinuous:
         raise SLODError(f"The element {element} is not supported. Use continuous Lagrange.")
+    if not element.basix_element.interpolation_is_identity:
+        raise SLODError(
+            f"The {element.lagrange_variant.name} variant of the Lagrange element is not "
+            "supported, as its dofs are no values at nodes. Leave lagrange_variant out."
+        )
 
 
 def check_form(
@@ -141,6 +147,12 @@ def check_cellwise(form: ufl.Form, name: str) -> None:
             )
         if tag != "everywhere":
             subdomain_data(form, kind, tag)
+
+
+def check_further_form(form: ufl.Form, name: str, V: fem.FunctionSpace, compiler: Compiler) -> None:
+    """Refuse a second bilinear form that cannot be split into cell matrices on ``V``."""
+    check_form(form, 2, name, V, mapped=bool(compiler.entity_maps))
+    check_cellwise(form, name)
 
 
 def subdomain_data(form: ufl.Form, kind: str, tag: object) -> Any:

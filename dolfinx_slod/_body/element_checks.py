@@ -1,5 +1,7 @@
 """Refusing element matrices that no sound material gives, and saying where they are."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
@@ -9,7 +11,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._body.body import Body
 from dolfinx_slod._body.compiler import Compiler
-from dolfinx_slod._body.elements import ElementAssembler, ElementMatrices
+from dolfinx_slod._body.elements import ElementAssembler, ElementMatrices, Witness
 from dolfinx_slod._body.geometry import describe_point
 from dolfinx_slod._body.vectors import (
     apply_action,
@@ -46,6 +48,7 @@ _FAULTS = {
 _ROUND_OFF = 1e-10  # The relative error that an element matrix is forgiven.
 # Two kernels for one form may differ by this much, where coordinates are far larger than a cell.
 _MISMATCH = 1e-7
+_TINY = np.finfo(float).tiny ** 0.5
 
 
 def check_elements(body: Body, elements: ElementMatrices) -> None:
@@ -65,20 +68,32 @@ def check_elements(body: Body, elements: ElementMatrices) -> None:
             raise SLODError(message.format(where=f"{cells} at {first}"))
 
 
-def checked_matrices(a: ufl.Form, body: Body, compiler: Compiler) -> ElementMatrices:
+def may_be_indefinite(body: Body, elements: ElementMatrices) -> bool:
+    """Whether some element matrix is unsymmetric or indefinite. Rows of zeros are allowed."""
+    table = elements.table.copy()
+    diagonal = np.einsum("eiikk->eik", table)
+    diagonal += (diagonal == 0) * np.maximum(_ROUND_OFF**2 * diagonal.max(initial=0.0), _TINY)
+    return any_rank(body.comm, kernels.classify_elements(table, _ROUND_OFF).any())
+
+
+def checked_matrices(
+    a: ufl.Form, body: Body, compiler: Compiler, name: str = "The form"
+) -> ElementMatrices:
     """The element matrices on all owned cells. They must be finite, but need not be definite."""
     elements = ElementAssembler(body.V, compiler).matrices(a, body.fine_cells)
-    require_finite(body.V, elements.table, "The form")
-    check_against_dolfinx(a, body, elements, compiler)
-    return elements
+    require_finite(body.V, elements.table, name)
+    return check_against_dolfinx(a, body, elements, compiler)
 
 
 def check_against_dolfinx(
     a: ufl.Form, body: Body, elements: ElementMatrices, compiler: Compiler
-) -> None:
+) -> ElementMatrices:
     """Refuse element matrices whose product with a random vector is not dolfinx's action of ``a``.
 
     Only the dofs with all their cells among those given can be compared.
+
+    Returns:
+        The matrices, with their witness.
     """
     V, probe, bs, nodes = body.V, body.noise(), body.bs, body.cell_nodes
     ours, gross, elsewhere = (fem.create_vector(V) for _ in range(3))
@@ -91,13 +106,15 @@ def check_against_dolfinx(
     )
     elsewhere.array.reshape(-1, bs)[np.delete(nodes, elements.cells, axis=0)] = 1.0
     gap = np.abs(summed_over_ranks(ours) - apply_action(a, probe, compiler))
-    wrong = ~(gap <= _MISMATCH * summed_over_ranks(gross)) & (summed_over_ranks(elsewhere) == 0)
-    if any_rank(body.comm, wrong.any()):
+    gap *= (summed_over_ranks(elsewhere) == 0) / np.maximum(summed_over_ranks(gross), _TINY)
+    if any_rank(body.comm, (wrong := ~(gap <= _MISMATCH)).any()):
         raise SLODError(
             "The form cannot be split into cell matrices: their sum differs from dolfinx's own "
             f"assembly at {_first(body, body.node_coordinates[wrong.nonzero()[0] // bs])}. Use "
             "dx and ds terms with MeshTags, and dP terms without derivatives; or use dolfinx."
         )
+    mismatch = body.comm.allreduce(gap.max(initial=0.0), op=MPI.MAX)
+    return replace(elements, witness=Witness(a, compiler, mismatch))
 
 
 def _first(body: Body, points: NDArray) -> str:

@@ -1,5 +1,6 @@
 """Element matrices and vectors of UFL forms, by assembly on a discontinuous copy of the space."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -10,20 +11,42 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags, exterior_facet_indices
 from numpy.typing import NDArray
+from ufl.algorithms import extract_coefficients
 
+from dolfinx_slod._body.cell_factors import cell_factors
 from dolfinx_slod._body.checks import subdomain_data
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.equal_elements import distinct, element_names
 from dolfinx_slod._body.geometry import OFF_GRID, num_owned_cells
 from dolfinx_slod._body.vectors import apply_action, cells_around, with_ghosts
-from dolfinx_slod._kernels.hashing import generic_vectors, scramble
+from dolfinx_slod._kernels.elements import mix_rows
+from dolfinx_slod._kernels.hashing import scramble
 
 # A search for proportional matrices pays with more kinds per rank and cells per shape than these.
 _FEW_KINDS, _CELLS_PER_SHAPE = 48, 32
-# Element matrices count as proportional if they are so to this precision.
-_SAME_PROPORTIONS = 1e-11
-# A cell that resists a translation by this share of its stiffness has springs.
-_FAINTEST_SPRING = _SAME_PROPORTIONS * 1e-2
+# Ratios of factors count as equal if so many bits are, which leaves out just their round-off.
+_RATIO_BITS = 46
+# A ratio is multiplied by this, so that round-off does not tip 1 or 1/2 into another exponent.
+_OFF_POWERS = 1 + OFF_GRID
+
+
+@dataclass(frozen=True)
+class Witness:
+    """A form as dolfinx applies it, with none of our shortcuts and with less round-off.
+
+    Attributes:
+        form: The form.
+        compiler: Its options.
+        mismatch: The most by which our product with a rough field differs, relative to its terms.
+    """
+
+    form: ufl.Form
+    compiler: Compiler
+    mismatch: float
+
+    def forces(self, u: NDArray) -> NDArray:
+        """A u, on the owned dofs."""
+        return apply_action(self.form, u, self.compiler)
 
 
 @dataclass(frozen=True)
@@ -35,12 +58,14 @@ class ElementMatrices:
         table: The distinct matrices: [kind, node, node, component, component].
         kinds: The kind of each cell.
         scales: The positive factor of each cell's matrix, as when each has a modulus of its own.
+        witness: The form, once the matrices have been checked against it.
     """
 
     cells: NDArray
     table: NDArray
     kinds: NDArray
     scales: NDArray
+    witness: Witness | None = None
 
     @property
     def is_scaled(self) -> bool:
@@ -80,10 +105,12 @@ class ElementAssembler:
             table = np.zeros((len(cells), width, width, self._bs, self._bs))
             kinds = np.arange(len(cells))
         else:
-            shapes, names = element_names(spread, V.mesh, cells, self._domains(spread), marks)
+            domains = self._domains(spread)
+            shapes, names = element_names(spread, V.mesh, cells, domains, marks)
             first, kinds = distinct(names)
-            if scaled and not marks and self._are_many(len(first), len(cells), shapes):
-                names, sizes = self._proportions(spread, cells, shapes, names)
+            many = scaled and not marks and self._are_many(len(first), len(cells), shapes)
+            if many and domains and (factors := self._factors(spread, cells, domains)) is not None:
+                names, sizes = _proportions(factors, names, shapes)
                 first, kinds = distinct(names)
                 scales = sizes / sizes[first][kinds]
             table = self._spread_matrices(spread, cells[first])
@@ -99,25 +126,25 @@ class ElementAssembler:
             return False
         return comm.allreduce(_CELLS_PER_SHAPE * len(distinct(shapes)[0]) - cells) < 0
 
-    def _proportions(
-        self, a: ufl.Form, cells: NDArray, shapes: NDArray, names: NDArray
-    ) -> tuple[NDArray, NDArray]:
-        """Each cell's hash, which proportional matrices share, and size, from two products."""
-        space, width = self._broken_space(self._V.value_shape), self._V.dofmap.list.shape[1]
-        probe, field = generic_vectors(width * self._bs, 3), fem.Function(space)
-        action, images = ufl.replace(a, {a.arguments()[1]: field}), []
-        for values in (probe[:, 0].reshape(width, -1), probe[: self._bs, 0]):
-            field.x.array.reshape(-1, self._bs)[space.dofmap.list] = values
-            forces = self.vectors(action, cells).reshape(len(cells), width * self._bs)
-            images.append(np.where(np.isfinite(forces), forces, 0.0) @ probe)
-        sizes = images[0][:, 0]
-        # Faint springs matter, and would be lost in the rounding, so their cells keep their hash.
-        plain = np.abs(images[1]).max(axis=1) < _FAINTEST_SPRING * sizes
-        sizes = np.where(plain, sizes, 1.0)
-        steps = np.floor(images[0][plain, 1:] / sizes[plain, None] / _SAME_PROPORTIONS + OFF_GRID)
-        words = steps.astype(np.int64)
-        names[plain] = shapes[plain] ^ scramble(scramble(words[:, 0]) + words[:, 1].view(np.uint64))
-        return names, sizes
+    def _factors(
+        self, a: ufl.Form, cells: NDArray, domains: Mapping[tuple[str, object], NDArray]
+    ) -> NDArray | None:
+        """The factors θ of :func:`cell_factors`, as [cell, q]; None if the form has none."""
+        mesh, terms = self._V.mesh, []
+        for integral in a.integrals():
+            if (found := cell_factors(integral.integrand())) is None:
+                return None
+            covered = np.zeros(len(self._V.dofmap.list), dtype=bool)
+            for key in _keys(integral):
+                covered[domains[key][:, 0]] = True
+            terms += [(factor, covered[cells]) for factor in found]
+        factors = ufl.as_vector([factor for factor, _ in terms])
+        if not (functions := extract_coefficients(factors)):
+            return None
+        point = functions[0].function_space.element.interpolation_points
+        values = fem.Expression(factors, point, mesh.comm).eval(mesh, cells.astype(np.int32))
+        covered = np.column_stack([marks for _, marks in terms])
+        return np.where(covered, values.reshape(covered.shape), 0.0)
 
     def _springs(self, a: ufl.Form) -> NDArray:
         """The matrix of dP terms at each node, shared out evenly among the cells around it."""
@@ -233,6 +260,18 @@ class ElementAssembler:
                 marked = np.intersect1d(marked, exterior_facet_indices(topology))
         integral_type = fem.IntegralType[kind]
         return fem.compute_integration_domains(integral_type, topology, marked).reshape(-1, width)
+
+
+def _proportions(factors: NDArray, names: NDArray, shapes: NDArray) -> tuple[NDArray, NDArray]:
+    """Each cell's hash, which those with proportional factors share, and its size."""
+    sizes = np.abs(factors).max(axis=1)
+    sound = (sizes > 0) & (sizes < np.inf)
+    digits, exponents = np.frexp(_OFF_POWERS * factors[sound] / sizes[sound, None])
+    words = np.floor(digits * 2.0**_RATIO_BITS + OFF_GRID).astype(np.int64) * 4096 + exponents
+    names, hashes = names.copy(), shapes[sound]
+    mix_rows(hashes, words.view(np.uint64), np.arange(len(words), dtype=np.int32)[:, None])
+    names[sound] = hashes
+    return names, np.where(sound, sizes, 1.0)
 
 
 def _keys(integral: ufl.Integral) -> list[tuple[str, object]]:

@@ -11,6 +11,7 @@ from dolfinx import fem, la
 from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.changes import Subdomains
 from dolfinx_slod._body.checks import check_form
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.geometry import BoundingBox, num_owned_cells
@@ -94,11 +95,19 @@ class LoadSum:
         self, loads: object, V: fem.FunctionSpace, compiler: Compiler, name: str = "L"
     ) -> None:
         self._V, self.loads = V, check_loads(loads, V, name, compiler)
-        self.forms = [compiler.compile(L) for L in self.loads if isinstance(L, ufl.Form)]
         self.vectors = [load for load in self.loads if not isinstance(load, ufl.Form)]
+        self._compiler = compiler
+        self._compile()
+
+    def _compile(self) -> None:
+        forms = [L for L in self.loads if isinstance(L, ufl.Form)]
+        self.forms, self._subdomains = [*map(self._compiler.compile, forms)], Subdomains(forms)
 
     def assemble(self, *, checked: bool = True) -> NDArray:
         """The owned entries of the sum. If ``checked``, they must be finite."""
+        # A compiled form holds its own copy of the subdomains.
+        if any_rank(self._V.mesh.comm, self._subdomains.changed()):
+            self._compile()
         b = fem.create_vector(self._V)
         for form in self.forms:
             fem.assemble_vector(b.array, form)  # type: ignore[arg-type]
@@ -140,6 +149,16 @@ def set_owned(u: fem.Function, owned: NDArray) -> fem.Function:
     u.x.array[: len(owned)] = owned
     u.x.scatter_forward()
     return u
+
+
+def as_function(V: fem.FunctionSpace, owned: NDArray, name: str) -> fem.Function:
+    """A new function with these values. In a file, functions are told apart by their names."""
+    return set_owned(fem.Function(V, name=name), owned)
+
+
+def numbered_functions(V: fem.FunctionSpace, rows: NDArray, name: str) -> list[fem.Function]:
+    """A new function for each row, with its number after the name."""
+    return [as_function(V, row, f"{name}_{k}") for k, row in enumerate(rows)]
 
 
 def apply_form(a: fem.Form, V: fem.FunctionSpace, owned: NDArray) -> NDArray:

@@ -87,20 +87,16 @@ def modes(model: Model, console: Console) -> Outcome:
     rtol = None if model.rtol is None else model.rtol / power
     if model.is_fine:
         with console.stage("solve"), blame("problem.modes"):
-            values, shapes, route = exact_modes(
-                model.physics.a, mass, count, model.bcs, rtol or EXACT
-            )
-        errors, sizes = np.where(values > 0, model.rtol or EXACT, 0.0), _NO_SPACE
+            found = exact_modes(model.physics.a, mass, count, model.bcs, rtol or EXACT)
+        (values, shapes, errors, route), sizes = found, _NO_SPACE
     else:
         with ExitStack() as stack:
             W = _build(model, [], console, stack)
             with console.stage("solve"), blame("problem.modes"):
                 values, shapes = slod.eigenmodes(W, mass, count, tolerance=None, rtol=rtol)
-                errors = slod.frequency_errors(W, mass, values, shapes) * power
+                errors = slod.frequency_errors(W, mass, values, shapes)
             sizes, route = _sizes(W), "coarse_space"
-    # Refined modes meet the tolerance even where the space is too coarse to say by how much.
-    errors = np.minimum(errors, model.rtol or np.inf)
-    name, rates = mode_rates(model.case, values)
+    (name, rates), errors = mode_rates(model.case, values), errors * power
     rows = [[str(k + 1), f"{rates[k]:.6g}", estimated(errors[k])] for k in range(count)]
     console.table("modes", [["mode", name.replace("_", " "), "estimated error"], *rows])
     console.say("route", _ROUTES[route])

@@ -69,7 +69,7 @@ def coarse_fem_solution(
     free = sparse.diags_array((~fixed).astype(float))
     x = _solve(comm, free @ K @ free, free @ (P_owned.T @ load - K @ lifting), pinned=fixed)
 
-    u = fem.Function(V)
+    u = fem.Function(V, name="coarse_fem_solution")
     u.x.array[:] = P @ (x + lifting)
     return u
 

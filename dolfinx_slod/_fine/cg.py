@@ -37,6 +37,8 @@ class ConjugateGradients:
     Attributes:
         u: The iterate.
         residual: Its residual, by the recurrence.
+        direction: The direction of the next step.
+        preconditioned: The preconditioned residual.
         rho: The residual times the preconditioned residual.
         gain: The squared energy norm of the error that has been removed so far.
     """
@@ -47,8 +49,8 @@ class ConjugateGradients:
         self._fine, self._precondition = fine, precondition
         self.u = np.zeros_like(b) if u is None else u.copy()
         self.residual = fine.effective(b if u is None else b - fine.apply(u))
-        self._direction = precondition(self.residual)
-        self.rho, self.gain = self._product(self._direction), 0.0
+        self.direction = self.preconditioned = precondition(self.residual)
+        self.rho, self.gain = self._product(self.direction), 0.0
         self._alphas: list[float] = []
         self._betas: list[float] = []
 
@@ -59,22 +61,22 @@ class ConjugateGradients:
 
     def step(self) -> None:
         """Take one step."""
-        image = self._fine.apply(self._direction)
-        curvature = self._fine.dot(self._direction, image)
+        image = self._fine.apply(self.direction)
+        curvature = self._fine.dot(self.direction, image)
         if not curvature > 0:
             raise _breakdown()
         alpha = self.rho / curvature
-        self.u += alpha * self._direction
+        self.u += alpha * self.direction
         image *= -alpha
         image += self.residual
         self.residual = self._fine.effective(image)
         self.gain += alpha * self.rho
-        z = self._precondition(self.residual)
+        z = self.preconditioned = self._precondition(self.residual)
         rho = self._product(z)
         self._alphas.append(alpha)
         self._betas.append(rho / self.rho)
-        self._direction = self._direction * (rho / self.rho)
-        self._direction += z
+        self.direction = self.direction * (rho / self.rho)
+        self.direction += z
         self.rho = rho
 
     def ritz_values(self) -> NDArray:

@@ -29,6 +29,8 @@ _LAST_DIGITS = 3e-7
 # An estimate is close enough once the error left is under these shares of what CG has removed
 # and of the solution.
 _OF_REMOVED, _OF_SOLUTION = 0.5, 0.2
+# The estimate at the nodes tends to be far too high, so it may be this multiple of the tolerance.
+_AT_NODES = 3
 _RIGID = 10  # A solution whose norm is under this multiple of its noise is a rigid motion.
 _SLIGHT_DRIFT = 0.01  # A drift under this share of the error bound is not worth a cycle.
 
@@ -45,11 +47,54 @@ class Estimate:
         error: The error.
         norm: The energy norm of the solution, or 0 if that is a rigid motion.
         steps: The steps.
+        nodal: The largest error at a node, relative to the largest value, if that was tested.
     """
 
     error: float
     norm: float
     steps: int
+    nodal: float = 0.0
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When CG may stop.
+
+    Attributes:
+        rtol: The error that is allowed, relative to the part of the solution outside ``known``.
+        max_steps: The steps after which :class:`ConvergenceError` is raised.
+        known: Fields that the solution is expected to be near.
+        floor: The energy norm of the solution counts as at least this.
+        aim: If this is under ``rtol``, CG goes on towards it as far as steps and round-off allow.
+        at_nodes: Whether CG also goes on, while it has steps, until the nodal values are right.
+    """
+
+    rtol: float
+    max_steps: int = 1000
+    known: Sequence[NDArray] = ()
+    floor: float = 0.0
+    aim: float = 1.0
+    at_nodes: bool = False
+
+    @property
+    def tightest(self) -> float:
+        """The error that CG aims at."""
+        return max(self.aim, _LEAST_AIM) if self.aim < self.rtol else self.rtol
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What CG on a rough load has shown of an operator and its preconditioner.
+
+    Attributes:
+        slowest: The smallest eigenvalue of the preconditioned operator.
+        softness: About one over the smallest eigenvalue of the operator, scaled by its diagonal.
+        gain: On a slow mode, the preconditioner acts as at least this over the diagonal.
+    """
+
+    slowest: float
+    softness: float
+    gain: float
 
 
 class CheckedCG(ABC):
@@ -72,8 +117,13 @@ class CheckedCG(ABC):
 
     @property
     @abstractmethod
+    def calibration(self) -> Calibration:
+        """What is known of the preconditioner. It is found when it is first asked for."""
+
+    @property
     def slowest(self) -> float:
         """The smallest eigenvalue of the preconditioned operator."""
+        return self.calibration.slowest
 
     def precondition(self, residual: NDArray) -> NDArray:
         """Apply the preconditioner, which is symmetric and positive definite on the free dofs."""
@@ -117,40 +167,30 @@ class CheckedCG(ABC):
             u += KnownFields(fine, [missed]).response(fine.effective(b - fine.apply(u)))
         return u
 
-    def refine(
-        self,
-        b: NDArray,
-        u: NDArray,
-        rtol: float,
-        max_steps: int,
-        known: Sequence[NDArray] = (),
-        floor: float = 0.0,
-        aim: float = 1.0,
-    ) -> tuple[NDArray, Estimate]:
-        """Improve ``u`` until its error is under ``rtol`` times its part outside ``known``.
-
-        The energy norm of ``u`` counts as at least ``floor``. If ``aim`` is under ``rtol``, CG
-        goes on towards it as far as ``max_steps`` and round-off allow.
-        """
+    def refine(self, b: NDArray, u: NDArray, goal: Goal) -> tuple[NDArray, Estimate]:
+        """Improve ``u`` until it meets the goal."""
+        fine, rtol, aim, max_steps = self.fine, goal.rtol, goal.tightest, goal.max_steps
         # Drop the part of the load that strains nothing, or its round-off would seem a residual.
-        b, steps, span = self.fine.effective(b), 0, KnownFields(self.fine, known)
-        aim = max(aim, _LEAST_AIM) if aim < rtol else rtol
-        counter = step_counter(self.fine.comm, "Solving", len(b))
+        b, steps, span = fine.effective(b), 0, KnownFields(fine, goal.known)
+        counter = step_counter(fine.comm, "Solving", len(b))
         for _ in range(1 + _RESTARTS):
-            cg = ConjugateGradients(self.fine, self.precondition, b, u)
+            cg = ConjugateGradients(fine, self.precondition, b, u)
             measured, gain = np.inf, 0.0
             while True:
                 bound = self._bound(cg)
                 # The norm costs a product, and has grown by no more than the root of the gain.
                 if steps == max_steps or bound <= aim * (measured + np.sqrt(cg.gain - gain)):
-                    norm, noise = self.fine.energy_norm(cg.u)
-                    new = measured = norm = max(norm, noise, floor)
-                    tolerance, gain = rtol if steps == max_steps else aim, cg.gain
+                    norm, noise = fine.energy_norm(cg.u)
+                    new = measured = norm = max(norm, noise, goal.floor)
+                    tolerance, gain, rest = rtol if steps == max_steps else aim, cg.gain, cg.u
                     if span and bound <= tolerance * norm:
-                        new = min(norm, max(self.fine.energy_norm(span.remainder(cg.u))))
+                        new = min(norm, max(fine.energy_norm(rest := span.remainder(cg.u))))
                     allowed = max(tolerance * (new - bound), _LAST_DIGITS * noise)
                     if bound <= min(allowed, tolerance * (norm - bound)):
-                        break
+                        nodal, size = self._at_nodes(cg), fine.largest(cg.u)
+                        allowed = max(tolerance * min(fine.largest(rest), size), _LEAST_AIM * size)
+                        if nodal <= _AT_NODES * allowed or not goal.at_nodes or steps == max_steps:
+                            break
                 if steps == max_steps:
                     raise ConvergenceError(
                         f"rtol={rtol:g} was not reached in {max_steps} CG steps; the error may "
@@ -162,17 +202,21 @@ class CheckedCG(ABC):
             u = cg.u
             if cg.steps:
                 # The recurrence goes on falling after the true residual has met round-off.
-                drift = self.fine.effective(b - self.fine.apply(u)) - cg.residual
+                drift = fine.effective(b - fine.apply(u)) - cg.residual
                 bound += self._size_of_drift(drift, bound)
             if bound <= aim * norm:
                 break
         counter.close()
         if bound <= rtol * norm:
-            return u, Estimate(_ratio(bound, norm), norm, steps)
+            return u, Estimate(_ratio(bound, norm), norm, steps, _ratio(nodal, size or nodal))
         raise RoundOffError(
             f"rtol={rtol:g} cannot be reached: round-off holds the error at about "
             f"{_ratio(bound, norm):.0e}. Use a larger rtol."
         )
+
+    def _at_nodes(self, cg: ConjugateGradients) -> float:
+        """The largest error at a node, if all of the residual were in the slowest mode."""
+        return self.fine.largest(cg.preconditioned) / self.slowest if cg.rho else 0.0
 
     def _size_of_drift(self, drift: NDArray, bound: float) -> float:
         """The error that a drift of the residual causes, or a cheap bound if that is slight."""
@@ -184,10 +228,10 @@ class CheckedCG(ABC):
     def _bound(self, cg: ConjugateGradients) -> float:
         return cg.likely_bound(self.slowest) if cg.rho else 0.0
 
-    def _find_slowest_mode(
+    def _calibrate(
         self, precondition: Operator, gain: float, max_steps: int, impatient: bool = False
-    ) -> float:
-        """The smallest eigenvalue with this preconditioner, whose smoother has this gain.
+    ) -> Calibration:
+        """Find the slowest mode of this preconditioner, whose smoother has this gain.
 
         A mode that it misses leaves almost no trace in the residual of a smooth load, so CG can
         seem to have converged long before it has. A rough load shows every mode. If ``impatient``,
@@ -208,7 +252,8 @@ class CheckedCG(ABC):
             counter.update()
             self.calibration_steps += 1
         counter.close()
-        return min(float(cg.ritz_values()[0]), 1.0)
+        softness = _ratio(self.fine.dot(cg.u * self.fine.diagonal, cg.u), cg.gain)
+        return Calibration(min(float(cg.ritz_values()[0]), 1.0), softness, gain)
 
 
 def _ratio(error: float, norm: float) -> float:

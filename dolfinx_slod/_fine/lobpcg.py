@@ -1,94 +1,136 @@
-"""Refining vibration modes on the fine mesh, by Knyazev's LOBPCG with the preconditioner of a CG.
+"""A block of vibration modes, improved by Knyazev's LOBPCG with the preconditioner of a CG.
 
-SLEPc's LOBPCG preconditions one vector at a time, where a block passes through the basis several
-times faster; and it stops on residual norms, which say little about frequencies.
+SLEPc's LOBPCG preconditions one vector at a time, where a block is several times faster; and it
+stops on residual norms, which say little about frequencies.
 """
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import eigh
 
-from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._fine.checked_cg import CheckedCG
 from dolfinx_slod._fine.operator import MatrixOperator
+from dolfinx_slod._fine.rows import batches, combine_in_place, orthonormalising
 
-# Directions with less than this share of their energy left add nothing but round-off.
-_DEPENDENT = 1e-11
-# An error is divided by the relative gap above its eigenvalue, but a cluster has next to none.
-_LEAST_GAP = 1 / 100.0
-# A 1/λ under this share of the largest is round-off: its mode has no mass. The floor avoids 1 / 0.
-MASSLESS, _TINY = 1e-13, 1e-300
-# If a squared residual grows by this factor, another mode may have taken the place of its own.
-_GROWTH = 1.2
+#: A 1/λ under this share of the largest is round-off: its mode has no mass.
+MASSLESS = 1e-13
+# Directions with less than this share of their energy left would magnify round-off.
+_DEPENDENT = 1e-8
 
 
-def refine_modes(
-    cg: CheckedCG,
-    mass: MatrixOperator,
-    start: NDArray,
-    shift: float,
-    allowed: NDArray,
-    max_steps: int,
-) -> tuple[NDArray, NDArray]:
-    """Improve modes until the estimated errors of their frequencies are small enough.
+class ModeBlock:
+    """Ritz pairs of a stiffness and a mass, with the directions in which they last changed.
 
     Args:
-        cg: The solver of the stiffness, to which ``shift`` times the mass has been added.
+        cg: The solver of the stiffness, which must be definite.
         mass: The mass.
-        start: The modes as rows, and some more above them.
-        shift: That multiple of the mass.
-        allowed: The relative error of each of the lowest frequencies.
-        max_steps: The steps after which :class:`ConvergenceError` is raised.
+        size: The most pairs that are kept.
 
-    Returns:
-        The ascending eigenvalues, with the shift, and the modes, orthonormal in the mass.
+    Attributes:
+        values: The ascending Ritz values.
+        grams: After :meth:`measure`: the modes' products in the stiffness and in the mass, and
+            those of their residuals in the preconditioner.
     """
-    A, size = cg.fine, len(start)
 
-    # A block is indexed [vectors, their forces or their momenta; row; dof].
-    def block(vectors: NDArray) -> NDArray:
-        return np.array([vectors, A.apply(vectors) * A.free, mass.apply(vectors) * A.free])
+    def __init__(self, cg: CheckedCG, mass: MatrixOperator, size: int) -> None:
+        self.cg, self._mass, self.size = cg, mass, size
+        # The modes, then their last changes; and in the last third, further directions.
+        self._rows = np.empty((3 * size, len(mass.free)))
+        self.values, self._changes, self.grams = np.zeros(0), np.zeros((0, 0)), np.zeros((3, 0, 0))
 
-    inverses, X, P = _rayleigh_ritz(A, block(start * A.free), size)
-    # Each pair at its last test: its value, and its squared residual by Jacobi and by the cycle.
-    record, failed = np.zeros((3, len(allowed))), np.ones(len(allowed), dtype=bool)
-    for _ in range(max_steps):
-        count = min(len(allowed), int(np.sum(inverses > MASSLESS * inverses[0])))
-        values, tested = 1 / np.maximum(inverses, _TINY), record[:, :count]
-        residuals = values[:count, None] * X[2, :count] - X[1, :count]
-        sizes = A.comm.allreduce(np.einsum("ij,ij,j->i", residuals, residuals, 1 / A.diagonal))
-        # A pair that has passed needs no more cycles, unless another has taken its place.
-        again = failed[:count] | (sizes > _GROWTH * tested[1])
-        again |= values[:count] < tested[0] * (1 - 2 * allowed[:count])
-        steps = cg.precondition(residuals := residuals[again])
-        squares = A.comm.allreduce(np.einsum("ij,ij->i", residuals, steps))
-        tested[:, again] = values[:count][again], sizes[again], squares
-        # With unit energy, this is each eigenvalue's relative error, if the gap above it is wide.
-        errors = tested[2] / cg.slowest
-        errors /= np.maximum(1 - values[:count] / values[-1], _LEAST_GAP)
-        noise = np.array([A.noise(x) for x in X[0, :count]]) ** 2
-        limits = np.maximum(2 * allowed[:count] * (1 - shift / values[:count]), noise)
-        if not (active := again & (errors > limits)).any():
-            return values, X[0] * np.sqrt(values)[:, None]
-        failed[:count] = active
-        parts = [X, block(steps[active[again]]), P[:, :count][:, active]]
-        del steps, residuals
-        inverses, X, P = _rayleigh_ritz(A, np.concatenate(parts, axis=1), size)
-    raise ConvergenceError(
-        f"rtol was not reached in {max_steps} steps; a frequency may still be off by "
-        f"{errors.max() / 2:.1e}. Raise max_iterations or rtol. Or: {cg.remedy}"
-    )
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def modes(self) -> NDArray:
+        """The modes as rows, orthonormal in the stiffness."""
+        return self._rows[: len(self)]
+
+    def add(self, vectors: NDArray) -> None:
+        """Improve the pairs by these rows, of which there may be twice ``size``."""
+        self._changes = np.zeros((0, 0))
+        np.multiply(vectors, self._mass.free, out=self._rows[len(self) :][: len(vectors)])
+        self._rayleigh_ritz(len(vectors), np.zeros(0, dtype=int))
+
+    def keep(self, count: int) -> None:
+        """Keep only the lowest pairs."""
+        if count < len(self):
+            self.values, self._changes = self.values[:count], np.zeros((0, 0))
+            self.grams = self.grams[:, :count, :count]
+
+    def measure(self) -> None:
+        """Precondition the residuals, and renew :attr:`grams`."""
+        A, X, steps = self.cg.fine, self.modes, self._rows[2 * self.size :]
+        grams = np.zeros((3, len(X), len(X)))
+        for part in batches(len(X)):
+            forces, residuals = A.apply(X[part]), self._mass.apply(X[part])
+            grams[0, part, : part.stop] = forces @ X[: part.stop].T
+            grams[1, part, : part.stop] = residuals @ X[: part.stop].T
+            residuals *= self.values[part, None]
+            residuals -= forces
+            residuals[:, A.held_dofs] = 0.0
+            steps[part] = self.cg.precondition(residuals)
+            grams[2, part, : part.stop] = residuals @ steps[: part.stop].T
+        self.grams = _from_lower(A.comm.allreduce(grams))
+
+    def step(self, active: NDArray) -> None:
+        """Improve the pairs by the measured residuals of those that are marked."""
+        first, chosen = len(self) + len(self._changes), np.flatnonzero(active)
+        for row, source in enumerate(chosen, first):
+            self._rows[row] = self._rows[2 * self.size + source]
+        self._rayleigh_ritz(len(chosen), chosen)
+
+    def _rayleigh_ritz(self, new: int, moving: NDArray) -> None:
+        """Find the pairs in the span of all rows, and the changes of the ``moving`` ones."""
+        A, count, first = self.cg.fine, len(self), len(self) + len(self._changes)
+        S, grams = self._rows[: first + new], np.zeros((2, first + new, first + new))
+        for part in batches(first + new, first):
+            grams[0, part, : part.stop] = A.apply(S[part]) @ S[: part.stop].T
+            grams[1, part, : part.stop] = self._mass.apply(S[part]) @ S[: part.stop].T
+        grams = A.comm.allreduce(grams)
+        grams[:, :count, :count] = self.grams[:2]
+        grams[:, count:first, count:first] = np.eye(first - count), self._changes
+        found = None
+        if A.comm.rank == 0:
+            found = _ritz_pairs(*_from_lower(grams), count, self.size, moving)
+        inverses, self._changes, weights = A.comm.bcast(found)
+        combine_in_place(self._rows, weights)
+        self.values = 1 / inverses
+        self.grams = np.array([np.eye(len(self)), np.diag(inverses), np.zeros((len(self),) * 2)])
 
 
-def _rayleigh_ritz(A: MatrixOperator, S: NDArray, size: int) -> tuple[NDArray, NDArray, NDArray]:
-    """The largest 1/λ in a block's span, their modes, and the parts from rows after ``size``."""
-    energy, inertia = (A.comm.allreduce(S[0] @ images.T) for images in S[1:])
-    scale = np.where(energy.diagonal() > 0, energy.diagonal(), np.inf) ** -0.5
-    squares, axes = np.linalg.eigh(scale[:, None] * (energy + energy.T) / 2 * scale)
-    keep = squares > _DEPENDENT * squares[-1]
-    axes = scale[:, None] * axes[:, keep] / np.sqrt(squares[keep])
-    inverses, mixtures = np.linalg.eigh(axes.T @ (inertia + inertia.T) / 2 @ axes)
-    inverses, weights = A.comm.bcast(
-        (inverses[::-1][:size], (axes @ mixtures[:, ::-1][:, :size]).T)
-    )
-    beyond = weights[:, size:] @ S[:, size:]
-    return inverses, weights[:, :size] @ S[:, :size] + beyond, beyond
+def _ritz_pairs(
+    energy: NDArray, inertia: NDArray, old: int, size: int, moving: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The largest 1/λ; the mass matrix of the changes; and the weights of both, as rows.
+
+    The changes are made orthonormal, and orthogonal to the modes, as Hetmaniuk and Lehoucq do in
+    *Basis selection in LOBPCG*.
+    """
+    axes = orthonormalising(energy, _DEPENDENT, old)
+    inverses, mixtures = np.linalg.eigh(axes @ inertia @ axes.T)
+    inverses, mixtures = inverses[::-1], mixtures[:, ::-1]
+    count = min(size, int(np.sum(inverses > MASSLESS * inverses.max(initial=0.0))))
+    changes = mixtures[old:, count:].T @ mixtures[old:, moving[moving < count]]
+    changes = np.linalg.qr(changes)[0]
+    weights = np.hstack([mixtures[:, :count], mixtures[:, count:] @ changes]).T @ axes
+    return inverses[:count], changes.T * inverses[count:] @ changes, weights
+
+
+def lower_bounds(grams: NDArray, floor: float) -> tuple[NDArray, NDArray]:
+    """The Ritz values of measured modes, and bounds under the eigenvalues that they approach.
+
+    The bounds hold up to σ, if outside the modes the preconditioned ``K - σ M`` has no eigenvalue
+    under ``floor``. Eliminating that part then lowers the stiffness by no more than is taken off.
+    """
+    energy, inertia, residuals = grams
+    upper = 1 / eigh(inertia, energy, eigvals_only=True)[::-1]
+    try:
+        inverses = eigh(inertia, energy - residuals / floor, eigvals_only=True)[::-1]
+    except np.linalg.LinAlgError:
+        return upper, np.zeros(len(upper))
+    return upper, 1 / inverses
+
+
+def _from_lower(matrices: NDArray) -> NDArray:
+    return np.tril(matrices) + np.tril(matrices, -1).mT

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._body.body import Body
 from dolfinx_slod._body.element_sums import ElementProduct, summed_diagonal, summed_elements
-from dolfinx_slod._body.elements import ElementMatrices
+from dolfinx_slod._body.elements import ElementMatrices, Witness
 from dolfinx_slod._body.null_space import OpenMotions
 from dolfinx_slod._body.vectors import cells_around, with_ghosts
 from dolfinx_slod._parallel.petsc import destroying, lasting_comm, multiply
@@ -23,6 +23,7 @@ _VOTERS, _QUANTILE = 64, 0.8
 _LEAST_SHEAR = 1e-16  # As a share of the bulk energy; it avoids a division by zero.
 # As a share of the stiffness over the mass: far above round-off, and under most eigenvalues.
 _SMALL_SHIFT = 1e-9
+_SKEW = 1e-9  # A skew part under this share of the diagonal is round-off.
 
 
 class MatrixOperator:
@@ -36,9 +37,11 @@ class MatrixOperator:
         null: The motions without energy, within the free dofs.
         diagonal: The diagonal of the matrix.
         shifted: Whether a mass has been added, to hold a body that is free or nearly so.
+        witness: The form, if dolfinx can apply it as a check.
     """
 
     shifted = False
+    witness: Witness | None = None
 
     def __init__(self, body: Body, matrix: PETSc.Mat) -> None:
         self.matrix = matrix
@@ -111,6 +114,16 @@ class MatrixOperator:
         """The inner product over all ranks."""
         return self.comm.allreduce(float(u @ v))
 
+    def largest(self, u: NDArray) -> float:
+        """The largest size of an entry, on any rank."""
+        return self.comm.allreduce(max(u.max(initial=0.0), -u.min(initial=0.0)), op=MPI.MAX)
+
+    def is_symmetric(self) -> bool:
+        """Whether two rough fields do the same work on each other's forces."""
+        u, v = self.body.noise(1), self.body.noise(2)
+        skew = self.dot(u, self.multiply(v)) - self.dot(v, self.multiply(u))
+        return abs(skew) <= _SKEW * np.sqrt(self.dot(self.diagonal, self.diagonal))
+
     def energy_norm(self, u: NDArray) -> tuple[float, float]:
         """‖u‖ₐ, and the size under which it cannot be told from that of a rigid motion."""
         return np.sqrt(max(self.dot(u, self.apply(u)), 0.0)), self.noise(u)
@@ -138,6 +151,7 @@ class FineOperator(MatrixOperator):
         self, body: Body, elements: ElementMatrices, null: OpenMotions | None = None
     ) -> None:
         self.elements, self._parts = elements, (body.V.dofmap.index_map, body.cell_nodes, elements)
+        self.witness = elements.witness
         self._set_up(body, summed_diagonal(*self._parts), null)
 
     @cached_property

@@ -7,12 +7,12 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._body.vectors import free_dofs
-from dolfinx_slod._fine.checked_cg import CheckedCG
+from dolfinx_slod._fine.checked_cg import CheckedCG, Goal
 from dolfinx_slod._fine.operator import MatrixOperator
 from dolfinx_slod._parallel.comm import any_rank
 
 # A force is off by the solution's error times that of its test field, so the latter may be rough.
-_RTOL, _MAX_STEPS = 0.1, 1000
+_RTOL = 0.1
 # A test field may have no energy, so its norm counts as at least this share of its lifting's.
 _LEAST_NORM = 1e-4
 
@@ -43,7 +43,7 @@ def reactions(
             # In a test between two plates, the solution is such a field but for an offset.
             guess = u - _offset(fine, u, holder > k, along) * along
             start = np.where(fine.free, left, field) if last else cg.start(zero, field, [guess])
-            field = cg.refine(zero, start, _RTOL, _MAX_STEPS, (), floor)[0]
+            field = cg.refine(zero, start, Goal(_RTOL, floor=floor))[0]
             forces[k, axis], left = fine.dot(field, residual), left - field
     return forces
 

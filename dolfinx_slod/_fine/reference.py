@@ -23,40 +23,42 @@ from dolfinx_slod._body.checks import (
     space_of,
 )
 from dolfinx_slod._body.compiler import Compiler
-from dolfinx_slod._body.element_checks import checked_matrices
-from dolfinx_slod._body.motions import find_pins
+from dolfinx_slod._body.element_checks import check_elements, checked_matrices, may_be_indefinite
 from dolfinx_slod._body.vectors import (
     Load,
     LoadSum,
+    as_function,
     dirichlet_data,
     free_dofs,
+    numbered_functions,
     right_hand_side,
-    set_owned,
 )
 from dolfinx_slod._errors import ConvergenceError, SLODError
+from dolfinx_slod._fine.answers import relative_to_all, solve
+from dolfinx_slod._fine.definite import is_indefinite
 from dolfinx_slod._fine.half_mesh import HalfMesh
-from dolfinx_slod._fine.lobpcg import refine_modes
+from dolfinx_slod._fine.mass import checked_mass
+from dolfinx_slod._fine.modes import lowest_modes
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
 from dolfinx_slod._fine.reactions import reactions
 from dolfinx_slod._fine.solver import FineSolver
 from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._kernels.runtime import single_threaded
-from dolfinx_slod._parallel.comm import collective
+from dolfinx_slod._parallel.comm import any_rank, collective
 from dolfinx_slod._parallel.petsc import destroying, multiply
 from dolfinx_slod._parallel.solver import CheckedSolver
 
 # From so many unknowns on, by dimension, multigrid is far faster than a factorisation.
 _LARGE = {2: 1_000_000, 3: 50_000}
-#: The CG steps after which a fine solve gives up.
-MAX_STEPS = 1000
+# The steps after which the search for modes gives up.
+_MAX_STEPS = 1000
 #: The relative error, in the energy norm, of a solution that counts as exact.
 EXACT = 1e-8
 # An exact solve costs as much as 3 usual ones. With countless solves, a factorisation always pays.
 _EXACT_SOLVES, _COUNTLESS = 3, 1e9
-# Under this share of the shift, the eigenvalue of a motion that no support holds is round-off.
-_ROUND_OFF = 1e-2
-# For choosing a route, a mode costs so many solves. Spare modes widen the gap above the last one.
-_SOLVES_PER_MODE, _FEWEST_SPARE_MODES = 10, 6
+# A negative energy under this share of the diagonal is round-off.
+_SLACK = 1e-13
+_SOLVES_PER_MODE = 10  # For choosing a route.
 # A direct solve has failed if its squared relative error is over this.
 _DIRECT_ERROR = 1e-8
 
@@ -91,13 +93,16 @@ def fine_solution(
         with suppress(SLODError), single_threaded():
             check_space(V)
             cg = _solver_of_any_form(a, form, Body(V, free_dofs(V, bcs)))
-            u = cg.solve(load, dirichlet_data(V, bcs), rtol, MAX_STEPS)[0]
-            return set_owned(fem.Function(V), u)
+            prescribed = dirichlet_data(V, bcs)
+            u = solve(cg, load, prescribed, relative_to_all(cg, prescribed, rtol))[0]
+            return as_function(V, u, "fine_solution")
     with collective(V.mesh.comm):
         check_bcs(bcs, V)  # dolfinx would leave a condition on a copy of V out of the matrix.
     with destroying(assemble_matrix(form, bcs=bcs)) as A:
         A.assemble()
-        return set_owned(fem.Function(V), solve_directly(A, right_hand_side(form, V, bcs, load)))
+        return as_function(
+            V, solve_directly(A, right_hand_side(form, V, bcs, load)), "fine_solution"
+        )
 
 
 def reference_system(a: ufl.Form, body: Body, solves: float) -> FineSystem:
@@ -134,11 +139,10 @@ class ExactProblem:
         system = self._fine
         offset, lifting = system.split_offset(dirichlet_data(self._V, self._bcs))
         with single_threaded():
-            self._u, found = system.cg.solve(
-                self._load, lifting * ~system.free, self._rtol, MAX_STEPS
-            )
+            goal = relative_to_all(system.cg, lifting := lifting * ~system.free, self._rtol)
+            self._u, found = solve(system.cg, self._load, lifting, goal)
         self.error_estimate, self.iterations, self.route = found.error, found.steps, system.route
-        return set_owned(fem.Function(self._V), self._u + offset)
+        return as_function(self._V, self._u + offset, "fine_solution")
 
     def reactions(self) -> NDArray:
         """Return the force of each support on the body, after :meth:`solve`."""
@@ -183,29 +187,29 @@ def fine_modes(
 
 def exact_modes(
     a: ufl.Form, mass: ufl.Form, k: int, bcs: Sequence[fem.DirichletBC], rtol: float
-) -> tuple[NDArray, list[fem.Function], str]:
-    """The result of :func:`fine_modes` for arguments that are known to be sound, and the route.
+) -> tuple[NDArray, list[fem.Function], NDArray, str]:
+    """The result of :func:`fine_modes` for sound arguments, each frequency's error, and the route.
 
     A little of the mass is added to the stiffness, so that it is definite even for a free body.
     """
-    V = space_of(a)
-    body = Body(V, free_dofs(V, bcs))
-    if k > (unknowns := body.comm.allreduce(int(np.sum(body.free)))):
-        raise SLODError(f"A mesh with {unknowns} unknowns has no {k} modes. Ask for fewer.")
-    K, M = (FineOperator(body, checked_matrices(f, body, Compiler())) for f in (a, mass))
-    fine = K.plus(shift := K.small_shift(M), M)
-    solves = _SOLVES_PER_MODE * k
-    cg = FineSolver(fine, HalfMesh.of(body), rigid_weights(body.dim, body.bs), solves=solves)
-    seeds = range(1, 1 + min(k + max(_FEWEST_SPARE_MODES, k // 2), unknowns))
-    loads = np.array([fine.rough_load(seed) for seed in seeds])
+    body = Body(V := space_of(a), free_dofs(V, bcs))
+    K = FineOperator(body, checked_matrices(a, body, Compiler()))
+    M, half, routes = checked_mass(mass, body, Compiler()), HalfMesh.of(body), []
+    doubtful = may_be_indefinite(body, K.elements) and (
+        not K.is_symmetric() or is_indefinite(K, _SLACK)
+    )
+    if doubtful or any_rank(body.comm, (K.diagonal[body.free] <= 0).any() and not M.diagonal.all()):
+        check_elements(body, K.elements)
+
+    def solver_for(shift: float) -> FineSolver:
+        motions = rigid_weights(body.dim, body.bs)
+        cg = FineSolver(K.plus(shift, M), half, motions, solves=_SOLVES_PER_MODE * k)
+        routes.append(cg.cycle.route)
+        return cg
+
     with single_threaded():
-        start = cg.precondition(loads) + loads / fine.diagonal
-        values, shapes = refine_modes(cg, M, start, shift, np.full(k, rtol), MAX_STEPS)
-    values = np.maximum(values[:k] - shift, 0.0)
-    # Motions that no support holds have the eigenvalue zero, unless springs hold them.
-    rigid = values[: body.comm.allreduce(find_pins(body).sum())]
-    rigid[rigid < _ROUND_OFF * shift] = 0.0
-    return values, [set_owned(fem.Function(V), shape) for shape in shapes[:k]], cg.cycle.route
+        found = lowest_modes(K, M, solver_for, K.small_shift(M), k, rtol, _MAX_STEPS)
+    return found.values, numbered_functions(V, found.shapes, "fine_mode"), found.errors, routes[-1]
 
 
 def solve_directly(A: PETSc.Mat, rhs: NDArray) -> NDArray:

@@ -1,13 +1,12 @@
 """The checked CG with no coarse space, which changes its preconditioner if the steps stall."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._fine.chebyshev import ChebyshevJacobi
-from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate, RoundOffError
+from dolfinx_slod._fine.checked_cg import Calibration, CheckedCG, Estimate, Goal, RoundOffError
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
 from dolfinx_slod._fine.preconditioners import Cycle, on_fine_matrix, on_half_mesh
@@ -25,9 +24,6 @@ _FAIR_LIMIT = 4
 _PATIENCE = 1.0
 # A solve takes about as many steps again as the calibration, which a route's budget allows for.
 _WITH_SOLVE = 1.5
-# A solution may have no energy, as when a loose part of the body moves along. So its norm counts
-# as at least this share of that of the Dirichlet values.
-_LEAST_NORM = 1e-6
 
 
 class FineSolver(CheckedCG):
@@ -64,8 +60,8 @@ class FineSolver(CheckedCG):
         return self._calibration[0]
 
     @property
-    def slowest(self) -> float:
-        """The smallest eigenvalue with that preconditioner."""
+    def calibration(self) -> Calibration:
+        """What is known of that preconditioner."""
         return self._calibration[1]
 
     @property
@@ -77,26 +73,7 @@ class FineSolver(CheckedCG):
         """One cycle."""
         return self.cycle.apply(load)
 
-    def solve(
-        self, load: NDArray, prescribed: NDArray, rtol: float, max_steps: int
-    ) -> tuple[NDArray, Estimate]:
-        """The solution for a load and Dirichlet values, and its error relative to all of it.
-
-        On the free dofs, ``prescribed`` is a first guess.
-        """
-        floor = _LEAST_NORM * self.fine.energy_norm(prescribed)[0]
-        return self.refine(load, self.start(load, prescribed, ()), rtol, max_steps, (), floor)
-
-    def refine(
-        self,
-        b: NDArray,
-        u: NDArray,
-        rtol: float,
-        max_steps: int,
-        known: Sequence[NDArray] = (),
-        floor: float = 0.0,
-        aim: float = 1.0,
-    ) -> tuple[NDArray, Estimate]:
+    def refine(self, b: NDArray, u: NDArray, goal: Goal) -> tuple[NDArray, Estimate]:
         """As :meth:`CheckedCG.refine`, but a route that fails gives way to the next.
 
         So does one that has lost more time, over many solves, than a factorisation takes.
@@ -106,14 +83,14 @@ class FineSolver(CheckedCG):
             self._change_to([last])
         while True:
             try:
-                u, estimate = super().refine(b, u, rtol, max_steps, known, floor, aim)
+                u, estimate = super().refine(b, u, goal)
                 if last.half is None and last.options.direct and not self._by_hand:
                     self._lost += (estimate.steps + 2) * self._routes[0].step - 2 * last.step
                 return u, estimate
             except ConvergenceError as error:
                 # A better preconditioner seldom helps against round-off, so it is not waited for.
                 futile = isinstance(error, RoundOffError) and last.setup > _PATIENCE
-                if len(self._routes) == 1 or max_steps < _FAIR_LIMIT or futile:
+                if len(self._routes) == 1 or goal.max_steps < _FAIR_LIMIT or futile:
                     raise
             self._change_to(self._routes[1:])
 
@@ -122,7 +99,7 @@ class FineSolver(CheckedCG):
         vars(self).pop("_calibration", None)
 
     @cached_property
-    def _calibration(self) -> tuple[Cycle, float]:
+    def _calibration(self) -> tuple[Cycle, Calibration]:
         while True:
             route, *later = self._routes
             cycle = None
@@ -130,11 +107,13 @@ class FineSolver(CheckedCG):
             try:
                 cycle = self._build(route)
                 if route.half is None and route.options.direct:
-                    return cycle, 1.0
+                    u = cycle.apply(load := self.fine.rough_load())
+                    squares = self.fine.dot(u * self.fine.diagonal, u), self.fine.dot(u, load)
+                    return cycle, Calibration(1.0, squares[0] / (abs(squares[1]) or 1.0), 1.0)
                 hurry = bool(later) and not self._by_hand
                 worth = later[0].seconds / (_WITH_SOLVE * route.step) if hurry else _MOST_STEPS
                 limit = round(min(max(worth, _FEWEST_STEPS), _MOST_STEPS))
-                return cycle, self._find_slowest_mode(cycle.apply, cycle.gain, limit, hurry)
+                return cycle, self._calibrate(cycle.apply, cycle.gain, limit, hurry)
             except ConvergenceError:
                 if not later:
                     raise

@@ -68,7 +68,7 @@ class FineSystem(FineSide):
         self._assembler = before._assembler if before else ElementAssembler(body.V, compiler)
         elements = self._assembler.matrices(a, body.fine_cells, scaled=True)
         check_elements(body, elements)
-        check_against_dolfinx(a, body, elements, compiler)
+        elements = check_against_dolfinx(a, body, elements, compiler)
         motions = Motions(body, elements, may_float)
         motions.refuse_mechanisms(elements)
         refuse_hourglass_modes(body, elements, motions)

@@ -9,6 +9,9 @@ from mpi4py import MPI
 
 import psutil
 
+from dolfinx_slod._errors import TooLargeError
+
+_SURELY_FREE = 2**24  # Asking the system costs more than so many bytes are worth.
 # For each version of control groups: the limit's file, and the key of the memory that is no cache.
 _CGROUP_FILES = {
     "cgroup2": ("memory.max", "anon"),
@@ -31,6 +34,16 @@ def available_memory(comm: MPI.Comm) -> float:
         if limit != psutil.RLIM_INFINITY:
             free = min(free, limit - process.memory_info().vms)
     return comm.allreduce(max(free, 1.0), op=MPI.MIN)
+
+
+def require_memory(comm: MPI.Comm, size: float, what: str, remedy: str = "Ask for fewer") -> None:
+    """Refuse something of which this rank would hold so many bytes, if they are not free."""
+    size = comm.allreduce(size, op=MPI.MAX)
+    if size > _SURELY_FREE and size > (free := available_memory(comm)):
+        raise TooLargeError(
+            f"{what} would take {size / 2**30:.3g} GiB on a rank, where {free / 2**30:.3g} GiB are "
+            f"free. {remedy}, or use more machines."
+        )
 
 
 def cgroup_rooms(process: Path) -> dict[Path, int]:

@@ -1,7 +1,7 @@
 """Coarse meshes: a coarse cell is any set of fine cells."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from numbers import Integral
 from typing import Any
@@ -42,12 +42,19 @@ class CoarseMesh:
         num_cells: This counts the coarse cells of all ranks together.
         labels: This holds the coarse cell of each fine cell that this rank owns.
         boxes: This is the number of boxes along each axis, or None if the cells are not boxes.
+            Default cells that were cut from boxes, to be connected, give the number of those.
     """
 
     mesh: Mesh
     num_cells: int
     labels: NDArray
     boxes: tuple[int, ...] | None
+    _recut: bool = False
+
+
+def grid_of(coarse: CoarseMesh) -> tuple[int, ...] | None:
+    """The number of boxes along each axis, if each coarse cell is exactly one of them."""
+    return None if coarse._recut else coarse.boxes
 
 
 def create_coarse_mesh(
@@ -77,10 +84,12 @@ def create_coarse_mesh(
     if not isinstance(connected, bool | np.bool_ | None):
         raise SLODError(f"connected must be True or False, not {connected!r}.")
     coarse = _as_given(mesh, cells)
-    return _in_pieces(coarse) if connected or (connected is None and cells is None) else coarse
+    if connected is None and cells is None:
+        return _in_pieces(coarse, coarse.boxes)
+    return _in_pieces(coarse) if connected else coarse
 
 
-def _in_pieces(coarse: CoarseMesh) -> CoarseMesh:
+def _in_pieces(coarse: CoarseMesh, boxes: tuple[int, ...] | None = None) -> CoarseMesh:
     """Split the coarse cells into connected pieces, and join very small pieces to a neighbour."""
     mesh, full = coarse.mesh, 0.0
     if coarse.boxes is not None:
@@ -88,7 +97,7 @@ def _in_pieces(coarse: CoarseMesh) -> CoarseMesh:
         cells = mesh.topology.index_map(mesh.topology.dim).size_global
         full = BoundingBox.of(mesh).size.prod() / prod(coarse.boxes) / (volume / cells)
     labels = connected_labels(mesh, coarse.labels, full)
-    return coarse if labels is None else from_labels(mesh, labels, None)
+    return coarse if labels is None else replace(from_labels(mesh, labels, boxes), _recut=True)
 
 
 def _as_given(mesh: Mesh, cells: Sequence[int] | int | MeshTags | None) -> CoarseMesh:
@@ -129,7 +138,8 @@ def check_coarse_mesh(coarse: object, mesh: Mesh) -> None:
 
 def default_coarse_mesh(mesh: Mesh, num_nodes: int) -> CoarseMesh:
     """The default cells for a space of so many nodes."""
-    return _in_pieces(_of_default_size(mesh, num_nodes))
+    coarse = _of_default_size(mesh, num_nodes)
+    return _in_pieces(coarse, coarse.boxes)
 
 
 def _of_default_size(mesh: Mesh, num_nodes: int) -> CoarseMesh:

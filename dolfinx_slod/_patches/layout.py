@@ -13,7 +13,12 @@ from dolfinx_slod._body.body import Body
 from dolfinx_slod._body.elements import ElementMatrices
 from dolfinx_slod._body.lattice import Lattice, find_lattice
 from dolfinx_slod._parallel.comm import Route
-from dolfinx_slod._patches.coarse_mesh import CoarseMesh, box_coordinates, coarse_cell_owners
+from dolfinx_slod._patches.coarse_mesh import (
+    CoarseMesh,
+    box_coordinates,
+    coarse_cell_owners,
+    grid_of,
+)
 from dolfinx_slod._patches.node_order import run_bounds
 from dolfinx_slod._patches.slots import Slots
 
@@ -31,6 +36,7 @@ class Layout(Body):
         periodic: The letters of the periodic axes.
 
     Attributes:
+        grid: The number of boxes along each axis, if the coarse cells are just those.
         cells: The owned coarse cells, by ascending index.
         slots: The slots of each.
         num_slots: The number of slots on this rank.
@@ -40,7 +46,7 @@ class Layout(Body):
         self, V: fem.FunctionSpace, coarse: CoarseMesh, free: NDArray, periodic: str = ""
     ) -> None:
         super().__init__(V, free, periodic)
-        self.coarse = coarse
+        self.coarse, self.grid = coarse, grid_of(coarse)
         self._owners = coarse_cell_owners(coarse)
         self._whole_route = self._new_route(self.fine_cells)
         nodes = self.periodic.masters[self.cell_nodes]
@@ -144,7 +150,7 @@ class Layout(Body):
     def _sites(self) -> NDArray:
         """The box that each owned coarse cell fills, or else its centre."""
         midpoints = self.by_cell(self.fine_cells, self.midpoints).values()
-        if self.coarse.boxes is None:
+        if self.grid is None:
             return np.array([own.mean(axis=0) for own in midpoints])
         firsts = np.reshape([own[0] for own in midpoints], (-1, self.dim))
-        return box_coordinates(self.box, firsts, self.coarse.boxes).astype(float)
+        return box_coordinates(self.box, firsts, self.grid).astype(float)

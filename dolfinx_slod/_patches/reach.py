@@ -50,7 +50,7 @@ def first_layers(layout: Layout, graph: CoarseGraph, cells: dict[int, Cell]) -> 
 
 def fine_cells_per_edge(layout: Layout) -> float:
     """About how many fine cells lie along the edge of a coarse one. Collective."""
-    V, comm, boxes = layout.V, layout.comm, layout.coarse.boxes
+    V, comm, boxes = layout.V, layout.comm, layout.grid
     if boxes is not None and max(boxes) > 1:
         widths = comm.allreduce(np.ptp(cell_points(V.mesh), axis=0).sum(axis=0))
         counts = layout.box.size / widths * comm.allreduce(len(layout.cell_hashes))
@@ -61,11 +61,11 @@ def fine_cells_per_edge(layout: Layout) -> float:
 
 def _is_full_box(layout: Layout, cell: Cell) -> bool:
     """Whether the cell touches every box around it."""
-    if layout.coarse.boxes is None:
+    if layout.grid is None:
         return False
-    around = 1 + (cell.site > 0) + (cell.site < np.subtract(layout.coarse.boxes, 1))
+    around = 1 + (cell.site > 0) + (cell.site < np.subtract(layout.grid, 1))
     for axis in map("xyz".index, layout.periodic.axes):
-        around[axis] = min(layout.coarse.boxes[axis], 3)
+        around[axis] = min(layout.grid[axis], 3)
     return len(cell.neighbours) >= around.prod()
 
 

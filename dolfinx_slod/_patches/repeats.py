@@ -1,14 +1,16 @@
 """Recognising equal cells, patches and subdomains, so that each is computed and stored once."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from math import floor
 from weakref import WeakValueDictionary
 from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import eigvalsh, orth
 
 from dolfinx_slod._body.geometry import OFF_GRID
+from dolfinx_slod._body.motions import NO_ENERGY
 from dolfinx_slod._kernels.hashing import generic_vectors
 from dolfinx_slod._kernels.sparse import SparseMatrix
 from dolfinx_slod._method.cell import Cell, HalfCell
@@ -19,6 +21,7 @@ from dolfinx_slod._method.patches import PatchCells
 _ROUND_OFF = 2e-12
 # Keys are rounded to so many steps per unit. That is far coarser, so equal cells get one key.
 _KEY_STEPS = 1e8
+_SAME_ENERGY = 1e-7  # The share by which the energy of a soft deformation may differ.
 
 
 def fingerprint(matrix: SparseMatrix) -> NDArray:
@@ -38,13 +41,23 @@ class Catalogue:
         self._patterns: WeakValueDictionary[int, NDArray] = WeakValueDictionary()
 
     def find(
-        self, matrix: SparseMatrix, sizes: tuple[int, ...], sources: NDArray, half: HalfCell | None
+        self,
+        matrix: SparseMatrix,
+        sizes: tuple[int, ...],
+        sources: NDArray,
+        half: HalfCell | None,
+        soft: Callable[[], NDArray] | None = None,
     ) -> tuple[Hashable, CellProblem | None]:
-        """Return a key to :meth:`add` the problem under, and a known one equal to it, or None."""
+        """Return a key to :meth:`add` the problem under, and a known one equal to it, or None.
+
+        ``soft`` gives columns that span the softest deformations, whose energies must agree too.
+        """
         summary = [*fingerprint(matrix), *(generic_vectors(len(sources), 1)[:, 0] @ sources)]
         key = ((sizes, half and half.key), _rounded(summary), 0)
         while (known := self._problems.get(key)) is not None:
-            if _equal(known, matrix, sources):
+            if _equal(known, matrix, sources) and (
+                not soft or _as_soft(known.matrix, matrix, soft)
+            ):
                 return key, known
             key = (*key[:2], key[2] + 1)
         return key, None
@@ -85,6 +98,18 @@ def _equal(known: CellProblem, matrix: SparseMatrix, sources: NDArray) -> bool:
         return False
     gap = np.linalg.norm((known.sources - sources) / root[:, None], axis=0)
     return bool((gap <= _ROUND_OFF * np.linalg.norm(sources / root[:, None], axis=0)).all())
+
+
+def _as_soft(known: SparseMatrix, matrix: SparseMatrix, soft: Callable[[], NDArray]) -> bool:
+    """Whether nearly equal matrices also agree on faint springs and in weak directions."""
+    if (np.abs(known.data - matrix.data) <= NO_ENERGY * np.abs(matrix.data)).all():
+        return True
+    root = np.sqrt(matrix.diagonal)[:, None]
+    fields = np.ascontiguousarray(orth(soft() * root) / root)
+    ours, theirs = (fields.T @ own.times(fields) for own in (matrix, known))
+    allowed = _SAME_ENERGY * ours + NO_ENERGY * np.eye(len(ours))
+    gaps = eigvalsh((ours - theirs + (ours - theirs).T) / 2, allowed) if len(ours) else 0.0
+    return bool(np.max(np.abs(gaps)) <= 1)
 
 
 def patch_key(

@@ -123,7 +123,7 @@ def _apparent_tensor(
     axes = "xyz"[: V.mesh.geometry.dim] if boundary == "periodic" else ""
     sample = Body(V, np.ones(num_owned_dofs(V), dtype=bool), axes)
     box, pieces = sample_box(V.mesh), sample.pieces
-    fields = [fem.Function(V) for _ in gradients(V)]
+    fields = [fem.Function(V, name=f"load_case_{k}") for k in range(len(gradients(V)))]
     for field, gradient in zip(fields, gradients(V), strict=True):
         field.x.array[:] = ((sample.node_coordinates - box.mean(axis=0)) @ gradient.T).ravel()
 

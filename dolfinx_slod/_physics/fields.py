@@ -73,18 +73,20 @@ def _has_ufl(value: Field) -> bool:
     return isinstance(value, Expr)
 
 
-def cell_average(expr: Expr, mesh: Mesh) -> fem.Function:
+def cell_average(expr: Expr, mesh: Mesh, *, name: str | None = None) -> fem.Function:
     """Average an expression over each cell, for instance to write a stress field to a file.
 
     Args:
         expr: A scalar, vector or tensor UFL expression.
         mesh: The mesh that it lives on.
+        name: The name of the result. By default it is ``"average"``, followed by the shape.
 
     Returns:
         A piecewise constant Function of the same shape.
     """
     expr = as_field(expr, mesh, "expr")
-    average = fem.Function(fem.functionspace(mesh, ("DG", 0, expr.ufl_shape)))
+    name = name or "_".join(["average", *map(str, expr.ufl_shape)])
+    average = fem.Function(fem.functionspace(mesh, ("DG", 0, expr.ufl_shape)), name=name)
     if not isinstance(expr, ufl.constantvalue.Zero):
         Q = average.function_space
         integrals = _cell_integrals(ufl.inner(expr, ufl.TestFunction(Q)) * ufl.dx(mesh))

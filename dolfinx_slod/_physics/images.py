@@ -22,7 +22,12 @@ _LISTED = 8
 
 
 def image_coefficient(
-    mesh: Mesh, image: ArrayLike, *, axes: str, values: Mapping[Any, ArrayLike] | None = None
+    mesh: Mesh,
+    image: ArrayLike,
+    *,
+    axes: str,
+    values: Mapping[Any, ArrayLike] | None = None,
+    name: str = "coefficient",
 ) -> fem.Function:
     """Stretch an image over the mesh's bounding box, and give each cell the pixel at its midpoint.
 
@@ -37,6 +42,7 @@ def image_coefficient(
             ``[slice, row, column]`` as in a picture file, where the first row is at the top.
         values: The value for each label in the image: numbers, or arrays of one shape. By default
             the image holds the values themselves.
+        name: The name of the result, as in a file.
 
     Returns:
         A piecewise constant Function.
@@ -54,7 +60,7 @@ def image_coefficient(
         if values is not None:
             labels = np.unique(pixels)
             sampled = _table(labels, values)[np.searchsorted(labels, sampled)]
-    coefficient = fem.Function(fem.functionspace(mesh, ("DG", 0, sampled.shape[1:])))
+    coefficient = fem.Function(fem.functionspace(mesh, ("DG", 0, sampled.shape[1:])), name=name)
     dofmap = coefficient.function_space.dofmap
     coefficient.x.array.reshape(-1, dofmap.bs)[dofmap.list[:, 0]] = sampled.reshape(-1, dofmap.bs)
     return coefficient

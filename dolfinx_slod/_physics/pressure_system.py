@@ -20,6 +20,7 @@ from dolfinx_slod._body.checks import space_of
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._errors import ConvergenceError, SLODError
 from dolfinx_slod._fine.cg import NOTHING_HIDDEN, ConjugateGradients, System
+from dolfinx_slod._fine.checked_cg import Goal
 from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.petsc import destroying, dot, multiply
 from dolfinx_slod._physics.materials import Material
@@ -204,7 +205,7 @@ def respond(levels: Levels, load: NDArray, rtol: float) -> NDArray:
     load, cg = levels.fine.effective(load), levels.cg
     if not any_rank(levels.comm, load.any()):
         return load
-    u = cg.refine(load, cg.correct(load), _INNER * rtol, _MAX_INNER_STEPS)[0]
+    u = cg.refine(load, cg.correct(load), Goal(_INNER * rtol, _MAX_INNER_STEPS))[0]
     return levels.null.centred(u)
 
 

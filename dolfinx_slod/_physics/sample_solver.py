@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.vectors import apply_action, set_owned, supports_on
-from dolfinx_slod._fine.reference import EXACT, MAX_STEPS, reference_system
+from dolfinx_slod._fine.answers import relative_to_all, solve
+from dolfinx_slod._fine.reference import EXACT, reference_system
 from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._method.method import Method
@@ -108,7 +109,8 @@ class CaseSolver:
             if self._body.periodic:
                 load, prescribed = -self._forces(affine), load
             with single_threaded():
-                u, estimate = self._fine.cg.solve(load, prescribed, rtol or EXACT, MAX_STEPS)
+                goal = relative_to_all(self._fine.cg, prescribed, rtol or EXACT)
+                u, estimate = solve(self._fine.cg, load, prescribed, goal)
             self.route = self._fine.route
             return self._fine.null.centred(u), estimate.error
         set_owned(self._affine, affine)

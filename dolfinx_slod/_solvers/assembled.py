@@ -32,6 +32,11 @@ class Assembled:
         for name in self._made:
             self._fill(name)
 
+    def replace(self, name: str, form: fem.Form) -> None:
+        """Use another form from now on. Its matrix may have another pattern, so it is made anew."""
+        self._forms[name] = form
+        self._made.pop(name, None)
+
     def get(self, name: str) -> PETSc.Mat | PETSc.Vec:
         """The matrix of one of the forms, or the vector ``"b"`` or ``"x"``."""
         if name not in self._made:

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_slod._body.checks import same_space
+from dolfinx_slod._body.elements import Witness
 from dolfinx_slod._body.vectors import apply_form, free_dofs
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._kernels.hashing import generic_vectors
@@ -26,6 +27,7 @@ class GivenSpace:
     Attributes:
         space: The coarse space, which was built for ``sign * a``.
         sign: Negative if the form is negative definite.
+        witness: ``sign * a``, if it only seems to equal the space's form: a faint term may differ.
     """
 
     def __init__(
@@ -46,6 +48,9 @@ class GivenSpace:
         self.space, self.sign, self._free, self._options = W, 1.0, levels.body.unheld, options
         self._forms = None if a is W.a else (compiled, levels.compiler.compile(W.a))
         self.levels(bcs)
+        self.witness = (
+            None if a.equals(W.a) else Witness(a if self.sign > 0 else -a, levels.compiler, _RTOL)
+        )
 
     def levels(self, bcs: Sequence[fem.DirichletBC], *_: object) -> Levels:
         """The levels of the space, after checking that it still fits the problem."""

@@ -15,6 +15,7 @@ from dolfinx.mesh import EntityMap
 from numpy.typing import NDArray
 
 from dolfinx_slod._body.balance import Balance, size_of_terms
+from dolfinx_slod._body.changes import Subdomains
 from dolfinx_slod._body.checks import (
     check_bcs,
     check_between,
@@ -33,8 +34,9 @@ from dolfinx_slod._body.vectors import (
     num_owned_dofs,
     set_owned,
 )
-from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
-from dolfinx_slod._fine.checked_cg import BETTER_SPACE
+from dolfinx_slod._errors import SLODError, SLODWarning
+from dolfinx_slod._fine.answers import solve
+from dolfinx_slod._fine.checked_cg import BETTER_SPACE, Goal
 from dolfinx_slod._fine.reactions import reactions
 from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._kernels.runtime import single_threaded
@@ -66,7 +68,8 @@ class LinearProblem:
     it starts from the Galerkin solution. Either way, CG runs until the energy error is under
     ``rtol`` times the new part of the solution. That part excludes constants, rigid motions, the
     last three solutions, and the functions of the same space in ``a``, ``L`` and ``u``. So neither
-    an offset nor an earlier time step hides a change.
+    an offset nor an earlier time step hides a change. The nodal values are right to ten times
+    ``rtol``, relative to the largest, or else a warning says so.
 
     Args:
         a: The bilinear form, positive or negative definite.
@@ -150,7 +153,7 @@ class LinearProblem:
             check_form(P, 2, "P", V, mapped=bool(entity_maps))
         self._load = LoadSum(L, V, compiler)
 
-        self.u = fem.Function(V) if u is None else u
+        self.u = fem.Function(V, name="u") if u is None else u
         self.a, loads = compiler.compile(a), self._load.loads
         parts = [*self._load.forms, *self._load.vectors]
         self.L: Any = parts[0] if isinstance(L, ufl.Form) and parts else parts
@@ -160,7 +163,7 @@ class LinearProblem:
         self.route, self.iterations, self.estimation_steps = "", 0, 0
 
         self._ufl, self._rtol, self._max_iterations = a, rtol, max_iterations
-        self._compiler, self._balance = compiler, Balance()
+        self._compiler, self._balance, self._subdomains = compiler, Balance(), Subdomains([a])
         self._source: NoSpace | OwnSpace | GivenSpace
         if coarse_mesh is None and rtol is not None:
             self._source = NoSpace(a, loads, options, compiler, self._solver_options)
@@ -177,6 +180,8 @@ class LinearProblem:
         # The levels of the last solve, and its load and Dirichlet values.
         self._last: tuple[Levels | FineSystem, NDArray] | None = None
         self._error: float | None = None
+        # Its supports and its sign, which may be replaced before its reactions are asked for.
+        self._held: tuple[list[fem.DirichletBC], float] = [], 1.0
 
     def solve(self) -> fem.Function:
         """Solve with the present values of the load and of the Dirichlet conditions.
@@ -199,6 +204,7 @@ class LinearProblem:
         else:
             self.iterations = self.estimation_steps = 0
         set_owned(self.u, self._past[-1])
+        self._held = bcs, self._source.sign
         self._assembled.fill(bcs, load, self._past[-1])
         if self._rtol is not None:
             self._warn_of_shortfalls(self._rtol)
@@ -210,7 +216,7 @@ class LinearProblem:
         return self.route == "factorisation"
 
     def reactions(self) -> NDArray[np.float64]:
-        """Return the force, or the inflow, that each of ``bcs`` exerts in the last solution.
+        """Return the force, or the inflow, that each condition of the last solve exerts.
 
         It takes a few CG steps for each, and is then about as accurate as the solution.
 
@@ -222,7 +228,7 @@ class LinearProblem:
         with single_threaded():
             u = levels.split_offset(self._past[-1])[1]
             cg = levels.checker if isinstance(levels, Levels) and self._rtol is None else levels.cg
-            forces = self._source.sign * reactions(cg, self._V, self.bcs, b, u)
+            forces = self._held[1] * reactions(cg, self._V, self._held[0], b, u)
         return forces.reshape(len(forces), *self._V.value_shape)
 
     @property
@@ -237,6 +243,8 @@ class LinearProblem:
             assert isinstance(levels, Levels)
             with single_threaded():
                 u, cg = levels.split_offset(self._past[-1])[1], levels.checker
+                if witness := self._source.witness:
+                    b = b + cg.fine.apply(u) - witness.forces(u)
                 spent, estimate = cg.calibration_steps, cg.estimate(b, u, self._max_iterations)
             self._error = estimate.error
             self.estimation_steps = estimate.steps + cg.calibration_steps - spent
@@ -293,6 +301,10 @@ class LinearProblem:
         """The present supports, load and Dirichlet values."""
         with collective(self._comm):
             bcs = check_bcs(self.bcs, self._V)
+        # A compiled form holds its own copy of the subdomains.
+        if any_rank(self._comm, self._subdomains.changed()):
+            self.a, self._subdomains = self._compiler.compile(self._ufl), Subdomains([self._ufl])
+            self._assembled.replace("A", self.a)
         return bcs, self._load.assemble(), dirichlet_data(self._V, bcs)
 
     def _solved(self) -> tuple[Levels | FineSystem, NDArray]:
@@ -321,14 +333,11 @@ class LinearProblem:
             self._error, self.iterations, self.estimation_steps = None, 0, 0
         else:
             cg, known = levels.cg, self._known_fields(levels)
-            spent, u = cg.calibration_steps, cg.start(b, u, known)
-            refine = partial(cg.refine, b, u, self._rtol, self._max_iterations, known)
-            try:
-                u, estimate = refine(aim=self._aim)
-            except ConvergenceError:
-                if self._aim >= self._rtol:
-                    raise
-                u, estimate = refine()  # Round-off may put ksp_rtol out of reach, but not rtol.
+            spent, goal = (
+                cg.calibration_steps,
+                Goal(self._rtol, self._max_iterations, known, aim=self._aim),
+            )
+            u, estimate = solve(cg, b, u, goal, self._source.witness)
             self._error, self.iterations = estimate.error, estimate.steps
             self.estimation_steps = cg.calibration_steps - spent
             if isinstance(levels, FineSystem):

@@ -93,7 +93,9 @@ class LoadCases:
     def solution(self, i: int, *, rtol: float | None = 1e-3) -> fem.Function:
         """Return the whole field of case ``i``, to ``rtol`` as in :class:`LinearProblem`."""
         check_revision(self._W, self._revision)
-        return self._solve(self._loads.fine[:, [range(len(self))[i]]].toarray()[:, 0], rtol)
+        u = self._solve(self._loads.fine[:, [i := range(len(self))[i]]].toarray()[:, 0], rtol)
+        u.name = f"case_{i}"
+        return u
 
     def _solve(self, load: NDArray, rtol: float | None) -> fem.Function:
         W = self._W

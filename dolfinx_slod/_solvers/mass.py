@@ -8,16 +8,11 @@ import ufl
 from dolfinx_slod._body.changes import Snapshot
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fine.lobpcg import MASSLESS
-from dolfinx_slod._parallel.comm import any_rank
-from dolfinx_slod._parallel.petsc import destroying
 from dolfinx_slod._solvers.pencils import ModalPencil
 from dolfinx_slod._solvers.shifts import choose_shift
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.complement import CoarseModes
 from dolfinx_slod._space.levels import Levels
-
-# A skew part under this share of the mass matrix's norm is round-off.
-_SYMMETRIC = 1e-9
 
 
 class Mass:
@@ -27,6 +22,7 @@ class Mass:
         fine: The fine operator.
         coarse: The coarse matrix.
         shift: A σ with which K + σ M resolves the lower modes; mostly zero.
+        bounds: The error bound of the frequency of each eigenvalue that has been refined.
     """
 
     @classmethod
@@ -41,20 +37,14 @@ class Mass:
         return levels.kept[cls]
 
     def __init__(self, levels: Levels, form: ufl.Form) -> None:
-        self.fine, self.coarse = levels.assemble(form)
+        self.fine, self.coarse = levels.assemble_mass(form)
         self._form, self._snapshot = form, Snapshot(levels.body.V.mesh, [form])
-        if any_rank(self.fine.comm, (self.fine.diagonal < 0).any()):
-            raise SLODError("The density is negative on a part of the mesh. Make it zero or more.")
-        if (size := self.coarse.norm()) == 0:
-            raise SLODError("The mass is zero wherever the body can move. Give it a density.")
-        with destroying(self.coarse.copy()) as skew:
-            skew.transpose()
-            skew.axpy(-1.0, self.coarse)
-            if skew.norm() > _SYMMETRIC * size:
-                raise SLODError("The mass form is not symmetric. Use density * inner(u, v) * dx.")
+        if self.coarse.norm() == 0:
+            raise SLODError("The mass is zero wherever the space can move. Give it a density.")
         self.shift = choose_shift(levels, self.fine, self.coarse)
         self._stiffness, self._rigid = levels.stiffness, len(levels.null)
         self._modal: ModalPencil | None = None
+        self.bounds: dict[float, float] = {}
 
     def modal(self, solves: float) -> ModalPencil | None:
         """All coarse modes, if they are known or pay for a job of so many sparse solves."""

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from numbers import Integral
 
 from petsc4py import PETSc
@@ -12,9 +13,11 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._body.checks import check_between, is_function_in
-from dolfinx_slod._body.vectors import set_owned
+from dolfinx_slod._body.vectors import numbered_functions
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
-from dolfinx_slod._fine.lobpcg import MASSLESS, refine_modes
+from dolfinx_slod._fine.checked_cg import CheckedCG
+from dolfinx_slod._fine.lobpcg import MASSLESS
+from dolfinx_slod._fine.modes import Modes, lowest_modes
 from dolfinx_slod._kernels.runtime import single_threaded
 from dolfinx_slod._parallel.eigensolver import largest_eigenpairs
 from dolfinx_slod._parallel.petsc import multiply
@@ -31,14 +34,10 @@ from dolfinx_slod._space.levels import Levels
 _CLUSTER = 1e-6
 # The most by which modes may fail to be orthonormal. Their eigenvalues are off by as much.
 _BLUR = 1e-6
-# Extra vectors, which are not refined, but show the gap to the rest of the spectrum.
-_IDLE = 4
 # SLEPc takes about so many sparse solves for each mode.
 _SOLVES_PER_MODE = 5
 # The tolerance for final coarse modes, and for vectors that only start or assist a refinement.
 _TIGHT, _ROUGH = 1e-8, 1e-2
-# The search for missing modes starts with this many rough vectors, or one per this many modes.
-_SCOUTS = 4
 # The shifts to try. One that blurs the modes gives way to this multiple of the lowest eigenvalue.
 _ATTEMPTS, _RAISE = 4, 100
 # The round-off in an eigenvalue, per squared coefficient of a mode, as functions have unit energy.
@@ -80,8 +79,6 @@ def eigenmodes(
     if not isinstance(max_iterations, Integral) or max_iterations < 1:
         raise SLODError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
     levels = Levels(W)
-    if rtol is not None and k > (size := levels.comm.allreduce(int(levels.free.sum()))):
-        raise SLODError(f"A mesh with {size} unknowns has no {k} modes. Ask for fewer.")
     if rtol is None and k > W.dim:
         raise SLODError(f"A space of dimension {W.dim} has no {k} modes. {RICHER_SPACE}")
     check_tolerance(tolerance)
@@ -94,8 +91,9 @@ def eigenmodes(
         if len(rigid) == k:
             values, shapes = np.zeros(k), rigid
         elif rtol is not None:
-            lifted = M.shifted(levels, shift)
-            values, shapes = _refined_pairs(lifted, M, shift, int(k), rtol, max_iterations)
+            found = _refined_modes(W, mass, int(k), rtol, max_iterations)
+            values, shapes = found.values, found.shapes
+            M.bounds.update(zip(values.tolist(), found.errors.tolist(), strict=True))
         else:
             shift, lifted, values, vectors = _sharp_pairs(levels, M, shift, int(k), max_iterations)
             values, shapes = np.maximum(values - shift, 0.0), levels.prolong_many(vectors)
@@ -107,7 +105,7 @@ def eigenmodes(
             shapes[len(rigid) :] -= (
                 levels.comm.allreduce(shapes[len(rigid) :] @ M.fine.apply(rigid).T) @ rigid
             )
-    return values, [set_owned(fem.Function(W.function_space), u) for u in shapes]
+    return values, numbered_functions(W.function_space, shapes, "mode")
 
 
 def frequency_errors(
@@ -116,7 +114,7 @@ def frequency_errors(
     """Estimate the relative error, against the fine mesh, of each frequency of :func:`eigenmodes`.
 
     This takes a few fine iterations for each mode given. The estimate is infinite for a
-    frequency so high that the space may miss modes below it.
+    frequency so high that the space may miss modes below it, unless ``rtol`` has refined it.
 
     Raises:
         StaleSpaceError: If the modes belong to another stiffness or mass than the present ones.
@@ -130,7 +128,8 @@ def frequency_errors(
         M = Mass.of(W, mass)
         size, values = len(levels.free), np.array([*eigenvalues], dtype=float)
         shapes = np.array([u.x.array[:size] for u in modes]).reshape(len(modes), size)
-        return ModeErrors(M.shifted(levels, M.shift), M, M.shift, values, shapes).each()
+        errors = ModeErrors(M.shifted(levels, M.shift), M, M.shift, values, shapes).each()
+    return np.minimum(errors, [M.bounds.get(value, np.inf) for value in values.tolist()])
 
 
 def _rigid_modes(levels: Levels, M: Mass) -> NDArray:
@@ -145,32 +144,19 @@ def _rigid_modes(levels: Levels, M: Mass) -> NDArray:
     return np.linalg.solve(np.linalg.cholesky(gram), motions)
 
 
-def _refined_pairs(
-    levels: Levels, M: Mass, shift: float, k: int, rtol: float, max_steps: int
-) -> tuple[NDArray, NDArray]:
-    """The k lowest pairs of the fine mesh.
+def _refined_modes(W: CoarseSpace, mass: ufl.Form, k: int, rtol: float, max_steps: int) -> Modes:
+    """The k lowest pairs of the fine mesh, from those of the space and with it as a help."""
+    levels, M = Levels(W), Mass.of(W, mass)
+    _rigid_modes(levels, M)  # It refuses a motion with neither energy nor mass.
+    lifted, start = M.shifted(levels, M.shift), None
+    with suppress(ConvergenceError):  # The search needs no start.
+        count = min(k, W.dim)
+        start = levels.prolong_many(_slowest(lifted, M, M.shift, count, _ROUGH, max_steps)[1])
 
-    Pseudo-random vectors, the scouts, are refined beside the coarse modes. Each can find one mode
-    that the space lacks, so their number doubles until at least half of them find none.
-    """
-    fine, scouts, seed = levels.fine, max(_SCOUTS, k // _SCOUTS), 1
-    size = k + scouts
-    count = min(size, M.coarse.getSize()[0])
-    inverses, vectors = _slowest(levels, M, shift, count, _ROUGH, max_steps)
-    heavy = inverses > MASSLESS * inverses[0]
-    known = levels.prolong_many(vectors[heavy] / np.sqrt(inverses[heavy, None]))
-    while True:
-        seeds = range(seed, seed := seed + size + scouts + _IDLE - len(known))
-        rough = np.array([fine.rough_load(each) / fine.diagonal for each in seeds])
-        start = np.vstack([known, levels.refiner.precondition(M.fine.apply(rough) * fine.free)])
-        allowed = np.where(np.arange(size + scouts) < k, rtol, max(rtol, _ROUGH))
-        values, shapes = refine_modes(levels.refiner, M.fine, start, shift, allowed, max_steps)
-        if (found := int(np.sum(values < 1 / MASSLESS * values[0]))) < k:
-            raise SLODError(f"Only {found} modes carry mass, not {k}. Ask for fewer.")
-        overlaps = levels.comm.allreduce(known @ M.fine.apply(shapes[:k]).T)
-        if k - np.sum(overlaps**2) <= scouts / 2:
-            return np.maximum(values[:k] - shift, 0.0), shapes[:k]
-        known, scouts = shapes[: min(size, found)], 2 * scouts
+    def solver_for(shift: float) -> CheckedCG:
+        return (lifted if shift == M.shift else M.shifted(levels, shift)).refiner
+
+    return lowest_modes(levels.fine, M.fine, solver_for, M.shift, k, rtol, max_steps, start)
 
 
 def _sharp_pairs(

@@ -30,6 +30,8 @@ class OwnSpace:
         sign: Negative if the form is negative definite. The space is of ``sign * a``.
     """
 
+    witness = None
+
     def __init__(
         self,
         a: ufl.Form,
@@ -85,6 +87,8 @@ class NoSpace:
         sign: Negative if the form is negative definite. The system is of ``sign * a``.
         spare: Builds a space if the user asks for one. No solve uses it.
     """
+
+    witness = None
 
     def __init__(
         self,

@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._body.vectors import set_owned
+from dolfinx_slod._body.vectors import as_function
 from dolfinx_slod._solvers.checks import check_revision
 from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
 from dolfinx_slod._space.coarse_space import CoarseSpace
@@ -28,11 +28,9 @@ class _CoarseStates:
         check_revision(self._W, self._revision)
         return Functionals(self._W, outputs).of_coarse(self._displacements.T).T
 
-    def _field(self, coefficients: NDArray) -> fem.Function:
+    def _field(self, coefficients: NDArray, name: str) -> fem.Function:
         check_revision(self._W, self._revision)
-        return set_owned(
-            fem.Function(self._W.function_space), Levels(self._W).prolong(coefficients)
-        )
+        return as_function(self._W.function_space, Levels(self._W).prolong(coefficients), name)
 
 
 class TransientResponse(_CoarseStates):
@@ -63,11 +61,11 @@ class TransientResponse(_CoarseStates):
 
     def displacement(self, i: int) -> fem.Function:
         """Return the displacement at ``times[i]``."""
-        return self._field(self._displacements[i])
+        return self._field(self._displacements[i], "displacement")
 
     def velocity(self, i: int) -> fem.Function:
         """Return the velocity at ``times[i]``."""
-        return self._field(self._velocities[i])
+        return self._field(self._velocities[i], "velocity")
 
 
 class HarmonicResponse(_CoarseStates):
@@ -88,4 +86,4 @@ class HarmonicResponse(_CoarseStates):
     def displacement(self, i: int) -> tuple[fem.Function, fem.Function]:
         """Return the real and the imaginary part of the amplitude at ``omega[i]``."""
         amplitude = self._displacements[i]
-        return self._field(amplitude.real), self._field(amplitude.imag)
+        return self._field(amplitude.real, "real"), self._field(amplitude.imag, "imaginary")

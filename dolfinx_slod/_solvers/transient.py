@@ -78,7 +78,7 @@ def transient_response(
     with single_threaded():
         M = Mass.of(W, mass)
         pencil = M.modal(steps) or SparsePencil(W.stiffness, M.coarse)
-        initial, lost = _initial_state(W, levels, M, pencil, scheme, u0, v0)
+        initial, lost, missed = _initial_state(W, levels, M, pencil, scheme, u0, v0)
         states, energies = np.empty((2, len(kept), initial.shape[1])), np.empty((steps + 1, 2))
         monitor, columns = Monitor(levels, M, pencil, scheme, steps), pencil.load(forces.coarse)
         history = (columns @ row for row in factors)
@@ -89,7 +89,7 @@ def transient_response(
             W, dt * kept, *map(pencil.to_coarse, states), *energies[kept].T
         )
         if tolerance is not None:
-            error, cause = monitor.estimate(forces, factors, lost, tolerance)
+            error, cause = monitor.estimate(forces, factors, lost, missed, tolerance)
             response.error_estimate = error
             if not error <= tolerance:
                 message = f"The response {how_wrong(error)}. {cause}"
@@ -122,8 +122,8 @@ def _initial_state(
     scheme: Newmark,
     u0: fem.Function | None,
     v0: fem.Function | None,
-) -> tuple[NDArray, float]:
-    """Project u0 and v0 into the pencil's basis, and give the energy norm of what is left out."""
+) -> tuple[NDArray, float, NDArray]:
+    """Project u0 and v0 into the pencil's basis, and give the norm and forces of what is left."""
     comm, owned = W.function_space.mesh.comm, len(M.fine.free)
     for name, field in (("u0", u0), ("v0", v0)):
         if field is not None and (
@@ -134,15 +134,16 @@ def _initial_state(
         if field is not None and not levels.periodic.repeats(field.x.array[:owned]):
             raise SLODError(f"{name} must be periodic, as the space is.")
     u, v = np.zeros((2, W.stiffness.getLocalSize()[0]))
-    lost = 0.0
+    lost, forces = 0.0, np.zeros(owned)
     if u0 is not None:
         u = levels.solver.solve_array(levels.restrict(levels.fine.apply(u0.x.array[:owned])))
         rest = u0.x.array[:owned] - levels.prolong(u)
         u += comm.allreduce(levels.null.momenta @ rest) @ levels.coarse_null.motions
-        lost += dot(comm, rest, levels.fine.apply(rest))
+        forces -= levels.fine.apply(rest)
+        lost -= dot(comm, rest, forces)
     if v0 is not None:
         momentum = M.fine.apply(v0.x.array[:owned])
         v = scheme.solve_mass(pencil, pencil.load(levels.restrict(momentum)))
         rest = v0.x.array[:owned] - levels.prolong(pencil.to_coarse(v))
         lost += dot(comm, rest, M.fine.apply(rest))
-    return np.array([pencil.from_coarse(u), v]), np.sqrt(abs(lost))
+    return np.array([pencil.from_coarse(u), v]), np.sqrt(abs(lost)), forces

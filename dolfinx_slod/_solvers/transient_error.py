@@ -10,6 +10,7 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_slod._fine.cg import ConjugateGradients
 from dolfinx_slod._parallel.petsc import dot, multiply
 from dolfinx_slod._solvers.checks import RICHER_SPACE
 from dolfinx_slod._solvers.functionals import Functionals
@@ -25,6 +26,8 @@ _STRETCHES = 256
 _SPREAD = 2
 # However far a vibration runs ahead, it is wrong by at most twice its amplitude.
 _OUT_OF_PHASE = 2.0
+# CG on the mass has its answer once rho is this share of its gain, which takes only a few steps.
+_SETTLED, _MASS_STEPS = 1e-2, 20
 
 
 class Monitor:
@@ -49,6 +52,8 @@ class Monitor:
         """Take note of the next state of the pencil, and return its strain and kinetic energy."""
         pencil, scheme = self._pencil, self._scheme
         self._steps += 1
+        if not self._steps:
+            self._first = u + scheme.on_stiffness * v, a + scheme.on_mass * v
         a = a + scheme.on_mass * v
         self._recent.append(a)
         snap = 0 * a if self._steps < 2 else np.diff(self._recent, 2, axis=0)[0] / scheme.dt**2
@@ -64,7 +69,12 @@ class Monitor:
         return energies
 
     def estimate(
-        self, loads: Functionals, factors: NDArray, lost: float, tolerance: float
+        self,
+        loads: Functionals,
+        factors: NDArray,
+        lost: float,
+        missed_forces: NDArray,
+        tolerance: float,
     ) -> tuple[float, str]:
         """The relative error, and its main cause.
 
@@ -72,6 +82,7 @@ class Monitor:
             loads: The loads.
             factors: The factor of each load (columns) at each time (rows).
             lost: The energy norm of the part of the initial state that the space left out.
+            missed_forces: The elastic forces of that part.
             tolerance: The error that matters.
         """
         levels, mass = self._levels, self._M.fine
@@ -82,6 +93,7 @@ class Monitor:
             lambda weights: loads.fine @ (weights @ rows),
             lambda u: rows @ loads.of_fine(u),
         ).max()
+        jolt = self._jolt(loads.fine @ factors[0] + missed_forces)
         moving, omega, cutoff = 0.0, 0.0, np.inf
         if self._peaks[1:3].all():
             omega = np.sqrt(self._peaks[2] / self._peaks[1])
@@ -99,9 +111,14 @@ class Monitor:
             drift = max(*drifts, self._drift(complement, snap, 1))
             moving = float((missed.max() + drift) * amplification(omega, cutoff))
 
-        error, size = lost + loading + moving, max(np.sqrt(self._peaks[0]), lost)
+        error, size = lost + loading + moving + jolt, max(np.sqrt(self._peaks[0]), lost, jolt)
         if lost > min(tolerance * size, error / 2):
             cause = f"The coarse space does not resolve the initial state. {RICHER_SPACE}"
+        elif jolt > max(loading, moving):
+            cause = (
+                "With γ ≠ 2β, a sudden start makes the velocity overshoot on long steps, by more "
+                "than the coarse space resolves. Raise the load smoothly from zero, or shorten dt."
+            )
         elif loading > moving:
             cause = "The coarse space does not resolve the loads. Pass them to it as loads=[...]."
         else:
@@ -110,6 +127,22 @@ class Monitor:
                 f", and must stay well below {cutoff:.3g}. Smooth the loads. Or: {RICHER_SPACE}"
             )
         return (float(error / size) if size else np.inf if error else 0.0), cause
+
+    def _jolt(self, load: NDArray) -> float:
+        """The error from the part of the first acceleration that the space misses.
+
+        In a mode that is too fast for the step, the scheme turns that part into a velocity.
+        """
+        levels, mass, scheme = self._levels, self._M.fine, self._scheme
+        if not (overshoot := scheme.dt * (1 - scheme.gamma / (2 * scheme.beta))):
+            return 0.0
+        u, a = (levels.prolong(self._pencil.to_coarse(x)) for x in self._first)
+        inverse = mass.free / np.where(mass.diagonal > 0, mass.diagonal, np.inf)
+        residual = load - levels.fine.apply(u) - mass.apply(a)
+        cg = ConjugateGradients(mass, lambda r: inverse * r, residual)
+        while cg.rho > _SETTLED * cg.gain and cg.steps < _MASS_STEPS:
+            cg.step()
+        return overshoot * np.sqrt(cg.gain)
 
     def _drift(self, complement: Complement, x: NDArray, order: int) -> float:
         """The error from the phase lead of the vibration in ``x``, by what is missed of ``M x``.

@@ -175,7 +175,7 @@ class Assembly:
         cells = layout.fine_cells if fine_cells is None else fine_cells
         elements = self.assembler.matrices(self.a, cells)
         check_elements(layout, elements)
-        check_against_dolfinx(self.a, layout, elements, self.compiler)
+        elements = check_against_dolfinx(self.a, layout, elements, self.compiler)
         self._grounded[cells] = is_grounded(elements.table)[elements.kinds]
         if fine_cells is None:
             self._find_motions(elements)

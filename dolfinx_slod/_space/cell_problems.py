@@ -1,5 +1,7 @@
 """Builds the problem on one coarse cell from its element data."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -46,14 +48,17 @@ def create_problem(
             columns.append(_unit_columns(cell.assemble_vectors(lifted)[cell.free]))
         sources = np.hstack(columns)
 
-    key, known = catalogue.find(matrix, cell.sizes, sources, cell.half)
+    def affine(weights: NDArray) -> NDArray:
+        x = cell.coordinates - cell.coordinates.mean(axis=0)
+        return affine_fields(x / np.abs(x).max(), weights)[cell.free.ravel()]
+
+    every_affine = partial(affine, np.eye(len(motions)))
+    key, known = catalogue.find(matrix, cell.sizes, sources, cell.half, every_affine)
     if known is not None and (companions is None or known.companions.shape == companions.shape):
         return known
     if companions is None and loads is not None:
-        x = cell.coordinates - cell.coordinates.mean(axis=0)
-        R = affine_fields(x / np.abs(x).max(), motions)[cell.free.ravel()]
         given = sources[:, polynomials.shape[1] :]
-        companions = enriched_companions(cell, matrix, polynomials, given, R)
+        companions = enriched_companions(cell, matrix, polynomials, given, affine(motions))
     problem = CellProblem(
         matrix, cell.sizes, sources, sources if companions is None else companions, cell.half
     )

@@ -11,7 +11,8 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from dolfinx_slod._body.checks import is_function_in, require_same
+from dolfinx_slod._body.checks import check_further_form, is_function_in, require_same
+from dolfinx_slod._body.element_checks import checked_matrices
 from dolfinx_slod._body.vectors import (
     Load,
     LoadSum,
@@ -119,7 +120,9 @@ class CoarseSpace:
     def project(self, form: ufl.Form) -> PETSc.Mat:
         """Assemble a bilinear form, such as a mass, as a new matrix on the coarse space."""
         self.check_current()
-        return self._system.project(form)[1]
+        built = self._system.construction
+        check_further_form(form, "The form", self.function_space, built.compiler)
+        return self._system.project(checked_matrices(form, built.layout, built.compiler))
 
     def prolong(self, x: PETSc.Vec | NDArray, u: fem.Function | None = None) -> fem.Function:
         """Return the fine function that has the given coefficients in the basis.
@@ -142,12 +145,15 @@ class CoarseSpace:
         if u is not None and not is_function_in(u, self.function_space):
             raise SLODError("u must be a Function in the fine space, W.function_space.")
         values = self._system.basis.prolong(owned)
-        return set_owned(fem.Function(self.function_space) if u is None else u, values)
+        return set_owned(
+            fem.Function(self.function_space, name="prolonged") if u is None else u, values
+        )
 
     def basis_function(self, i: int) -> fem.Function:
         """Return basis function ``i`` as a fine function."""
         self._check_index("basis function", i, self.dim)
-        return self.prolong(np.eye(1, self.dim, i)[0])
+        function = fem.Function(self.function_space, name=f"basis_function_{i}")
+        return self.prolong(np.eye(1, self.dim, i)[0], function)
 
     def function_indices(self, t: int) -> range:
         """Return the indices of the basis functions of coarse cell ``t``."""

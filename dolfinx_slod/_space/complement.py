@@ -8,12 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._fine.cg import ConjugateGradients, Operator
-from dolfinx_slod._fine.checked_cg import CheckedCG
+from dolfinx_slod._fine.checked_cg import CheckedCG, Goal
 from dolfinx_slod._fine.operator import FineOperator
 
 # An error need not be known to many digits, and CG ends far under this tolerance.
 _RTOL = 0.4
-_MAX_STEPS = 1000
 
 # The search for the lowest missed frequency stops when a step gains less than this share. The
 # limits on its steps follow.
@@ -68,9 +67,7 @@ class Complement:
 
     def solve(self, load: NDArray) -> tuple[NDArray, float]:
         """Approximate the fine solution minus the Galerkin solution, and its energy norm."""
-        missed, estimate = self._cg.refine(
-            self._left_over(load), np.zeros_like(load), _RTOL, _MAX_STEPS
-        )
+        missed, estimate = self._cg.refine(self._left_over(load), np.zeros_like(load), Goal(_RTOL))
         return missed, estimate.norm
 
     def solve_quickly(self, load: NDArray) -> tuple[NDArray, float]:

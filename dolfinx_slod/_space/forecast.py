@@ -70,7 +70,7 @@ def forecast(layout: Layout, options: Options, *, at_least: bool, layers: float 
     if options.method.enriches and not at_least:
         each = max(each, bs * (bs + 1) // 2) + 1
         fine = layout.comm.allreduce(len(layout.cell_hashes)) / layout.coarse.num_cells
-        if layout.coarse.boxes is not None and fine < _POROUS * fine_cells_per_edge(layout) ** dim:
+        if layout.grid is not None and fine < _POROUS * fine_cells_per_edge(layout) ** dim:
             each = round(_POROUS_COMPANIONS * each)
     graph = CoarseGraph(layout.comm, layout.cells)
     return CostModel.measure(

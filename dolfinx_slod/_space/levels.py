@@ -7,10 +7,12 @@ from petsc4py import PETSc
 import ufl
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.checks import check_further_form
 from dolfinx_slod._body.null_space import OpenMotions
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fine.cg import Operator
 from dolfinx_slod._fine.checked_cg import CheckedCG
+from dolfinx_slod._fine.mass import checked_mass
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.system import FineSide
 from dolfinx_slod._parallel.comm import any_rank
@@ -108,10 +110,11 @@ class Levels(FineSide):
         system.fine = parts.plus(factor, fine)
         return total
 
-    def assemble(self, form: ufl.Form) -> tuple[FineOperator, PETSc.Mat]:
-        """Another bilinear form, on the fine level and on the coarse one."""
-        elements, coarse = self._system.project(form)
-        return FineOperator(self._built.layout, elements), coarse
+    def assemble_mass(self, form: ufl.Form) -> tuple[FineOperator, PETSc.Mat]:
+        """A checked mass form, on the fine level and on the coarse one."""
+        check_further_form(form, "mass", self.body.V, self.compiler)
+        fine = checked_mass(form, self.body, self.compiler)
+        return fine, self._system.project(fine.elements)
 
     def galerkin(self, load: NDArray) -> NDArray:
         """The Galerkin solution for a fine load."""

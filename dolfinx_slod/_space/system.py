@@ -10,12 +10,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from dolfinx_slod._body.checks import check_cellwise, check_form
-from dolfinx_slod._body.element_checks import checked_matrices
 from dolfinx_slod._body.elements import ElementMatrices
 from dolfinx_slod._body.null_space import OpenMotions, create_solver
 from dolfinx_slod._errors import SLODError
@@ -148,17 +145,12 @@ class CoarseSystem:
         owners = self.construction.graph.owners
         return galerkin_matrix(self.basis, owners, matrix_of, symmetric=symmetric, only=only)
 
-    def project(self, form: ufl.Form) -> tuple[ElementMatrices, PETSc.Mat]:
-        """The element matrices and the coarse matrix of another bilinear form, which is checked."""
-        layout, compiler = self.construction.layout, self.construction.compiler
-        check_form(form, 2, "The form", layout.V, mapped=bool(compiler.entity_maps))
-        check_cellwise(form, "The form")
-        elements = checked_matrices(form, layout, compiler)
+    def project(self, elements: ElementMatrices) -> PETSc.Mat:
+        """The coarse matrix of another bilinear form."""
+        layout = self.construction.layout
         on = layout.elements_by_cell(elements)
         with single_threaded():
-            return elements, self.assemble(
-                lambda t: layout.cells[t].assemble_matrix(on(t)), symmetric=False
-            )
+            return self.assemble(lambda t: layout.cells[t].assemble_matrix(on(t)), symmetric=False)
 
     def _stiffness(self, only: Set[int] | None = None) -> PETSc.Mat:
         problems = self.construction.problems

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._fine.cg import Operator
-from dolfinx_slod._fine.checked_cg import CheckedCG
+from dolfinx_slod._fine.checked_cg import Calibration, CheckedCG
 from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._space.fine_level import FineLevel, Smoother
 
@@ -33,8 +33,8 @@ class TwoLevel(CheckedCG):
         return self._calibration[0]
 
     @property
-    def slowest(self) -> float:
-        """The estimate of the smallest eigenvalue of the preconditioned operator."""
+    def calibration(self) -> Calibration:
+        """What is known of the cycle with that smoother."""
         return self._calibration[1]
 
     def smooth(self, residual: NDArray) -> NDArray:
@@ -48,10 +48,10 @@ class TwoLevel(CheckedCG):
         return self.smoother.cycle(self.correct, residual)
 
     @cached_property
-    def _calibration(self) -> tuple[Smoother, float]:
-        def calibrated(smoother: Smoother, max_steps: int) -> tuple[Smoother, float]:
+    def _calibration(self) -> tuple[Smoother, Calibration]:
+        def calibrated(smoother: Smoother, max_steps: int) -> tuple[Smoother, Calibration]:
             cycle = partial(smoother.cycle, self.correct)
-            return smoother, self._find_slowest_mode(cycle, smoother.gain, max_steps)
+            return smoother, self._calibrate(cycle, smoother.gain, max_steps)
 
         if self._level.layout.nodes_per_edge <= _JACOBI_NODES:
             with suppress(ConvergenceError):

@@ -25,8 +25,9 @@ def verify(path: Path) -> int:
     try:
         with path.open("rb") as file:
             header = file.read(HEADER_BYTES)
-    except OSError as error:
-        raise SLODError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise SLODError(f"Cannot read {path}: {cause}. Check the path.") from error
     again = "Restore it from a copy, or build and save the space again."
     if len(header) < HEADER_BYTES and header[: len(_MAGIC)] == _MAGIC[: len(header)]:
         raise SLODError(f"{path} is truncated: it ends inside its header. {again}")

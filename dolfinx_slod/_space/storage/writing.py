@@ -3,9 +3,11 @@
 import hashlib
 import json
 import os
+import stat
 import uuid
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from math import prod
 from os import PathLike
@@ -82,31 +84,67 @@ def save_system(system: CoarseSystem, path: str | PathLike) -> None:
     """Write a new file beside ``path``, one rank after the other, and then rename it."""
     comm = system.construction.layout.comm
     with collective(comm):
-        if not isinstance(path, (str, PathLike)) or Path(path).is_dir():
+        if not isinstance(path, (str, PathLike)):
             raise SLODError(f"Cannot save to {path!r}. Give the path of a file.")
-    target = comm.bcast(Path(path).resolve())
+        with _explained(path):
+            target = Path(os.path.realpath(os.fsdecode(path)))
+            earlier = _earlier_file(target)
+    target = comm.bcast(target)
     draft = comm.bcast(target.with_name(f".{uuid.uuid4().hex}.partial"))
     share = _share(system)
     try:
         for turn in range(comm.size):
-            with collective(comm):
+            with collective(comm), _explained(path):
+                if comm.rank == 0 == turn:
+                    # The earlier file may be private, so its successor starts out so.
+                    draft.touch(0o600 if earlier else 0o666, exist_ok=False)
                 if comm.rank == turn:
-                    with draft.open("r+b" if turn else "xb") as file:
+                    with draft.open("r+b") as file:
                         for offset, array in share:
                             file.seek(offset)
                             file.write(array.data)
-        with collective(comm):
+        with collective(comm), _explained(path):
             if comm.rank == 0:
                 seal(draft)
+                if earlier:
+                    _inherit(draft, earlier)
                 os.replace(draft, target)
-    except OSError as error:
-        raise SLODError(
-            f"Cannot write {path}: {error.strerror or error}. Any earlier file is unchanged. Check "
-            "that the folder exists, has room, and is seen by every rank."
-        ) from error
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+@contextmanager
+def _explained(path: str | PathLike) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        raise SLODError(
+            f"Cannot write {path}: {getattr(error, 'strerror', None) or error}. Any earlier file "
+            "is unchanged. Check that the folder exists, has room, and is seen by every rank."
+        ) from error
+
+
+def _earlier_file(target: Path) -> os.stat_result | None:
+    """The status of the file that is going to be replaced, if there is one."""
+    try:
+        status = target.stat()
+    except FileNotFoundError:
+        return None
+    if not stat.S_ISREG(status.st_mode):
+        raise SLODError(f"Cannot save to {target}, a folder or device. Give the path of a file.")
+    return status
+
+
+def _inherit(draft: Path, earlier: os.stat_result) -> None:
+    """Give the draft the owner, group and permissions of the earlier file, as far as allowed."""
+    for owner, group in ((-1, earlier.st_gid), (earlier.st_uid, -1)):
+        with suppress(OSError):
+            os.chown(draft, owner, group)
+    # Another group must not gain what the earlier one was allowed.
+    lost = 0 if draft.stat().st_gid == earlier.st_gid else stat.S_IRWXG
+    with suppress(OSError):  # Some file systems have no permissions.
+        draft.chmod(stat.S_IMODE(earlier.st_mode) & ~lost)
 
 
 def _description(system: CoarseSystem) -> bytes:
@@ -119,7 +157,7 @@ def _description(system: CoarseSystem) -> bytes:
         "bounding_box": [layout.box.low.tolist(), layout.box.high.tolist()],
         "fine_cells": topology.index_map(topology.dim).size_global,
         "coarse_cells": layout.coarse.num_cells,
-        "boxes": layout.coarse.boxes,
+        "boxes": layout.grid,
         "num_motions": built.num_motions,
         "num_loads": built.loads.forces.shape[2],
         "num_dirichlet": built.loads.prescribed.shape[2],

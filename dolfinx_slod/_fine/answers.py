@@ -1,0 +1,89 @@
+"""The one driver of static solves: it lifts, iterates, and has dolfinx check the answer."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_slod._body.elements import Witness
+from dolfinx_slod._errors import ConvergenceError, SLODWarning
+from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate, Goal
+
+#: The error at each node is under this multiple of rtol, relative to the largest value.
+NODAL_FACTOR = 10
+# An error under this share of the tolerance is not worth looking for, or correcting.
+_SLIGHT = 0.1
+# A correction is solved to this, and must be under the second share of the one before.
+_ROUGHLY, _SHRINKING = 0.1, 0.7
+# A solution may have no energy, as when a loose part of the body moves along. So its norm may
+# count as at least this share of that of the Dirichlet values.
+_LEAST_NORM = 1e-6
+
+
+def solve(
+    cg: CheckedCG, load: NDArray, start: NDArray, goal: Goal, witness: Witness | None = None
+) -> tuple[NDArray, Estimate]:
+    """The solution for a load, in the energy norm and at the nodes; or else a warning.
+
+    Args:
+        cg: The solver.
+        load: The load.
+        start: The Dirichlet values, and on the free dofs a first guess.
+        goal: The tolerance.
+        witness: The form that the answer is checked against; by default that of the operator.
+    """
+    goal, start = replace(goal, at_nodes=True), cg.start(load, start, goal.known)
+    try:
+        u, found = cg.refine(load, start, goal)
+    except ConvergenceError:
+        if goal.aim >= goal.rtol:
+            raise
+        u, found = cg.refine(load, start, goal := replace(goal, aim=1.0))  # Only rtol binds.
+    cause = "CG has run out of steps. Raise max_iterations."
+    if witness := witness or cg.fine.witness:
+        # A change of the matrix is magnified by at most its softness.
+        risk = max(witness.mismatch, np.finfo(float).eps) * cg.calibration.softness
+        if risk > _SLIGHT * goal.tightest:
+            u, found = _corrected(cg, load, u, found, goal.tightest, witness)
+    if found.steps < goal.max_steps:
+        cause = (
+            "Round-off hides the softest deformations. Use a lower contrast, or stiffer springs."
+        )
+    if found.error > goal.rtol or found.nodal > NODAL_FACTOR * goal.rtol:
+        warnings.warn(
+            f"The solution may be off by {found.nodal:.0e} at the nodes and by {found.error:.0e} "
+            f"in the energy norm, relatively, against rtol={goal.rtol:g}. {cause}",
+            SLODWarning,
+            stacklevel=4,
+        )
+    return u, found
+
+
+def relative_to_all(cg: CheckedCG, prescribed: NDArray, rtol: float) -> Goal:
+    """The goal of a solve that has no known fields, and may have no energy."""
+    return Goal(rtol, floor=_LEAST_NORM * cg.fine.energy_norm(prescribed)[0])
+
+
+def _corrected(
+    cg: CheckedCG, load: NDArray, u: NDArray, found: Estimate, aim: float, witness: Witness
+) -> tuple[NDArray, Estimate]:
+    """Refine iteratively with dolfinx's residual, if that differs from ours enough to matter."""
+    fine, forces = cg.fine, witness.forces(u)
+    sizes = np.array([found.norm, fine.largest(u)])
+    sizes[sizes == 0] = np.inf
+    step = cg.precondition(gap := fine.effective(fine.apply(u) - forces)) / cg.slowest
+    errors = np.array([np.sqrt(abs(fine.dot(gap, step))), fine.largest(step)]) / sizes
+    if errors.max() <= _SLIGHT * aim:
+        return u, found
+    errors, last, steps = errors + np.array([found.error, found.nodal]), np.inf, found.steps
+    with suppress(ConvergenceError):
+        while last > aim:
+            step, more = cg.refine(load - forces, np.zeros(len(u)), Goal(_ROUGHLY, at_nodes=True))
+            errors, steps = np.array([more.norm, fine.largest(step)]) / sizes, steps + more.steps
+            if errors.max() > _SHRINKING * last:
+                break
+            u, last = u + step, errors.max()
+            forces = witness.forces(u)
+    return u, Estimate(float(errors[0]), found.norm, steps, float(errors[1]))
