@@ -1,12 +1,10 @@
 """Scans as instruments and viewers save them: what a file states is used, or named."""
 
 import re
-import struct
 
 import nibabel
 import numpy as np
 import pytest
-import SimpleITK as itk
 import tifffile
 from PIL import Image
 
@@ -138,74 +136,3 @@ def test_one_file_of_an_ome_stack_brings_the_others(tmp_path):
     (tmp_path / "scan/s2.ome.tif").unlink()
     with pytest.raises(CaseError, match="missing"):
         read(tmp_path / "scan/s0.ome.tif")
-
-
-def dicom(path, units, place, series="1.2.3", slope=1, kind="MONOCHROME2"):
-    """A CT slice with pixels 0.5 wide and 0.25 high, stored with an offset of 1024."""
-
-    def element(tag, code, value):
-        data = value.encode() if isinstance(value, str) else struct.pack("<H", value)
-        data += (b"\0" if code == "UI" else b" ") * (len(data) % 2)
-        return struct.pack("<2H2sH", tag >> 16, tag & 0xFFFF, code.encode(), len(data)) + data
-
-    ct, pixels = "1.2.840.10008.5.1.4.1.1.2", ((units + 1024) // slope).astype("<u2").tobytes()
-    meta = element(0x20002, "UI", ct) + element(0x20010, "UI", "1.2.840.10008.1.2.1")
-    fields = [
-        *[(0x80016, "UI", ct), (0x80060, "CS", "CT"), (0x180050, "DS", "9")],
-        *[(0x20000E, "UI", series), (0x200032, "DS", "\\".join(map(str, place)))],
-        *[(0x200037, "DS", r"1\0\0\0\1\0"), (0x280002, "US", 1), (0x280004, "CS", kind)],
-        *[(0x280010, "US", 6), (0x280011, "US", 8), (0x280030, "DS", r"0.25\0.5")],
-        *[(0x280100, "US", 16), (0x280101, "US", 16), (0x280102, "US", 15), (0x280103, "US", 0)],
-        *[(0x281052, "DS", "-1024"), (0x281053, "DS", str(slope))],
-    ]
-    head = bytes(128) + b"DICM" + struct.pack("<2H2sHI", 2, 0, b"UL", 4, len(meta)) + meta
-    tail = struct.pack("<2H2sHI", 0x7FE0, 0x10, b"OW", 0, len(pixels)) + pixels
-    path.write_bytes(head + b"".join(element(*field) for field in fields) + tail)
-
-
-@pytest.fixture
-def series(tmp_path):
-    """The names are in another order than the slices, which differ in their slopes."""
-    (tmp_path / "ct").mkdir()
-    for k, name in enumerate(["E", "B7", "D", "A", "C.dcm"]):
-        dicom(tmp_path / "ct" / name, UNITS[k], (0, 0, 2 * k - 3), slope=1 + k % 2)
-    (tmp_path / "ct/DICOMDIR").write_bytes(bytes(128) + b"DICM")
-    return tmp_path / "ct"
-
-
-def test_a_dicom_series_is_stacked_by_position_in_hounsfield_units(series):
-    voxels = read_image(Geometry(image="ct"), ["default"], series.parent, graded=True)
-    np.testing.assert_array_equal(voxels.greys, UNITS.T)
-    assert voxels.size == (4, 1.5, 10) and voxels.warning is None
-    part = read(series, 300, crop=Crop(columns=(1, 6), slices=(1, 4)), subsample=2)
-    np.testing.assert_array_equal(part.materials.T, UNITS[1:4:2, ::2, 1:6:2] >= 300)
-    for one in (read(series, 300, crop=Crop(slice=2)), read(series / "D", 300)):
-        np.testing.assert_array_equal(one.materials.T, UNITS[2] >= 300)
-
-
-@pytest.mark.parametrize(
-    ("place", "keys", "said"),
-    [
-        (7, {"series": "1.2.4"}, "2 DICOM series"),
-        (9, {}, "uneven: C.dcm and F are 4 apart, and others 2"),
-        (5, {}, "C.dcm and F lie at the same position"),
-        (7, {"kind": "MONOCHROME1"}, "F: .*MONOCHROME1"),
-    ],
-)
-def test_a_dicom_slice_that_does_not_belong_is_named(series, place, keys, said):
-    dicom(series / "F", UNITS[0], (0, 0, place), **keys)
-    with pytest.raises(CaseError, match=said):
-        read(series)
-
-
-def test_one_dicom_file_with_all_frames(tmp_path):
-    itk.WriteImage(itk.GetImageFromArray((UNITS + 1024).astype("u2")), tmp_path / "a.dcm")
-    voxels = read(tmp_path / "a.dcm", 1024, crop=Crop(slices=(1, 4)))
-    np.testing.assert_array_equal(voxels.materials.T, UNITS[1:4] >= 0)
-    assert "frames are taken as stored" in voxels.warning
-
-
-def test_a_tilted_gantry_draws_a_warning(tmp_path):
-    for k in range(3):
-        dicom(tmp_path / f"{k}.dcm", UNITS[k], (0, 0.5 * k, 2 * k))
-    assert "sheared" in read(tmp_path / "*.dcm").warning

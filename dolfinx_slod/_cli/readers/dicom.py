@@ -1,122 +1,137 @@
 """Read one series of DICOM slices, in the order of their positions and in rescaled units."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pydicom import uid
 
 from dolfinx_slod._cli.errors import FileFault, listing, reading, remark
-from dolfinx_slod._cli.limits import check_bytes
-from dolfinx_slod._cli.readers.grid import SKEW, Volume, remark_on_directions
+from dolfinx_slod._cli.readers.dicom_header import Slice, class_of, colours_of, pixels_of, slices_of
+from dolfinx_slod._cli.readers.dicom_pixels import CONVERT, has_pixels, open_dicom
+from dolfinx_slod._cli.readers.dicom_stacking import stack_files, stack_frames, stack_segments
+from dolfinx_slod._cli.readers.grid import Volume, remark_on_directions
 from dolfinx_slod._cli.readers.window import ChooseWindow, as_slices
 
-_SERIES, _POSITION, _INSTANCE = "0020|000e", "0020|0032", "0020|0013"
-_THICKNESS, _BETWEEN, _PIXEL = "0018|0050", "0018|0088", "0028|0030"
-_PHOTOMETRIC, _MODALITY_TABLE = "0028|0004", b"\x28\0\0\x30SQ"
-# Positions are rounded to few digits, so the steps between slices may differ by this share.
-_UNEVEN = 0.05
-# Spacings and directions are rounded too, so those of two slices may differ by this much.
-_SAME_GRID = 1e-4
-# Only this much of a file is searched for a Modality LUT, which comes before the pixels.
-_HEADER_BYTES = 2**16
+
+@dataclass(frozen=True)
+class _Image:
+    """A file with pixels."""
+
+    slices: list[Slice]
+    series: str
+    colours: str
+    one_bit: bool
+    segmentation: bool
 
 
 def read_dicom(paths: list[Path], choose: ChooseWindow) -> Volume:
-    """The crop of single slices, or of one file with all frames."""
-    import SimpleITK as itk
-
-    readers = []
-    for path in paths:
-        with reading("geometry.image", path):
-            readers.append(_header(itk.ImageFileReader(), path))
-    first = readers[0]
-    if len(series := {_tag(reader, _SERIES) for reader in readers}) > 1:
-        names = {_tag(reader, _SERIES): Path(reader.GetFileName()).name for reader in readers}
-        raise FileFault(
-            f"it holds {len(series)} DICOM series, such as those of {listing(names.values())}; "
-            "put one in a folder of its own, or use a pattern"
-        )
-    grids = np.array([[*r.GetSize(), *_pixel(r), *r.GetDirection()] for r in readers])
-    if not np.allclose(grids, grids[0], rtol=_SAME_GRID, atol=_SAME_GRID):
-        raise FileFault("its slices differ in size, spacing or orientation; remove any scout views")
-    (columns, rows, frames), axes = first.GetSize(), np.reshape(first.GetDirection(), (3, 3)).T
-    step = first.GetSpacing()[2]
-    if len(readers) > 1:
-        if frames > 1:
-            raise FileFault("each of its files holds a whole volume; name one of them")
-        readers, along = _stacked(readers, axes[2])
-        step, axes[2] = float(along @ axes[2]), along
-    elif frames > 1:
-        remark(f"its frames are taken as stored, {step:g} apart; their own places are not checked")
-    if frames == 1 and not _tag(first, _PIXEL):
+    """The crop of the frames in these files. That of a one-bit mask is of type bool."""
+    images = _series(paths)
+    slices = [own for image in images for own in image.slices]
+    first, segmentation = slices[0], images[0].segmentation and len(images) == 1
+    segments = {own.segment for own in slices} if segmentation else set()
+    if len(images) > 1:
+        levels, along = stack_files(slices)
+    elif segmentation and (images[0].one_bit or len(segments) == 1):
+        levels, along = stack_segments(slices)
+    else:
+        levels, along = stack_frames(slices)
+    if first.pixel is None:
         remark("it has no PixelSpacing; check the size of the body, or set geometry.voxel_size")
-    remark_on_directions(axes)
+    remark_on_directions([*first.axes[:2], along])
 
-    width = itk.Image([1, 1], first.GetPixelID()).GetSizeOfPixelComponent()
-    chosen = choose((frames * len(readers), rows, columns), width)
-    check_bytes(frames * rows * columns * width)
-    box, planes = as_slices(chosen), []
-    for reader in readers[box[0]] if frames == 1 else readers:
-        with reading("geometry.image", Path(reader.GetFileName())):
-            pixels = itk.GetArrayFromImage(reader.Execute())
-        planes.append(pixels[box if frames > 1 else (slice(None), *box[1:])].copy())
-    values = np.concatenate(planes)
-    spacing = (*_pixel(first), float(f"{step:.9g}"))
+    numbered = images[0].one_bit and len(segments) > 1
+    if numbered:
+        remark(f"each voxel has the number of its segment, of {len(segments)}, or else 0")
+    dtype = np.dtype("u2") if numbered else np.result_type(*{own.units.dtype for own in slices})
+    chosen = choose((depth := int(levels.max()) + 1, *first.shape), dtype.itemsize)
+    box = as_slices(chosen)
+    wanted, rows, columns = (range(n)[w] for n, w in zip((depth, *first.shape), box, strict=True))
+    values = np.zeros((len(wanted), len(rows), len(columns)), dtype)
+    inside = [(own, k) for own, k in zip(slices, levels.tolist(), strict=True) if k in wanted]
+    for own, level, plane in _planes(inside, box[1:]):
+        target = values[wanted.index(level)]
+        if target[plane != 0].any():
+            remark("its segments overlap, and there the one with the highest number is taken")
+        target[:] = np.maximum(target, plane * (own.segment or 1)) if numbered else plane
+    if all(image.one_bit for image in images) and not numbered:
+        values = values.astype(bool)
+    spacing = (*(first.pixel or (1.0, 1.0)), float(f"{along @ first.axes[2]:.9g}"))
     return Volume(values if isinstance(chosen[0], slice) else values[0], spacing)
 
 
-def _header(reader: Any, path: Path) -> Any:
-    reader.SetImageIO("GDCMImageIO")
-    reader.SetFileName(str(path))
-    try:
-        reader.ReadImageInformation()
-    except RuntimeError as error:
+def is_colour_tiff(path: Path, start: bytes) -> bool:
+    """Whether a DICOM file that starts as a TIFF is one indeed, with colours, as a slide may be."""
+    directory = int.from_bytes(start[4:8], "little" if start.startswith(b"II") else "big")
+    with _opened(path) as dataset:
+        return directory < path.stat().st_size and not colours_of(dataset).startswith("MONOCHROME")
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    # pydicom warns of each lapse from the standard. Those that matter here have their own checks.
+    with reading("geometry.image", path), warnings.catch_warnings(action="ignore"):
+        yield open_dicom(path)
+
+
+def _series(paths: list[Path]) -> list[_Image]:
+    """The files with pixels, which must be of one series."""
+    images, others = list[_Image](), {}
+    for path in paths:
+        with _opened(path) as dataset:
+            kind = class_of(dataset)
+            if has_pixels(dataset):
+                images.append(_image(path, dataset))
+                if (
+                    images[-1].colours != images[0].colours
+                    and images[-1].series == images[0].series
+                ):
+                    kinds = f"{images[-1].colours}, but other slices are {images[0].colours}"
+                    raise FileFault(f"it is {kinds}; keep those of one kind")
+            elif not kind or "Image Storage" in kind.name or kind == uid.SegmentationStorage:
+                raise FileFault(f"no DICOM pixels, so it is damaged or cut short; {CONVERT}")
+            else:
+                others[path.name] = kind
+    named = {name: f"{name} ({kind.name})" for name, kind in others.items()}
+    if not images:
         raise FileFault(
-            "no DICOM image that is read; export it again, or convert it by dcm2niix"
-        ) from error
-    # ITK would silently invert the values of MONOCHROME1, and ignore a Modality LUT.
-    kind = _tag(reader, _PHOTOMETRIC)
-    with path.open("rb") as file:
-        tabled = _MODALITY_TABLE in file.read(_HEADER_BYTES)
-    if reader.GetNumberOfComponents() > 1 or kind not in ("MONOCHROME2", "") or tabled:
-        what = "with a Modality LUT" if tabled else f"of the kind {kind}"
-        raise FileFault(f"DICOM images {what} are not read; convert them to NRRD in 3D Slicer")
-    return reader
-
-
-def _tag(reader: Any, key: str) -> str:
-    return reader.GetMetaData(key).strip(" \0") if reader.HasMetaDataKey(key) else ""
-
-
-def _pixel(reader: Any) -> list[float]:
-    """The size of a pixel along x and y. ITK ignores PixelSpacing in some classes of image."""
-    stated = _tag(reader, _PIXEL)
-    return [*map(float, stated.split("\\")[::-1])] if stated else [*reader.GetSpacing()[:2]]
-
-
-def _stacked(readers: list[Any], normal: NDArray) -> tuple[list[Any], NDArray]:
-    """The slices in order, and the step from each to the next."""
-    if all(_tag(reader, _POSITION) for reader in readers):
-        places = np.array([_tag(reader, _POSITION).split("\\") for reader in readers], dtype=float)
-    elif all(_tag(reader, _INSTANCE) for reader in readers):
-        step = abs(float(_tag(readers[0], _BETWEEN) or _tag(readers[0], _THICKNESS) or 1))
-        remark(f"its slices have no positions, and are stacked by InstanceNumber, {step:g} apart")
-        places = np.outer([step * int(_tag(reader, _INSTANCE)) for reader in readers], normal)
-    else:
-        raise FileFault("its slices have neither positions nor numbers; export the series again")
-    order = np.argsort(places @ normal, kind="stable")
-    readers, steps = [readers[k] for k in order], np.diff(places[order], axis=0)
-    usual = np.median(steps, axis=0)
-    errors = np.linalg.norm(steps - usual, axis=1)
-    twice = steps @ normal <= SKEW * np.linalg.norm(usual)
-    if twice.any() or errors.max() > _UNEVEN * np.linalg.norm(usual):
-        k = int(twice.argmax() if twice.any() else errors.argmax())
-        pair = " and ".join(Path(reader.GetFileName()).name for reader in readers[k : k + 2])
-        if twice.any():
-            raise FileFault(f"the slices {pair} lie at the same position; keep one series of them")
-        raise FileFault(
-            f"the spacing is uneven: {pair} are {steps[k] @ normal:g} apart, and others "
-            f"{usual @ normal:g}; add the missing slices, or resample the series"
+            f"no DICOM image is in {listing(named.values(), 4)}; name a folder of slices"
         )
-    return readers, steps.mean(axis=0)
+    if unread := [
+        named[n] for n, kind in others.items() if kind != uid.MediaStorageDirectoryStorage
+    ]:
+        remark(f"DICOM files with no image are not read: {listing(unread, 4)}")
+    if len(series := {image.series: image.slices[0].path.name for image in images}) > 1:
+        raise FileFault(
+            f"it holds {len(series)} DICOM series, such as those of {listing(series.values())}; "
+            "put one in a folder of its own, or use a pattern"
+        )
+    if images[0].colours == "MONOCHROME1":
+        remark("it is MONOCHROME1, so viewers show low values as white; they are not inverted here")
+    return images
+
+
+def _image(path: Path, dataset: Any) -> _Image:
+    slices, series = slices_of(path, dataset), str(dataset.get("SeriesInstanceUID") or "")
+    segmentation = "Segmentation" in class_of(dataset).name or dataset.get("Modality") == "SEG"
+    return _Image(slices, series, colours_of(dataset), dataset.BitsAllocated == 1, segmentation)
+
+
+def _planes(
+    slices: list[tuple[Slice, int]], box: tuple[slice, ...]
+) -> Iterator[tuple[Slice, int, NDArray]]:
+    """Each slice and its level, with its crop in units. A file is opened once."""
+    for path, pairs in groupby(slices, lambda pair: pair[0].path):
+        frames = {own.index: (own, level) for own, level in pairs}
+        with _opened(path) as dataset:
+            for index, stored in pixels_of(dataset).frames(frames):
+                if stored.min() < stored.max() == dataset.get("PixelPaddingValue"):
+                    remark("its PixelPaddingValue is its highest value, and is taken as measured")
+                yield *frames[index], frames[index][0].units(stored[box])

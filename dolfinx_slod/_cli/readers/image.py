@@ -20,7 +20,6 @@ from dolfinx_slod._cli.errors import (
     remarks,
 )
 from dolfinx_slod._cli.readers import arrays
-from dolfinx_slod._cli.readers.dicom import read_dicom
 from dolfinx_slod._cli.readers.grid import Volume
 from dolfinx_slod._cli.readers.labels import match_greys, match_materials
 from dolfinx_slod._cli.readers.paths import is_dicom, locate_images, missing_slices
@@ -140,9 +139,14 @@ def _read(paths: list[Path], geometry: Geometry, labels: bool) -> tuple[Raster, 
     reader = volume_reader(path, start) if own_format else None
     if geometry.array is not None and reader not in (read_vti, read_structured_points):
         raise CaseError("geometry.array", f"{path} is not an .npz, .vti or .vtk file")
-    if not given(geometry.raw) and is_dicom(path) and not start.startswith(TIFF):
-        volume = read_dicom(paths, choose)
-        return Raster(volume.values), volume
+    # The first 128 bytes of DICOM are free, and some writers make the file a TIFF with them.
+    plain_tiff = start.startswith(TIFF) and start[128:132] != b"DICM"
+    if not given(geometry.raw) and is_dicom(path) and not plain_tiff:
+        from dolfinx_slod._cli.readers import dicom  # pydicom is slow to import.
+
+        if not (start.startswith(TIFF) and dicom.is_colour_tiff(path, start)):
+            volume = dicom.read_dicom(paths, choose)
+            return _shown(volume.values, labels or geometry.pixel_values == "stored"), volume
     if reader is not None:
         volume = reader(path, choose, geometry.array)
         return Raster(volume.values), volume
@@ -161,6 +165,14 @@ def _read(paths: list[Path], geometry: Geometry, labels: bool) -> tuple[Raster, 
     if gaps := missing_slices(paths):
         remark(gaps)
     return read_pictures(paths, choose, labels=labels), None
+
+
+def _shown(values: NDArray, stored: bool) -> Raster:
+    """A one-bit mask is black and white, so that its 1 is the grey 255."""
+    if values.dtype != bool:
+        return Raster(values)
+    white = 1 if stored else 255
+    return Raster(values * np.uint8(white), {0: (0, 0, 0), white: (255, 255, 255)})
 
 
 def _grey(raster: Raster, geometry: Geometry) -> NDArray:

@@ -78,11 +78,13 @@ def locate_images(key: str, name: str, folder: Path) -> list[Path]:
 
 
 def is_dicom(path: Path) -> bool:
-    """Whether a file has the mark or the suffix of DICOM."""
+    """Whether a file has the mark or the suffix of DICOM, or starts with its first fields."""
     if not (path.is_file() and os.access(path, os.R_OK)):
         return False
     with path.open("rb") as file:
-        return file.read(132)[128:] == b"DICM" or path.suffix.lower() in (".dcm", ".dicom", ".ima")
+        start = file.read(512)
+    bare = start[:2] in (b"\2\0", b"\x08\0", b"\0\x08") and b"1.2.840.10008." in start
+    return bare or start[128:132] == b"DICM" or path.suffix.lower() in (".dcm", ".dicom", ".ima")
 
 
 def _numbers(path: Path) -> list[int]:
