@@ -8,7 +8,6 @@ import nibabel
 import nrrd
 import numpy as np
 import pytest
-import SimpleITK as itk
 import tifffile
 from PIL import Image
 
@@ -23,6 +22,8 @@ pytestmark = pytest.mark.serial
 STACK = (np.arange(210).reshape(5, 6, 7) ** 3 % 211 % 3).astype("u1")
 # VTK itself wrote that stack to these files, in each of its encodings and compressors.
 BY_VTK = Path(__file__).parents[1] / "data/cases/vtk"
+# And so did ITK, with compression where the name starts with z.
+BY_ITK = BY_VTK.with_name("itk")
 EDGES = (0.1, 0.2, 0.4)
 
 
@@ -30,10 +31,8 @@ def read(path, materials="012", **keys):
     return read_image(Geometry(image=path.name, **keys), list(materials), path.parent)
 
 
-def by_itk(path, compressed=False):
-    image = itk.GetImageFromArray(STACK.astype("i2"))
-    image.SetSpacing(EDGES)
-    itk.WriteImage(image, path, compressed)
+def by_itk(path):
+    shutil.copytree(BY_ITK, path.parent, dirs_exist_ok=True)
 
 
 def by_pynrrd(encoding):
@@ -47,7 +46,7 @@ def by_vtk(path):
 
 SAVERS = {
     **dict.fromkeys(["a.nrrd", "a.nhdr", "a.nii", "a.nii.gz", "a.hdr", "a.mha", "a.mhd"], by_itk),
-    **dict.fromkeys(["z.nrrd", "z.mha", "z.mhd"], lambda path: by_itk(path, True)),
+    **dict.fromkeys(["z.nrrd", "z.mha", "z.mhd", "a.dcm"], by_itk),
     **{f"{encoding}.nrrd": by_pynrrd(encoding) for encoding in ("raw", "bzip2", "ascii")},
     "4d.nii": lambda p: nibabel.save(
         nibabel.Nifti1Image(STACK.T[..., None], np.diag([*EDGES, 1])), p
@@ -72,7 +71,10 @@ def test_volumes_agree_and_bring_their_voxel_size(tmp_path, name):
 
 @pytest.mark.parametrize(
     "name",
-    ["a.nrrd", "z.nrrd", "a.nii", "a.nii.gz", "a.mha", *(p.name for p in sorted(BY_VTK.iterdir()))],
+    [
+        *("a.nrrd", "z.nrrd", "a.nii", "a.nii.gz", "a.mha", "z.mha", "a.dcm"),
+        *(path.name for path in sorted(BY_VTK.iterdir())),
+    ],
 )
 def test_a_volume_that_is_cut_short_is_refused(tmp_path, name):
     SAVERS[name](path := tmp_path / name)

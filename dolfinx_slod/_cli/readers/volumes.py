@@ -1,31 +1,34 @@
-"""Read the crop of a NRRD, NIfTI, MetaImage or VTK volume, and its voxel size.
+"""Tell the format of a volume, and read the crop and the voxel size of NRRD and NIfTI.
 
 Their indices grow with x, y and z. The libraries are slow to import, and so are imported late.
 """
 
-import bz2
-import gzip
 import math
 import re
 from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dolfinx_slod._cli.errors import FileFault, listing, remark
-from dolfinx_slod._cli.limits import check_bytes
-from dolfinx_slod._cli.readers.arrays import read_stream
-from dolfinx_slod._cli.readers.grid import Volume, remark_on_directions, remark_on_surplus
+from dolfinx_slod._cli.readers.grid import Volume, remark_on_directions
+from dolfinx_slod._cli.readers.metaimage import read_metaimage
 from dolfinx_slod._cli.readers.paths import beside
+from dolfinx_slod._cli.readers.voxel_data import AT_THE_END, VoxelData
 from dolfinx_slod._cli.readers.vtk_volumes import read_structured_points, read_vti
-from dolfinx_slod._cli.readers.window import ChooseWindow, as_slices, within_box
-from dolfinx_slod._cli.text import decode, plain_copy, split_header
+from dolfinx_slod._cli.readers.window import ChooseWindow
+from dolfinx_slod._cli.text import decode, split_header
 
 type Reader = Callable[[Path, ChooseWindow, str | None], Volume]
 
 # A NIfTI header states the voxel size twice. Rounding may make the two differ by this share.
 _SAME_SPACING = 1e-3
+_NRRD_ENCODINGS = {
+    **{"raw": "raw", "ascii": "text", "text": "text", "txt": "text"},
+    **{"gzip": "gzip", "gz": "gzip", "bzip2": "bzip2", "bz2": "bzip2"},
+}
 
 
 def volume_reader(path: Path, start: bytes) -> Reader | None:
@@ -33,8 +36,8 @@ def volume_reader(path: Path, start: bytes) -> Reader | None:
     text = decode(start).lstrip()
     if text.startswith("NRRD000"):
         return _read_nrrd
-    if re.search(r"(?im)^\s*(NDims|DimSize)\s*=", text):
-        return _read_metaimage
+    if re.search(r"(?im)^\s*((NDims|DimSize)\s*=|ElementDataFile\s*:)", text):
+        return read_metaimage
     if text.startswith("<") and re.search(r"<VTKFile[^>]*type=.ImageData", text):
         return read_vti
     if text.lower().startswith("# vtk"):
@@ -48,33 +51,34 @@ def _read_nrrd(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
     import nrrd
 
     lines, offset, rest = split_header(path, r"\n[ \t]*\n")
-    _refuse_commas(line for line in lines if line.lower().startswith("spacings"))
+    if any("," in line for line in lines if line.lower().startswith("spacings")):
+        raise FileFault("its voxel size has decimal commas; write them as points")
     header: Any = nrrd.read_header([re.sub("^[^:#]+:", lambda m: m[0].lower(), s) for s in lines])
     shape, encoding = tuple(map(int, header["sizes"][::-1])), header["encoding"].lower()
     if any(kind not in ("domain", "space", "???", "none") for kind in header.get("kinds", ())):
         raise FileFault(f"its axes are {listing(header['kinds'])}; save one value for each voxel")
     spacing = _nrrd_spacing(header)
     name = header.pop("data file", None) or header.pop("datafile", None)
+    if name and (name.upper().split()[0] == "LIST" or re.search(r"%\d*d.*\s-?\d+$", name)):
+        raise FileFault("its data is in several files; join them with unu save, or in 3D Slicer")
+    if encoding not in _NRRD_ENCODINGS:
+        raise FileFault(f"its encoding {encoding} is not read; save it as raw or gzip")
     source, offset = (beside(path, name), 0) if name else (path, offset)
     header |= {key: header[key].lower() for key in ("encoding", "type", "endian") if key in header}
     dtype = nrrd.reader._determine_datatype(header)
     chosen = choose(shape, dtype.itemsize)
-    skips = any(header.get(key) for key in ("line skip", "lineskip", "byte skip", "byteskip"))
+    # Lines are skipped in the file, but bytes in the data once it is unpacked.
+    line_skip, skip = (header.get(f"{n} skip", header.get(f"{n}skip", 0)) for n in ("line", "byte"))
+    if line_skip < 0 or skip < AT_THE_END:
+        raise FileFault("its line skip or byte skip is negative; only a byte skip may be -1")
     with source.open("rb") as file:
         file.seek(offset)
-        if encoding == "raw" and not skips:
-            values = np.array(np.memmap(source, dtype, "r", offset, shape)[chosen])
-            remark_on_surplus(source, offset + math.prod(shape) * dtype.itemsize)
-        elif encoding in ("gzip", "gz", "bzip2", "bz2") and not skips:
-            stream: Any = (gzip if encoding[0] == "g" else bz2).open(file)
-            values = read_stream(stream, shape, dtype, chosen)
-        else:
-            check_bytes(math.prod(shape) * dtype.itemsize)
-            if encoding in ("ascii", "text", "txt"):
-                text = decode(file.read()) if rest is None or name else rest
-                values = np.array(text.split(), dtype=float).reshape(shape)[chosen]
-            else:
-                values = nrrd.read_data(header, file, index_order="C")[chosen]
+        offset += sum(map(len, islice(file, line_skip)))
+    data = VoxelData(source, shape, dtype, _NRRD_ENCODINGS[encoding], offset, skip)
+    if data.encoding == "text" and rest is not None and not name:
+        values = data.parse(rest.split("\n", line_skip)[-1][max(skip, 0) :])[chosen]
+    else:
+        values = data.read(chosen)
     return Volume(values, tuple(np.nan_to_num(spacing, nan=1.0)), (source,) if name else ())
 
 
@@ -114,48 +118,3 @@ def _read_nifti(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
             remark(f"its pixdim gives the voxel size {spacing}, but its sform {lengths.tolist()}")
     data = Path(image.file_map["image"].filename)
     return Volume(np.asarray(values).T, spacing, () if data == path else (data,))
-
-
-def _read_metaimage(path: Path, choose: ChooseWindow, _: str | None) -> Volume:
-    import SimpleITK as itk
-
-    lines, offset, _rest = split_header(path, r"(?im)^\s*ElementDataFile\s*=.*\n")
-    _refuse_commas(line for line in lines if line.startswith("ElementS"))
-    key, _, name = (part.strip() for part in lines[-1].partition("="))
-    if key.lower() != "elementdatafile":
-        raise FileFault("the header is cut short: it has no ElementDataFile")
-    if name.upper().startswith("LIST") or "%" in name:
-        raise FileFault("its data is in several files; name their folder, or save it as one .mha")
-    files = () if name.upper() == "LOCAL" else (beside(path, name).resolve(),)
-    text = "".join(
-        f"{line}\n" for line in (*lines[:-1], *(f"ElementDataFile = {f}" for f in files))
-    )
-    with plain_copy(text, ".mhd") as copy:
-        reader = itk.ImageFileReader()
-        reader.SetImageIO("MetaImageIO")
-        reader.SetFileName(str(copy if files else path))
-        reader.ReadImageInformation()
-        if reader.GetNumberOfComponents() > 1:
-            raise FileFault("it has several values for each voxel; save a single channel")
-        width = itk.Image([1, 1], reader.GetPixelID()).GetSizeOfPixelComponent()
-        chosen = choose(reader.GetSize()[::-1], width)
-        box, size = as_slices(chosen)[::-1], math.prod(reader.GetSize()) * width
-        if re.search(r"(?im)^CompressedData\s*=\s*t", text):
-            check_bytes(size)
-        elif (*files, path)[0].stat().st_size < size:
-            raise FileFault("the file is damaged or cut short: data is missing")
-        elif not re.search(r"(?im)^(HeaderSize|BinaryData\s*=\s*f)", text):
-            remark_on_surplus(*((files[0], size) if files else (path, offset + size)))
-        remark_on_directions(np.reshape(reader.GetDirection(), (reader.GetDimension(), -1)).T)
-        for key, value in re.findall(r"(?m)^(ElementToIntensity\w+)\s*=\s*(\S+)", text):
-            if float(value) != key.endswith("Slope"):
-                remark(f"its values are used as stored, without its {key} of {value}")
-        reader.SetExtractIndex([w.start for w in box])
-        reader.SetExtractSize([w.stop - w.start for w in box])
-        values = itk.GetArrayFromImage(reader.Execute())[within_box(chosen)]
-    return Volume(values, reader.GetSpacing(), files)
-
-
-def _refuse_commas(lines: Any) -> None:
-    if any("," in line for line in lines):
-        raise FileFault("its voxel size has decimal commas; write them as points")

@@ -44,8 +44,3 @@ def window(geometry: Geometry, shape: tuple[int, ...], pixel_bytes: int) -> Wind
 def as_slices(chosen: Window) -> tuple[slice, ...]:
     """The same window with no integer index, so that a single slice keeps its axis."""
     return tuple(w if isinstance(w, slice) else slice(w, w + 1, 1) for w in chosen)
-
-
-def within_box(chosen: Window) -> Window:
-    """The same window, for an array that is already cut to the window's starts and stops."""
-    return tuple(slice(None, None, w.step) if isinstance(w, slice) else 0 for w in chosen)
