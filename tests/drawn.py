@@ -136,9 +136,14 @@ class Drawn:
     def motions(self):
         """The rigid motions that are left open, as rows."""
         bs, dim, rows = self.V.dofmap.bs, len(self.shape), []
-        turns = [(i, j) for i in range(bs) for j in range(i) if not self.periodic or 1 not in (i, j)]
+        turns = [
+            (i, j) for i in range(bs) for j in range(i) if not self.periodic or 1 not in (i, j)
+        ]
         for i, j in ([(k, None) for k in range(bs)] + turns) * self.free:
-            field, x = fem.Function(self.V), self.V.tabulate_dof_coordinates()[:, :dim] / self.length
+            field, x = (
+                fem.Function(self.V),
+                self.V.tabulate_dof_coordinates()[:, :dim] / self.length,
+            )
             values = field.x.array.reshape(-1, bs)
             values[:, i] = 1 if j is None else x[:, j]
             if j is not None:

@@ -165,3 +165,12 @@ def largest(values):
 def off(found, exact):
     """The largest error, over the largest value."""
     return largest(found - exact) / largest(exact)
+
+
+def fins(count, length, pitch, width, base, longer):
+    """An [x, y] image of equal fins along y on a base, of which one is a voxel longer."""
+    solid = np.zeros((pitch * count, length + 1), int)
+    solid[:, :base] = 1
+    for k in range(count):
+        solid[pitch * k : pitch * k + width, : length + (k == longer)] = 1
+    return solid

@@ -6,7 +6,10 @@ it is continuous where pieces touch, and vanishes on the supports. A motion of t
 *open* if the user allows it; any other is a *mechanism*, and is refused or pinned.
 """
 
+from dataclasses import replace
 from itertools import permutations, product
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -80,6 +83,7 @@ class Motions:
     def __init__(self, body: Body, elements: ElementMatrices, may_float: bool) -> None:
         self._body, self._may_float = body, may_float
         self.grounded = any_rank(body.comm, is_grounded(elements.table).any())
+        elements = _without_penalties(body, elements)
         shifts, turns = translations(body.dim, body.bs), _unfelt_rotations(body, elements)
         further = _further_motions(body, elements, np.column_stack([shifts, *turns]))
         self.slow = np.column_stack([shifts, *turns, further])
@@ -98,6 +102,7 @@ class Motions:
         """
         body, pieces = self._body, self._body.pieces
         contacts = Contacts(body.holding(self.null.pins()))
+        elements = _without_penalties(body, elements)
         for stride in _STRIDES:
             sums = _energies(body, elements, stride, pieces.labels, contacts.frames)
             energies, fields = _by_energy(*sums)
@@ -133,12 +138,31 @@ class Motions:
 
 def is_grounded(elements: NDArray) -> NDArray:
     """Whether each element resists a translation, as an elastic support does."""
+    translation, diagonal = _translation_energies(elements)
+    return translation > _NEXT_TO_NO_ENERGY * diagonal
+
+
+def _translation_energies(elements: NDArray) -> NDArray:
+    """Each element's energy, summed over the unit translations; and its trace."""
     count, width, _, bs, _ = elements.shape
     rows = elements.reshape(count, (width * bs) ** 2)
     trace = np.eye(bs).ravel()
     probes = np.column_stack([np.tile(trace, width**2), np.kron(np.eye(width).ravel(), trace)])
-    translation, diagonal = (rows @ probes).T
-    return translation > _NEXT_TO_NO_ENERGY * diagonal
+    return (rows @ probes).T
+
+
+def _without_penalties(body: Body, elements: ElementMatrices) -> ElementMatrices:
+    """Scale cells that are mostly springs down to the stiffest other cell.
+
+    They hold the same motions then, but their round-off no longer hides the energy of the rest.
+    """
+    translation, trace = _translation_energies(elements.table)
+    springs = translation > trace / 2
+    if not any_rank(body.comm, springs.any()):
+        return elements
+    sizes = trace[elements.kinds] * elements.scales
+    cap = body.comm.allreduce(sizes[~springs[elements.kinds]].max(initial=0.0), op=MPI.MAX)
+    return replace(elements, scales=elements.scales / np.maximum(sizes / (cap or np.inf), 1.0))
 
 
 def repeating(body: Body, motions: NDArray) -> NDArray:

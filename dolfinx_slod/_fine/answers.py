@@ -48,9 +48,7 @@ def solve(
         if risk > _SLIGHT * goal.tightest:
             u, found = _corrected(cg, load, u, found, goal.tightest, witness)
     if found.steps < goal.max_steps:
-        cause = (
-            "Round-off hides the softest deformations. Use a lower contrast, or stiffer springs."
-        )
+        cause = "Round-off hides the softest deformations. Lower the contrast, or stiffen springs."
     if found.error > goal.rtol or found.nodal > NODAL_FACTOR * goal.rtol:
         warnings.warn(
             f"The solution may be off by {found.nodal:.0e} at the nodes and by {found.error:.0e} "

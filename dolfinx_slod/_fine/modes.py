@@ -37,6 +37,7 @@ _RESOLVED, _ZERO = 1e-3, 1e-2
 _RANGES = (1e4, 1e10)
 # A shift is at least this multiple of the noise, and one that is changed moves by the second.
 _ABOVE_NOISE, _MOVE = 1e3, 100
+_VISIBLE = 1e8  # A mode so many times above the shift still shows its mass.
 # Round-off draws a warning only if it is over this, as rtol may just ask for all that can be had.
 _NOTICEABLE = 1e-6
 
@@ -85,15 +86,14 @@ def lowest_modes(
     """
     if k > (unknowns := K.comm.allreduce(int(np.sum(K.free & K.periodic.is_master)))):
         raise SLODError(f"A mesh with {unknowns} unknowns has no {k} modes. Ask for fewer.")
-    search = _Search(K, M, solver_for(shift), shift, k, rtol)
-    search.restart(
-        min(block_size(k), unknowns), np.zeros((0, len(K.free))) if start is None else start
-    )
+    search = _Search(K, M, solver_for, k, rtol)
+    search.use_shift(shift)
+    search.restart(min(block_size(k), unknowns), start)
     del start
     with step_counter(K.comm, "Finding modes", len(K.free)) as counter:
         for step in range(1, max_steps + 1):
             if (better := search.better_shift()) is not None:
-                search.cg, search.shift, search.floor = solver_for(better), better, None
+                search.use_shift(better)
                 search.restart(search.block.size, search.block.modes)
             if search.is_done():
                 return search.result()
@@ -118,9 +118,15 @@ class _Search:
     """
 
     def __init__(
-        self, K: FineOperator, M: FineOperator, cg: CheckedCG, shift: float, k: int, rtol: float
+        self,
+        K: FineOperator,
+        M: FineOperator,
+        solver_for: Callable[[float], CheckedCG],
+        k: int,
+        rtol: float,
     ) -> None:
-        self.K, self.M, self.cg, self.shift, self.k, self.rtol = K, M, cg, shift, k, rtol
+        self.K, self.M, self._solver_for, self.k, self.rtol = K, M, solver_for, k, rtol
+        self._far_too_high = False
         self.floor: float | None = None
         self.missed: NDArray | None = None
         self._seeds, self._errors = count(1), np.full(k, np.inf)
@@ -130,11 +136,16 @@ class _Search:
         """How far the last wanted value lies under the highest in the block, relatively."""
         return float(1 - self.block.values[self.k - 1] / self.block.values[-1])
 
-    def restart(self, size: int, vectors: NDArray) -> None:
+    def use_shift(self, shift: float) -> None:
+        """Change the shift. The block must then be restarted."""
+        self.cg, self.shift, self.floor = self._solver_for(shift), shift, None
+
+    def restart(self, size: int, vectors: NDArray | None) -> None:
         """Start a block from these rows, and fill it up with pseudo-random ones."""
         require_memory(self.K.comm, 3 * size * 8 * len(self.K.free), f"A block of {size} modes")
         self.block = ModeBlock(self.cg, self.M, size)
-        self.block.add(vectors[: 2 * size])
+        if vectors is not None:
+            self.block.add(vectors[: 2 * size])
         self._fill()
 
     def widen(self, most: int) -> None:
@@ -149,9 +160,12 @@ class _Search:
         widest = np.clip(self.rtol / (50 * _EPS), *_RANGES)
         if values[self.k - 1] > widest * values[0]:
             return float(_MOVE * values[self.k - 1] / widest)
-        if values[-1] > 2 * shift:
+        if values[-1] > 2 * shift and not self._far_too_high:
             return None
-        lower = max(_MOVE * (values[-1] - shift) / _RANGES[0], _ABOVE_NOISE * self._noise().max())
+        self._far_too_high = False
+        lower = max(
+            _MOVE * (values[self.k - 1] - shift) / widest, _ABOVE_NOISE * self._noise().max()
+        )
         return float(lower) if lower < shift / np.sqrt(_MOVE) else None
 
     def is_done(self) -> bool:
@@ -197,11 +211,8 @@ class _Search:
         shapes = (mixtures[:, ::-1][:, :k] * np.sqrt(values)).T @ block.modes
         values -= self.shift
         # dolfinx takes gradients before it multiplies, so its energies have far less round-off.
-        if self.K.witness and (
-            blurred := int(
-                np.sum(np.maximum.accumulate((noise > _AT_REST * self.rtol * values)[::-1]))
-            )
-        ):
+        blurred = np.flatnonzero(noise + self._blur > _AT_REST * self.rtol * values)
+        if self.K.witness and (blurred := 1 + blurred.max(initial=-1)):
             energies = [shapes[:blurred] @ self.K.witness.forces(u) for u in shapes[:blurred]]
             energies = self.K.comm.allreduce(np.array(energies))
             values[:blurred], turn = self.K.comm.bcast(np.linalg.eigh((energies + energies.T) / 2))
@@ -242,9 +253,15 @@ class _Search:
             weights = M.comm.allreduce(loads @ block.modes.T) * block.values
             loads -= M.apply(weights @ block.modes)
             block.add(self.cg.precondition(loads * M.free))
-        if len(block) < self.k:
+        if len(block) >= self.k:
+            return self._drop_far_ones()
+        # Very slow modes make the others look massless, but not under a shift near the highest.
+        ratios = self.K.diagonal / np.where(M.free & (M.diagonal > 0), M.diagonal, np.inf)
+        if (high := M.largest(ratios) / _VISIBLE) <= self.shift:
             raise SLODError(f"Only {len(block)} modes carry mass, not {self.k}. Ask for fewer.")
-        self._drop_far_ones()
+        self.use_shift(high)
+        self._far_too_high = True
+        return self.restart(block.size, block.modes)
 
     def _drop_far_ones(self) -> None:
         values = self.block.values

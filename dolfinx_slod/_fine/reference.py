@@ -100,9 +100,8 @@ def fine_solution(
         check_bcs(bcs, V)  # dolfinx would leave a condition on a copy of V out of the matrix.
     with destroying(assemble_matrix(form, bcs=bcs)) as A:
         A.assemble()
-        return as_function(
-            V, solve_directly(A, right_hand_side(form, V, bcs, load)), "fine_solution"
-        )
+        u = solve_directly(A, right_hand_side(form, V, bcs, load))
+    return as_function(V, u, "fine_solution")
 
 
 def reference_system(a: ufl.Form, body: Body, solves: float) -> FineSystem:

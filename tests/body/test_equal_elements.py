@@ -38,3 +38,9 @@ def test_what_makes_cells_differ():
     assert kinds(p, p.a) == 3
     p.mesh.geometry.x[np.isclose(p.mesh.geometry.x[:, 0], 0.7), 0] += 1e-10
     assert kinds(p, p.a) >= 5
+
+
+def test_cells_differ_if_the_form_sees_their_vertices():
+    p = diffusion((8, 8), contrast=1, simplex=True)
+    factor = 1 + ufl.geometry.CellVertices(p.mesh)[0, 0]
+    assert kinds(p, factor * p.a.integrals()[0].integrand() * ufl.dx) == 128

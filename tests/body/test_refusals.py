@@ -308,3 +308,9 @@ def test_a_tolerance_that_is_not_reached(options):
         "rtol|converge|coarse solve failed",
         lambda: slod.LinearProblem(p.a, p.L, bcs=p.bcs, coarse_space=W, **options).solve(),
     )
+
+
+def test_a_bernstein_basis_is_refused_by_name():
+    element = basix.ufl.element("P", "triangle", 2, basix.LagrangeVariant.bernstein)
+    V = fem.functionspace(box_mesh((4, 4), simplex=True), element)
+    refusal("bernstein", slod.LinearProblem, slod.mass_form(V), [])

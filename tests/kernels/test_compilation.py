@@ -68,3 +68,35 @@ def test_kernels_compile_with_no_cache_folder_and_say_so_on_a_terminal(terminal,
     run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert run.stdout.split() == ["3.0"], run.stderr
     assert ("compiling" in run.stderr and "NUMBA_CACHE_DIR" in run.stderr) == terminal
+
+
+DOTS = """
+import resource, sys
+import numpy as np
+from dolfinx_slod._kernels.columns import column_dots
+if sys.argv[1:]:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
+print(column_dots(*np.ones((2, 3, 8)))[0], len(column_dots.stats.cache_hits))
+"""
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+def test_the_cache_sees_an_edit_in_another_file_and_survives_damage_and_a_full_disk(tmp_path):
+    package, cache = tmp_path / "dolfinx_slod", tmp_path / "cache"
+    shutil.copytree(Path(slod.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
+
+    def is_loaded(*full):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+        command = [sys.executable, "-c", DOTS, *full]
+        value, hits = subprocess.check_output(command, cwd=tmp_path, env=environment).split()
+        assert float(value) == 3
+        return bool(int(hits))
+
+    assert [is_loaded(), is_loaded()] == [False, True]
+    with (package / "_kernels" / "lanes.py").open("a") as file:
+        file.write("\nREVISION = 2\n")
+    assert [is_loaded("full"), is_loaded()] == [False, False]
+    for path in cache.rglob("*.nbc"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert not is_loaded()

@@ -95,3 +95,9 @@ def test_connected_cells_are_in_one_piece_and_no_crumbs_on_any_number_of_ranks(c
     given = slod.create_coarse_mesh(mesh, cells)
     assert coarse.num_cells > given.num_cells
     assert sizes(coarse).min() >= (8**3 if given.boxes else sizes(given).min()) / 32
+
+
+def test_default_cells_name_the_boxes_that_they_were_cut_from():
+    assert slod.create_coarse_mesh(box_mesh((64, 64), simplex=True)).boxes == (5, 6)
+    tetrahedra = box_mesh((14, 14, 14), simplex=True)
+    assert slod.create_coarse_mesh(tetrahedra).boxes == (3, 3, 3)

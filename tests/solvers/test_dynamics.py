@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 
 import dolfinx_slod as slod
@@ -252,3 +253,16 @@ def test_a_sweep_of_a_body_on_soft_springs():
     fine, sweep = Gathered(p, mass), slod.harmonic_response(W, mass, tip, omega)
     exact = [fine.vector(tip) @ fine.harmonic(tip, w) for w in omega]
     np.testing.assert_allclose(sweep.evaluate(tip)[:, 0], exact, rtol=1e-3)
+
+
+def test_the_estimate_covers_the_overshoot_of_long_dissipative_steps():
+    E = np.where(np.random.default_rng(0).random((24, 16)) < 0.3, 100.0, 1.0)
+    p = problems.elasticity((24, 16), image=E, clamped=["xmin"])
+    L, mass = p.coefficient * ufl.TestFunction(p.V)[1] * ufl.dx, slod.mass_form(p.V)
+    W, fine = p.space((4, 3), loads=[L], degree=1, oversampling=2), Gathered(p, mass)
+    scheme = {"dt": 100.0, "steps": 20, "beta": 0.3025, "gamma": 0.6}
+    with pytest.warns(slod.SLODWarning, match="overshoot"):
+        response = slod.transient_response(W, mass, L, **scheme)
+    force = fine.vector(L)
+    error = fine.history_error(response, fine.newmark(lambda _: force, **scheme))
+    assert error > 0.1 and error / 2 < response.error_estimate < 2 * error

@@ -183,3 +183,20 @@ def test_an_interrupted_save_leaves_the_earlier_file(copy, monkeypatch):
         build(pulled_plate(), method="lod").save(path)
     assert list(path.parent.iterdir()) == [path]
     assert path.read_bytes() == VERSION_1.read_bytes()
+
+
+@pytest.mark.serial
+def test_saving_keeps_permissions_and_explains_a_bad_path(tmp_path):
+    W, path = load(VERSION_2, pulled_plate()), tmp_path / "space.slod"
+    W.save(path)
+    for mode in (0o600, 0o664):
+        path.chmod(mode)
+        W.save(path)
+        assert path.stat().st_mode & 0o777 == mode
+    (tmp_path / "loop").symlink_to("loop")
+    for name in ("x" * 300, "a\0b", "loop", "space.slod/inside", "."):
+        with pytest.raises(slod.SLODError, match="Cannot"):
+            W.save(f"{tmp_path}/{name}")
+        with pytest.raises(slod.SLODError, match="Cannot"):
+            load(f"{tmp_path}/{name}", pulled_plate())
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["loop", "space.slod"]
