@@ -33,6 +33,17 @@ class Newmark:
                 f"β = {self.beta} and γ = {self.gamma}."
             )
 
+    def overshoot(self, steps: int) -> float:
+        """The top speed that a first acceleration of one gives a mode far too fast for the step."""
+        if self.gamma == 2 * self.beta:
+            return 0.0
+        v, a, top = 0.0, 1.0, 0.0
+        for _ in range(steps):
+            after = a - (v + a / 2) / self.beta  # Such a mode stays where it is.
+            v, a = v + a + self.gamma * (after - a), after
+            top = max(top, abs(v))
+        return self.dt * top
+
     def solve_mass(self, pencil: SparsePencil, b: NDArray) -> NDArray:
         """``M⁻¹ b``, also if parts of the body have no mass."""
         if not any_rank(pencil.comm, b.any()):

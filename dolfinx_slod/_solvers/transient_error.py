@@ -134,7 +134,7 @@ class Monitor:
         In a mode that is too fast for the step, the scheme turns that part into a velocity.
         """
         levels, mass, scheme = self._levels, self._M.fine, self._scheme
-        if not (overshoot := scheme.dt * (1 - scheme.gamma / (2 * scheme.beta))):
+        if not (overshoot := scheme.overshoot(self._steps)):
             return 0.0
         u, a = (levels.prolong(self._pencil.to_coarse(x)) for x in self._first)
         inverse = mass.free / np.where(mass.diagonal > 0, mass.diagonal, np.inf)

@@ -125,6 +125,25 @@ def test_modes_meet_the_tolerance_or_fail(plate, capsys):
     assert "problem.modes: " in COMM.bcast(capsys.readouterr().err)
 
 
+@pytest.mark.slow
+def test_a_heat_sink_has_the_mode_of_its_longer_fin_and_an_estimate_for_each(shared_tmp_path):
+    solid = fins(24, 70, 3, 1, 2, longer=9)
+    if COMM.rank == 0:
+        np.save(shared_tmp_path / "a.npy", solid)
+    text = """geometry = {image = "a.npy", axes = "xy"}
+        problem = {analysis = "modes", modes = 2}
+        materials = {0.void = true, 1 = {E = 1e5, nu = 0.3, density = 1}}
+        supports.ymin.displacement = [0, 0]"""
+    results = run(write(shared_tmp_path / "case.toml", text), shared_tmp_path)[0]["results"]
+    mesh = slod.voxel_mesh(COMM, solid, axes="xy", void=0).mesh
+    p = elasticity(mesh=mesh, image=np.full((1, 1), 1e5), clamped=["ymin"])
+    fine = Gathered(p, slod.mass_form(p.V))
+    exact = np.sort(eigsh(fine.K, 40, fine.M, sigma=0, return_eigenvectors=False))[:2]
+    errors, estimates = np.sqrt(results["eigenvalues"] / exact) - 1, np.array(results["errors"])
+    assert (errors < estimates + 1e-8).all() and (estimates < 1e-3).all()
+    assert estimates[0] != estimates[1]
+
+
 def test_decay_rates(plate):
     overrides = ["problem.analysis=modes", "problem.modes=1", "solver.tolerance=1e-4"]
     report, _ = run(plate, plate.parent, *HEAT, *overrides)
