@@ -60,6 +60,19 @@ def shared_tmp_path(tmp_path_factory) -> Path:
     return COMM.bcast(tmp_path_factory.mktemp("shared") if COMM.rank == 0 else None)
 
 
+@pytest.fixture
+def read(tmp_path):
+    """Writes a mesh file, and reads it as the command does."""
+    from dolfinx_slod._cli.case.schema import Geometry
+    from dolfinx_slod._cli.readers.mesh import read_mesh
+
+    def create(name, text, materials=("default",), plane=None, **keys):
+        (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
+        return read_mesh(Geometry(mesh=name, **keys), list(materials), tmp_path, plane)
+
+    return create
+
+
 @pytest.fixture(scope="session")
 def shared_data() -> Path:
     """The folder of real microstructures and meshes, which the project does not ship."""

@@ -28,7 +28,7 @@ def locate(domain: Domain, name: str, key: str) -> tuple[int, NDArray]:
         # Gmsh can use one number in several dimensions. The highest, that of facets, wins.
         matches = [group for group in matches if group.dim == max(g.dim for g in matches)]
         if len(matches) > 1:
-            raise CaseError(key, f"may be any of the tags {listing(matches)}; use the number")
+            raise CaseError(key, f"may be any of the tags {listing(matches)}; use one of those")
         if not matches[0].is_node_set:
             return matches[0].dim, _tagged(domain, matches[0], key)
         for k in (dim - 1, 0):

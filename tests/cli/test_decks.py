@@ -8,6 +8,21 @@ import meshio
 import numpy as np
 import pytest
 
+from bars import (
+    BULK,
+    CUBES,
+    FLAT,
+    GRIDS,
+    HEXAS,
+    POINTS,
+    SQUARES,
+    bar,
+    cae,
+    card,
+    deck,
+    group,
+    legacy,
+)
 from command import command, run, write
 from dolfinx_slod._cli.case.schema import Geometry
 from dolfinx_slod._cli.errors import CaseError, fold
@@ -19,49 +34,17 @@ pytestmark = pytest.mark.serial
 DATA = Path(__file__).parents[1] / "data/cases"
 
 
-def bar(nx=4, ny=2, nz=2):
-    """Points and unit cubes."""
-    points = np.array([p[::-1] for p in np.ndindex(nz + 1, ny + 1, nx + 1)], float)
-    corners = np.array([(a, b, c) for c in (0, 1) for a, b in ((0, 0), (1, 0), (1, 1), (0, 1))])
-    steps = [1, nx + 1, (nx + 1) * (ny + 1)]
-    return points, np.array([(corners + cube) @ steps for cube in np.ndindex(nx, ny, nz)])
-
-
-POINTS, CUBES = bar()
 HALF, HALF_CUBES = bar(2)
-FLAT, SQUARES = POINTS[:15, :2], CUBES[::2, :4]
 TETS = np.vstack(
     [CUBES[:, [0, a, b, 6]] for a, b in ((1, 2), (2, 3), (3, 7), (7, 4), (4, 5), (5, 1))]
 )
 WEDGES = [0, 1, 2, 2, 4, 5, 6, 6], [0, 2, 3, 3, 4, 6, 7, 7]
 
 
-def rows(table, start=1):
-    return "".join(f"{k}, {str(row)[1:-1]}\n" for k, row in enumerate(table.tolist(), start))
-
-
 def members(mask):
     return "".join(f"{k + 1},\n" for k in np.flatnonzero(mask))
 
 
-def deck(points=POINTS, elements=CUBES, kind="C3D8R", start=1):
-    return f"*Node\n{rows(points)}*Element, type={kind}\n{rows(elements + 1, start)}"
-
-
-def cae(part="", placement="", assembly=""):
-    instance = f"*Instance, name=Bar-1, part=Bar\n{placement}*End Instance\n"
-    return (
-        f"*Part, name=Bar\n{deck()}{part}*End Part\n*Assembly\n{instance}{assembly}*End Assembly\n"
-    )
-
-
-def card(name, *fields, width=8):
-    return f"{name:8}" + "".join(f"{field:>{width}}" for field in fields) + "\n"
-
-
-GRIDS = "".join(card("GRID", k, "", *p) for k, p in enumerate(POINTS.tolist(), 1))
-HEXAS = [card("CHEXA", k, 1, *c[:6]) + card("", *c[6:]) for k, c in enumerate(CUBES + 1, 1)]
-BULK = GRIDS + "".join(HEXAS)
 LONG = "".join(
     card("CHEXA*", k, 2, *c[:2], width=16)
     + card("*", *c[2:6], width=16)
@@ -89,29 +72,8 @@ def vtu(*pieces):
     return f'<VTKFile type="UnstructuredGrid"><UnstructuredGrid>{text}</UnstructuredGrid></VTKFile>'
 
 
-def legacy_voxels():
-    cells = np.c_[[8] * 16, CUBES[:, [0, 1, 3, 2, 4, 5, 7, 6]]]
-    points, cells = (" ".join(map(str, table.ravel())) for table in (POINTS, cells))
-    head = "# vtk DataFile Version 4.2\nbar\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 45 double\n"
-    return f"{head}{points}\nCELLS 16 144\n{cells}\nCELL_TYPES 16\n{'11 ' * 16}\n"
-
-
 def moved(place, to, points=POINTS):
     return np.where((points == place).all(axis=1)[:, None], to, points)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def create(name, text, materials=("default",), **keys):
-        (tmp_path / name).write_text(text)
-        return read_mesh(Geometry(mesh=name), list(materials), tmp_path, **keys)
-
-    return create
-
-
-def group(mesh, name):
-    (found,) = (group for group in mesh.groups if group.is_called(name))
-    return mesh.points[np.unique(found.vertices)]
 
 
 BARS = {
@@ -126,7 +88,7 @@ BARS = {
     "pieces.vtu": vtu((HALF, HALF_CUBES, 12), (np.add(HALF, [2, 0, 0]), HALF_CUBES, 12)),
     "voxels.vtu": vtu((POINTS, CUBES[:, [0, 1, 3, 2, 4, 5, 7, 6]], 11)),
     "lagrange.vtu": vtu((POINTS, CUBES, 72)),
-    "voxels.vtk": legacy_voxels(),
+    "voxels.vtk": legacy(cells=CUBES[:, [0, 1, 3, 2, 4, 5, 7, 6]], kind=11),
 }
 
 

@@ -1,6 +1,7 @@
 """From a mesh file to cells with materials, and tagged parts of the boundary."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -19,12 +20,13 @@ from dolfinx_slod._cli.errors import (
     remark,
     remarks,
 )
-from dolfinx_slod._cli.limits import check_count
+from dolfinx_slod._cli.limits import check_bytes, check_count
 from dolfinx_slod._cli.readers.elements import Block, Elements
 from dolfinx_slod._cli.readers.gate import check_cells
 from dolfinx_slod._cli.readers.gmsh import read_gmsh
 from dolfinx_slod._cli.readers.other_meshes import meshio_format, read_other
 from dolfinx_slod._cli.readers.paths import locate
+from dolfinx_slod._cli.readers.tags import joined, named, tagged_vertices
 from dolfinx_slod._cli.readers.unread import conversion
 from dolfinx_slod._cli.readers.xdmf import read_xdmf
 from dolfinx_slod._cli.text import decode
@@ -54,10 +56,15 @@ class Group:
         """Whether it includes the edges and facets between its nodes, unlike a group of points."""
         return self.dim == 0 and self.tag < 0 and self.name is not None
 
-    def is_called(self, name: str) -> bool:
-        """Whether a name in the case is this group's number or name. A set has no number."""
+    @cached_property
+    def spellings(self) -> set[str]:
+        """Its number and its names, folded. A set has no number."""
         number = None if self.tag < 0 and self.name else str(self.tag)
-        return fold(name) in (fold(own) for own in (number, self.name, self.alias) if own)
+        return {fold(own) for own in (number, self.name, self.alias) if own}
+
+    def is_called(self, name: str) -> bool:
+        """Whether a name in the case means this group."""
+        return fold(name) in self.spellings
 
 
 @dataclass(frozen=True)
@@ -78,7 +85,13 @@ def read_mesh(
 ) -> TaggedMesh:
     """The mesh of a case, checked and scaled. ``plane`` is ``problem.plane``, in elasticity."""
     with remarks() as said:
-        mesh = _tagged_mesh(geometry, materials, folder, plane)
+        try:
+            mesh = _tagged_mesh(geometry, materials, folder, plane)
+        except CaseError as error:
+            if not (said and error.args[0].startswith("materials")):
+                raise
+            # What was not understood may be why a tag is missing.
+            raise CaseError(error.args[0], ". Also, ".join([error.args[1], *said])) from error
     return replace(mesh, warning=as_warning(mesh.files[0], said))
 
 
@@ -88,14 +101,20 @@ def _tagged_mesh(
     assert geometry.mesh is not None
     files = [locate("geometry.mesh", geometry.mesh, folder)]
     elements = _read("geometry.mesh", files[0], geometry.tag_attribute)
-    blocks, names = elements.blocks, elements.names
     if plane and (other := elements.planes - {plane}):
         remark(f'it has elements for plane {min(other)}, but problem.plane is "{plane}"')
     if geometry.facet_file is not None:
         files.append(locate("geometry.facet_file", geometry.facet_file, folder))
         more = _read("geometry.facet_file", files[1], geometry.tag_attribute)
         with reading("geometry.facet_file", files[1]):
-            blocks, names = blocks + _renumbered(more, elements.points), more.names | names
+            more = replace(more, blocks=_renumbered(more, elements.points))
+            elements = joined({"mesh": elements, "facet_file": more})
+    if (wanted := geometry.tag_attribute) and not named(elements.attributes, wanted):
+        used = listing(sorted(elements.attributes)) if elements.attributes else "its own, if any"
+        remark(
+            f"tag_attribute: its cells have no whole numbers called {wanted}; the tags are {used}"
+        )
+    blocks = elements.blocks
 
     with reading("geometry.mesh", files[0]):
         dim = max((vtk_cells.dimension(block.type) for block in blocks), default=0)
@@ -117,18 +136,20 @@ def _tagged_mesh(
             )
         check_cells(cell_type, points, cells, lambda row: _cell_name(body, np.sort(first)[row]))
         points = points * geometry.scale
-        groups = _groups(blocks, names, elements.aliases)
+        lower = [block for block in blocks if vtk_cells.dimension(block.type) < dim]
+        groups = [_group(elements, key, own) for key, own in tagged_vertices(lower).items()]
 
     tagged: dict[int, list[NDArray]] = {}
     ends = np.cumsum([len(block.nodes) for block in body])
     for block, own in zip(body, np.split(cell_of_row, ends), strict=False):
-        for tag in [] if block.tags is None else np.unique(block.tags).tolist():
-            tagged.setdefault(tag, []).append(own[block.tags == tag])
-    regions = [(g, np.concatenate(tagged[g.tag])) for g in groups if g.dim == dim]
+        for tag, rows in block.tags.items():
+            tagged.setdefault(tag, []).append(own[rows])
+    regions = [
+        (_group(elements, (dim, tag), cells[:0]), np.concatenate(tagged.pop(tag)))
+        for tag in sorted(tagged)
+    ]
     index = _assign(materials, regions, len(cells), files[0])
-    return TaggedMesh(
-        cell_type, points, cells, index, [g for g in groups if g.dim < dim], tuple(files)
-    )
+    return TaggedMesh(cell_type, points, cells, index, groups, tuple(files))
 
 
 def _read(key: str, path: Path, attribute: str | None) -> Elements:
@@ -143,10 +164,11 @@ def _read(key: str, path: Path, attribute: str | None) -> Elements:
             raise FileFault("this is the data of an XDMF mesh; name the .xdmf file")
         if cause := conversion(path):
             raise FileFault(cause)
+        check_bytes(path.stat().st_size)
         if kind is not None:
             elements = read_other(path, kind, attribute)
         else:
-            elements = read_xdmf(path, attribute) if text.startswith("<") else read_gmsh(path)
+            elements = (read_xdmf if text.startswith("<") else read_gmsh)(path, attribute)
         blocks = [block for block in elements.blocks if len(block.nodes)]
         if any(b.nodes.min() < 0 or b.nodes.max() >= len(elements.points) for b in blocks):
             raise FileFault("an element refers to a node that is not in the file")
@@ -162,7 +184,10 @@ def _renumbered(other: Elements, points: NDArray) -> list[Block]:
     dim = min(points.shape[1], other.points.shape[1])
     distance, nearest = KDTree(points[:, :dim]).query(other.points[:, :dim])
     reach = _SAME_NODE * np.ptp(points, axis=0).max()
-    if any(distance[b.nodes].max() > reach for b in other.blocks):
+    # Nodes that are in no element or set need no partner.
+    used = [b.nodes for b in other.blocks if b.type != "vertex"]
+    used += [b.nodes[rows] for b in other.blocks if b.type == "vertex" for rows in b.tags.values()]
+    if any(distance[nodes].max(initial=0) > reach for nodes in used):
         raise FileFault("its nodes are not those of geometry.mesh")
     return [replace(block, nodes=nearest[block.nodes]) for block in other.blocks]
 
@@ -208,20 +233,8 @@ def _coordinates(points: NDArray, cells: NDArray, dim: int) -> NDArray:
     return points[:, :dim]
 
 
-def _groups(
-    blocks: list[Block], names: dict[tuple[int, int], str], aliases: dict[int, str]
-) -> list[Group]:
-    parts: dict[tuple[int, int], list[NDArray]] = {}
-    for block in blocks:
-        for tag in [] if block.tags is None else np.unique(block.tags).tolist():
-            vertices = vtk_cells.vertices(block.type, block.nodes[block.tags == tag])
-            parts.setdefault((vtk_cells.dimension(block.type), tag), []).append(vertices)
-    return [
-        Group(
-            *key, names.get(key), np.unique(np.concatenate(parts[key]), axis=0), aliases.get(key[1])
-        )
-        for key in sorted(parts)
-    ]
+def _group(elements: Elements, key: tuple[int, int], vertices: NDArray) -> Group:
+    return Group(*key, elements.names.get(key), vertices, elements.aliases.get(key[1]))
 
 
 def _assign(
@@ -230,15 +243,26 @@ def _assign(
     """The material of each cell, from the cells of each tag."""
     index, default = np.full(count, -1, dtype=np.int32), None
     tags = listing(group for group, _ in regions)
+    called: dict[str, list[tuple[Group, NDArray]]] = {}
+    for region in regions:
+        for spelling in region[0].spellings:
+            called.setdefault(spelling, []).append(region)
     for k, name in enumerate(materials):
-        matches = [cells for group, cells in regions if group.is_called(name)]
+        matches = [cells for _, cells in called.get(fold(name), [])]
         if not matches and fold(name) == "default":
             default = k
-        elif len(matches) != 1:
-            found = "several cell tags of this name" if matches else "no such cell tag"
+        elif len(matches) > 1:
             raise CaseError(
                 f"materials.{name}",
-                f"{path} has {found}; its cell tags are: {tags}; [materials.default] covers all",
+                f"{path} has several cell tags of this name; use one of "
+                f"{listing(group for group, _ in called[fold(name)])}, "
+                "or choose between attributes with geometry.tag_attribute",
+            )
+        elif not matches:
+            raise CaseError(
+                f"materials.{name}",
+                f"{path} has no such cell tag; its cell tags are: {tags}; "
+                "[materials.default] covers all",
             )
         elif (other := index[matches[0]].max()) >= 0:
             raise CaseError(f"materials.{name}", f"shares cells with materials.{materials[other]}")

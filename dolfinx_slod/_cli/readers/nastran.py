@@ -1,15 +1,16 @@
-"""Read the nodes and elements of Nastran bulk data, in small, large or free fields."""
+"""Read the nodes and elements of Nastran bulk data."""
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
 from dolfinx_slod._cli.errors import FileFault, listing, remark
-from dolfinx_slod._cli.readers.elements import Block, Elements, node_rows
-from dolfinx_slod._cli.readers.paths import included_lines
+from dolfinx_slod._cli.readers.elements import Block, Elements, NodeNumbers
+from dolfinx_slod._cli.readers.nastran_syntax import read_cards
+from dolfinx_slod._cli.readers.numerals import integer, real
 
 # For each card, the type for each number of nodes. Other fields come after the last possible node.
 _ELEMENTS = {
@@ -36,27 +37,29 @@ def read_nastran(path: Path) -> Elements:
     grids, systems, default, thicknesses = [], set(), "", set()
     rows: dict[str, list[list[int]]] = {}
     counts = Counter[str]()
-    for name, *fields in _cards(path):
+    for name, *fields in read_cards(path, ("GRID", *_ELEMENTS)):
         fields += [""] * 8
         counts[name] += 1
         if name == "GRID":
-            grids.append([int(fields[0]), *map(_real, fields[2:5])])
+            grids.append([integer(fields[0], name), *(real(x, name) for x in fields[2:5])])
             systems.add(fields[1])
         elif name == "GRDSET":
             default = fields[1]
         elif name == "PSHELL":
-            thicknesses.add(_real(fields[2]))
+            thicknesses.add(real(fields[2], name))
         elif types := _ELEMENTS.get(name):
             solid = name in ("CTETRA", "CHEXA", "CPENTA")
-            nodes = [int(n) for n in fields[2 : None if solid else 2 + max(types)] if n.strip("0")]
+            # OptiStruct lets a solid go on with its material axes.
+            listed = takewhile("CORDM".__ne__, fields[2 : None if solid else 2 + max(types)])
+            nodes = [node for word in listed if word and (node := integer(word, name))]
             if len(nodes) not in types:
                 counted = " or ".join(map(str, types))
                 raise FileFault(f"{name} {fields[0]} has {len(nodes)} nodes; give {counted}")
-            row = [int(fields[0]), int(fields[1] or -1), *nodes]
+            row = [integer(fields[0], name), integer(fields[1] or "-1", name), *nodes]
             rows.setdefault(types[len(nodes)], []).append(row)
         elif _BODY.fullmatch(name):
             raise FileFault(f"its {name} cards are not read; export plain GRID and element cards")
-    if any(int(system or default or 0) for system in systems):
+    if any(integer(system or default, "GRID") for system in systems):
         raise FileFault(
             "a node is in a local coordinate system, by its GRID or by GRDSET; "
             "export it in the basic one"
@@ -71,54 +74,9 @@ def read_nastran(path: Path) -> Elements:
     elif len(thicknesses) > 1:
         remark("its PSHELL cards differ in thickness, which is not used")
     table, blocks = np.reshape(grids, (-1, 4)), []
+    numbering = NodeNumbers(table[:, 0].astype(np.int64))
     for kind, own in rows.items():
         numbers, tags, named = np.split(np.array(own), [1, 2], axis=1)
-        block = Block(kind, named[:, _VTK_ORDER.get(kind, slice(None))], None, numbers.ravel())
-        block = Block(kind, node_rows(table[:, 0].astype(np.int64), block), None, block.numbers)
-        blocks += block.split(tags.ravel(), tags.ravel() >= 0)
-    return Elements(table[:, 1:], blocks)
-
-
-def _cards(path: Path) -> Iterator[list[str]]:
-    """The name and the fields of each card of the bulk data, with its continuations."""
-    lines = [line.partition("$")[0].upper().rstrip() for line in included_lines(path, _inclusion)]
-    start = next((k + 1 for k, s in enumerate(lines) if re.match(r"\s*BEGIN\s+BULK", s)), 0)
-    card: list[str] = []
-    for line in lines[start:]:
-        if line.lstrip().startswith("ENDDATA"):
-            break
-        if not line or line.startswith(("#", "//")):
-            continue
-        free, line = "," in line, line.expandtabs()
-        head = (line.partition(",")[0] if free else line[:8]).strip()
-        count = 4 if "*" in head else 8
-        if free:
-            fields = [word.strip() for word in line.split(",")[1:]]
-            # Some writers put all fields on one line, also where the marker would stand.
-            marker = r"(?!-?[\d.])" if len(fields) == count + 1 else r"[+*](?![\d.])"
-            fields = fields[:-1] if re.match(marker, fields[-1]) else fields
-            fields += [""] * (count - len(fields))
-        else:
-            fields = [line[k : k + 64 // count].strip() for k in range(8, 72, 64 // count)]
-        if head[:1] in ("", "+", "*"):
-            if not card or (not head and re.match("[A-Z]", fields[0]) and card[0] == "GRID"):
-                raise FileFault(f"`{line.strip()[:40]}` continues no card; start cards in column 1")
-            card += fields
-            continue
-        if " " in head.rstrip("* ") and head.split()[0].rstrip("*") in ("GRID", *_ELEMENTS):
-            raise FileFault(f"`{line[:40]}` has neither fields of 8 columns nor commas")
-        if card:
-            yield card
-        card = [head.rstrip("*_ "), *fields]  # meshio writes CHEXA_ for second order.
-    if card:
-        yield card
-
-
-def _inclusion(line: str) -> tuple[str, str] | None:
-    found = re.match(r"""(?i)\s*INCLUDE\b\s*['"]?([^'"]+)""", line)
-    return ("", found[1].strip()) if found else None
-
-
-def _real(text: str) -> float:
-    """Nastran writes 1.5E-3 also as 1.5D-3 and as 1.5-3."""
-    return float(re.sub(r"(?<=[\d.])(?=[-+])", "E", text.replace("D", "E")) or 0)
+        block = Block(kind, named[:, _VTK_ORDER.get(kind, slice(None))], numbers.ravel())
+        blocks.append(numbering.resolved(block).tagged(tags, blank=-1))
+    return Elements(table[:, 1:], blocks, attributes={"nastran:ref"})

@@ -5,6 +5,7 @@ from xml.etree.ElementTree import Element
 
 import meshio
 import numpy as np
+from meshio._common import num_nodes_per_cell
 from meshio._vtk_common import vtk_to_meshio_type
 from numpy.typing import NDArray
 
@@ -14,7 +15,8 @@ from dolfinx_slod._cli.limits import check_bytes, check_count
 from dolfinx_slod._cli.readers.paths import beside
 from dolfinx_slod._cli.readers.vtk_xml import VtkXml
 
-_TYPES = vtk_to_meshio_type | {8: "pixel", 11: "voxel"}
+PIXEL, VOXEL = 8, 11
+_TYPES = vtk_to_meshio_type | {PIXEL: "pixel", VOXEL: "voxel"}
 
 
 def read_vtu(path: Path) -> meshio.Mesh:
@@ -59,22 +61,36 @@ def _piece(file: VtkXml, piece: Element) -> meshio.Mesh:
     arrays = {array.get("Name"): array for array in piece.findall("Cells/DataArray")}
     types, ends = (read(arrays[name], count).astype(np.int64) for name in ("types", "offsets"))
     nodes = read(arrays["connectivity"], int(ends[-1])).astype(np.int64)
-    if nodes.min() < 0 or nodes.max() >= size:
-        raise FileFault("an element refers to a node that is not in the file")
+    data = {
+        array.attrib["Name"]: read(array, count)
+        for array in piece.findall("CellData/DataArray")
+        if array.get("NumberOfComponents", "1") in ("", "1") and array.get("type") != "String"
+    }
+    return mesh_of_cells(points.reshape(size, -1), types, ends, nodes, data)
+
+
+def mesh_of_cells(
+    points: NDArray, types: NDArray, ends: NDArray, nodes: NDArray, data: dict[str, NDArray]
+) -> meshio.Mesh:
+    """A mesh from each cell's VTK type, and the place among ``nodes`` where it ends."""
+    if not len(types):
+        raise FileFault("it has no cells; save it after meshing")
     widths = np.diff(ends, prepend=0)
+    if widths.min() < 0 or ends[-1] != len(nodes):
+        raise FileFault("the sizes of its cells do not fit their list of nodes; export it again")
+    if nodes.min(initial=0) < 0 or nodes.max(initial=0) >= len(points):
+        raise FileFault("an element refers to a node that is not in the file")
     cuts = 1 + np.flatnonzero((np.diff(types) != 0) | (np.diff(widths) != 0))
     cells = []
     for first, own in zip([0, *cuts], np.split(nodes, ends[cuts - 1]), strict=True):
-        name = _TYPES.get(int(types[first]))
-        if name in (None, "empty", "polyhedron"):
+        name, width = _TYPES.get(int(types[first])), widths[first]
+        if name in (None, "empty", "polyhedron") or not width:
             raise FileFault(
                 f"cell {first} has the VTK type {types[first]}, which is not read; "
                 "convert the cells to simple ones"
             )
-        cells.append(vtk_cells.plain(name, own.reshape(-1, widths[first])))
-    data = {
-        array.attrib["Name"]: np.split(read(array, count), cuts)
-        for array in piece.findall("CellData/DataArray")
-        if array.get("NumberOfComponents", "1") in ("", "1") and array.get("type") != "String"
-    }
-    return meshio.Mesh(points.reshape(size, -1), cells, cell_data=data)
+        name, own = vtk_cells.plain(name, own.reshape(-1, width))
+        if num_nodes_per_cell.get(name, width) != width:
+            raise FileFault(f"cell {first} is a {name} with {width} nodes; check the cell types")
+        cells.append((name, own))
+    return meshio.Mesh(points, cells, cell_data={k: np.split(v, cuts) for k, v in data.items()})

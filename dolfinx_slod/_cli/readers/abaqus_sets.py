@@ -1,0 +1,91 @@
+"""The sets of an Abaqus deck, in time and memory that follow their sizes."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_slod._cli.errors import FileFault, remark
+from dolfinx_slod._cli.limits import MAX_NODES
+from dolfinx_slod._cli.readers.elements import search
+
+# Beyond MAX_NODES members in all, each node or element may be in this many sets on average.
+_MOST_SETS_EACH = 16
+
+
+class Sets:
+    """The sets of nodes, or of elements. Each instance has its own numbers and names.
+
+    A member is kept as its rank: its place among the distinct numbers of all instances.
+    """
+
+    def __init__(self, numbers: dict[str, NDArray]) -> None:
+        self._known: dict[str, tuple[int, NDArray]] = {}
+        self._parts: dict[tuple[str, str], dict[int, NDArray]] = {}
+        ranks, start = [], 0
+        for owner, own in numbers.items():
+            known, inverse = np.unique(own, return_inverse=True)
+            self._known[owner] = start, known
+            ranks.append(start + inverse)
+            start += len(known)
+        self._rank_of_row = np.concatenate(ranks)
+        self._row_of_rank = np.argsort(self._rank_of_row) if start == sum(map(len, ranks)) else None
+        self._room = MAX_NODES + _MOST_SETS_EACH * start
+
+    def __contains__(self, key: tuple[str, str]) -> bool:
+        return key in self._parts
+
+    def names(self) -> list[tuple[str, str]]:
+        """The instance and the name of each set."""
+        return list(self._parts)
+
+    def add(self, key: tuple[str, str], parts: list[NDArray]) -> None:
+        """Make or extend a set. A part that it already has is not taken again."""
+        self._parts.setdefault(key, {}).update({id(part): part for part in parts})
+
+    def members(self, key: tuple[str, str]) -> NDArray:
+        """The ranks that a set has so far."""
+        parts = list(self._parts[key].values())
+        if len(parts) != 1:
+            self._spend(sum(map(len, parts)))
+            parts = [np.unique(np.concatenate([np.zeros(0, int), *parts]))]
+            self._parts[key] = {id(parts[0]): parts[0]}
+        return parts[0]
+
+    def rows(self, key: tuple[str, str]) -> NDArray:
+        """The positions of a set's members among the nodes or elements of all instances."""
+        self._spend(len(ranks := self.members(key)))
+        if self._row_of_rank is None:
+            return np.flatnonzero(np.isin(self._rank_of_row, ranks))
+        return self._row_of_rank[ranks]
+
+    def at_rows(self, rows: NDArray) -> NDArray:
+        """The ranks of the nodes or elements at these positions."""
+        return np.unique(self._rank_of_row[rows])
+
+    def listed(self, owner: str, numbers: NDArray, name: str) -> NDArray:
+        """The ranks of these numbers."""
+        start, known = self._known[owner]
+        places, found = search(known, numbers)
+        if not found.all():
+            remark(f"the set {name} has members that are not in the mesh")
+        return start + np.unique(places[found])
+
+    def spanned(self, owner: str, ranges: list[tuple[int, int, int]]) -> NDArray:
+        """The ranks of the numbers in ranges of (first, last, step), which may have gaps."""
+        start, known = self._known[owner]
+        marks = np.zeros(len(known), bool)
+        for first, last, step in set(ranges):
+            low, high = known.searchsorted((first, last + 1)).tolist()
+            if low < high and (step == 1 or known[high - 1] - known[low] == high - 1 - low):
+                marks[low + (first - known[low]) % step : high : step] = True
+            else:
+                marks[low:high] |= (known[low:high] - first) % step == 0
+        self._spend(len(ranks := start + np.flatnonzero(marks)))
+        return ranks
+
+    def _spend(self, members: int) -> None:
+        self._room -= members
+        if self._room < 0:
+            raise FileFault(
+                "its sets repeat the mesh so often that their members are over the limit; "
+                "remove the sets that are not needed"
+            )
