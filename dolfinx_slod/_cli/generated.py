@@ -14,6 +14,10 @@ from dolfinx_slod._cli.readers.image import Voxels
 from dolfinx_slod._cli.readers.labels import match_materials
 from dolfinx_slod._cli.readers.pictures import Raster
 
+# Smoothing costs the radius times the cells, of which at least _FEW_CELLS count. A radius beyond
+# the sample is refused if that is over _MOST_SMOOTHING, which takes some seconds.
+_MOST_SMOOTHING, _FEW_CELLS = 1e9, 1000
+
 
 def generate(case: Case) -> Voxels:
     """The material of each fine cell. A body of one material gets a single voxel."""
@@ -31,7 +35,8 @@ def generate(case: Case) -> Voxels:
         labels = _foam(geometry)
     if geometry.microstructure == "inclusions":
         keys = {key: getattr(geometry, key) for key in ("radius", "fraction", "seed", "periodic")}
-        with blame("geometry.fraction"):
+        too_large = geometry.periodic and min(cells) < 2 * geometry.radius + 2
+        with blame("geometry.radius" if too_large else "geometry.fraction"):
             labels = slod.random_inclusions(cells, **keys)
     source = f'"{geometry.microstructure}"'
     return Voxels(match_materials(Raster(labels), list(case.materials), None, source), size)
@@ -39,7 +44,13 @@ def generate(case: Case) -> Voxels:
 
 def _foam(geometry: Geometry) -> NDArray:
     """Walls where a smooth random field is near zero."""
-    noise = np.random.default_rng(geometry.seed).normal(size=geometry.cells or ())
+    cells = geometry.cells or ()
+    if geometry.radius > max(*cells, _MOST_SMOOTHING / max(math.prod(cells), _FEW_CELLS)):
+        raise CaseError(
+            "geometry.radius",
+            f"{geometry.radius:g} cells is far larger than the sample; use a smaller radius",
+        )
+    noise = np.random.default_rng(geometry.seed).normal(size=cells)
     mode = "wrap" if geometry.periodic else "reflect"
     field = np.abs(ndimage.gaussian_filter(noise, geometry.radius, mode=mode))
     return (field < np.quantile(field, geometry.fraction)).astype(np.uint8)

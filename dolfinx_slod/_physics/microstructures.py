@@ -1,5 +1,7 @@
 """Generated microstructures, and the data of the paper's experiments."""
 
+import math
+import warnings
 from collections.abc import Sequence
 from importlib import resources
 from numbers import Integral, Real
@@ -11,10 +13,12 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from dolfinx_slod._body.periodic import Axes, parse_axes
-from dolfinx_slod._errors import SLODError
+from dolfinx_slod._errors import SLODError, SLODWarning
 
 # After this many overlapping tries in a row, the packing counts as jammed.
 _MAX_MISSES = 20_000
+# Balls that overlap by more than a pixel's diagonal both hold the pixel midway between them.
+_SURE_OVERLAP = 2
 
 
 def random_inclusions(
@@ -47,24 +51,45 @@ def random_inclusions(
     if any(wrap and n < 2 * radius + 2 for wrap, n in zip(wraps, shape, strict=True)):
         raise SLODError(f"An inclusion of radius {radius:g} would meet itself. Use a larger cell.")
 
+    # Any larger inclusion covers the whole sample too.
+    reach = min(radius, math.hypot(*shape))
     rng = np.random.default_rng(seed)
-    labels = np.zeros(shape, dtype=np.uint8)
+    labels, centres = np.zeros(shape, dtype=np.uint8), list[NDArray]()
     covered = misses = 0
     while covered < fraction * labels.size:
-        pixels = _ball(rng.random(labels.ndim) * shape, radius, shape, wraps)
-        if not labels[pixels].any():
+        centre = rng.random(labels.ndim) * shape
+        # Large inclusions are few, so their centres show most overlaps sooner than their pixels do.
+        few = 0 < len(centres) < reach ** (labels.ndim - 1)
+        hopeless = few and _distance(centre, centres, shape, wraps) < 2 * reach - _SURE_OVERLAP
+        if not hopeless and not labels[pixels := _ball(centre, reach, shape, wraps)].any():
             labels[pixels] = 1
+            centres.append(centre)
             covered, misses = covered + len(pixels[0]), 0
         elif (misses := misses + 1) == _MAX_MISSES:
             raise SLODError(
                 f"The inclusions jam at a fraction of {covered / labels.size:.2f}, "
                 f"short of {fraction:g}. Ask for less."
             )
+    if len(centres) == 1 and labels.all():
+        warnings.warn(
+            f"One inclusion of radius {radius:g} covers the whole sample, and not a fraction of "
+            f"{fraction:g}. The radius is in pixels; use a smaller one.",
+            SLODWarning,
+            stacklevel=2,
+        )
     return labels
 
 
 def _is_whole(value: object, least: int) -> bool:
     return isinstance(value, Integral) and int(value) >= least
+
+
+def _distance(
+    point: NDArray, others: list[NDArray], shape: Sequence[int], wraps: list[bool]
+) -> float:
+    """From a point to the nearest of the others."""
+    gaps = np.abs(np.array(others) - point)
+    return np.linalg.norm(np.where(wraps, np.minimum(gaps, shape - gaps), gaps), axis=1).min()
 
 
 def _ball(centre: NDArray, radius: float, shape: Sequence[int], wraps: list[bool]) -> tuple:

@@ -83,6 +83,12 @@ def test_inclusions_cover_the_fraction_alike_on_all_ranks(shape, fraction):
     assert (labels != slod.random_inclusions(shape, radius=3, fraction=fraction, seed=2)).any()
 
 
+@pytest.mark.parametrize("radius", [20, 1e9, 1e300])
+def test_an_inclusion_far_larger_than_the_sample_fills_it(radius):
+    with pytest.warns(slod.SLODWarning, match="radius"):
+        assert slod.random_inclusions((8, 8, 8), radius=radius, fraction=0.2, seed=0).all()
+
+
 def test_an_inclusion_has_the_radius_asked_for():
     labels = slod.random_inclusions((400, 400), radius=10, fraction=1e-9, seed=0)
     assert labels.sum() == pytest.approx(np.pi * 10**2, rel=0.03)
