@@ -14,10 +14,8 @@ from mpi4py import MPI
 import dolfinx_slod as slod
 from dolfinx_slod._cli import limits
 from dolfinx_slod._cli.console import write
+from dolfinx_slod._cli.failures import all_arrive
 from dolfinx_slod._cli.run import run
-
-# Seconds that a failed rank waits for the others to fail too.
-_PATIENCE = 10
 
 _RUN_HELP = f"""\
 examples:
@@ -107,9 +105,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _fail(comm: MPI.Comm, args: argparse.Namespace, error: BaseException) -> None:
     """Print the error once if all ranks have failed. Otherwise print it on this rank, and abort."""
-    arrival, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
-    while not (together := arrival.Test()) and time.monotonic() < deadline:
-        time.sleep(0.01)
+    together = all_arrive(comm)
     if comm.rank == 0 or not together:
         if args.traceback:
             traceback.print_exception(error)

@@ -20,6 +20,7 @@ from dolfinx_slod._cli.comparison import compare
 from dolfinx_slod._cli.console import Console, estimated
 from dolfinx_slod._cli.domain import Domain, create_domain, on_root
 from dolfinx_slod._cli.errors import CaseError, blame
+from dolfinx_slod._cli.failures import attempt
 from dolfinx_slod._cli.fillers import filler_cells, warn_of_fillers
 from dolfinx_slod._cli.loose_pieces import held_solid
 from dolfinx_slod._cli.model import Model, Outcome, create_model
@@ -73,7 +74,11 @@ def run(
             if (filler := filler_cells(model)) is not None:
                 warn_of_fillers(model, outcome, filler, console)
             write_fields(scratch / folder.FIELDS, model.physics.V, fields)
-            draw(scratch / folder.PICTURE, model, outcome, fields, filler)
+            picture = scratch / folder.PICTURE
+            failure = attempt(comm, lambda: draw(picture, model, outcome, fields, filler))
+            if failure is not None:
+                on_root(comm, lambda: picture.unlink(missing_ok=True))
+                console.warn(f"no picture was drawn ({failure}); view {folder.FIELDS} in ParaView")
         content = {
             "report_version": report.REPORT_VERSION,
             "inputs": {"case": as_document(case), "overrides": list(overrides), "files": files},
@@ -90,7 +95,8 @@ def run(
         }
         on_root(comm, lambda: report.write_report(scratch / folder.REPORT, content))
     seconds = console.timings()["total"]
-    console.say("wrote", f"{target}{os.sep}{{{','.join(folder.FILES)}}} after {seconds:.1f} s")
+    written = ",".join(name for name in folder.FILES if name != folder.PICTURE or not failure)
+    console.say("wrote", f"{target}{os.sep}{{{written}}} after {seconds:.1f} s")
 
 
 def _check_section(case: Case, domain: Domain) -> None:

@@ -11,8 +11,11 @@ import meshio
 import numpy as np
 import pytest
 from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from PIL import Image
 
+from bars import FLAT, SQUARES, deck
 from command import command, run, write
 from dolfinx_slod._cli import run as run_module
 from dolfinx_slod._cli.main import main
@@ -151,8 +154,39 @@ def test_every_rank_fails_and_one_says_why(plate, capsys, override):
     assert len(capsys.readouterr().err.splitlines()) == (COMM.rank == 0)
 
 
+@pytest.mark.parametrize(("owner", "step"), [(Axes, "legend"), (Figure, "savefig")])
+def test_a_failed_picture_costs_neither_fields_nor_report(plate, monkeypatch, owner, step):
+    def fail(*args, **options):
+        raise RuntimeError("no font")
+
+    picture = write(plate.parent / "picture.png", "of an earlier run")
+    monkeypatch.setattr(owner, step, fail)
+    report, fields = run(plate, plate.parent, "solver={}")
+    assert fields.point_data["displacement"][:, 0].max() == pytest.approx(0.09375, rel=1e-3)
+    assert ["no font" in line for line in report["warnings"]] == [True]
+    assert not picture.exists()
+
+
 @pytest.mark.serial
-@pytest.mark.parametrize("stage", ["draw", "replace"])
+def test_a_support_has_dollar_signs_in_its_name(plate):
+    name = r"$\Gamma_{\textrm{D}}$"
+    write(plate.parent / "a.inp", deck(FLAT, SQUARES, "CPE4") + f'*Nset, nset="{name}"\n1, 6, 11\n')
+    changes = "geometry={mesh='a.inp'}", "materials={default={E=100, nu=0}}", "solver={}"
+    report, _ = run(plate, plate.parent, *changes, f"supports={{'{name}'.displacement=[0, 0]}}")
+    assert report["results"]["reactions"] == {name: pytest.approx([-10, 0], abs=1e-2)}
+    assert (plate.parent / "picture.png").exists() and not report["warnings"]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("kind", ["foam", "inclusions"])
+def test_a_huge_radius_is_refused_by_name(plate, capsys, kind):
+    geometry = f"geometry={{microstructure='{kind}', cells=[8, 8, 8], radius=1e9, periodic=true}}"
+    assert main(["run", str(plate), "--set", geometry]) == 1
+    assert "geometry.radius: " in capsys.readouterr().err
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("stage", ["write", "replace"])
 def test_a_failed_run_leaves_earlier_results_whole(plate, monkeypatch, capsys, stage):
     folder = plate.parent / "plate_results"
     folder.mkdir()
@@ -164,8 +198,8 @@ def test_a_failed_run_leaves_earlier_results_whole(plate, monkeypatch, capsys, s
         raise OSError(28, "No space left on device")
 
     replace = os.replace
-    if stage == "draw":
-        monkeypatch.setattr(run_module, "draw", full_disk)
+    if stage == "write":
+        monkeypatch.setattr(run_module, "write_fields", full_disk)
     else:
         monkeypatch.setattr(
             os,
@@ -220,8 +254,8 @@ def test_the_template_runs_as_it_is_also_under_mpirun(tmp_path):
 def test_a_fault_on_one_rank_ends_the_others(plate):
     script = """
 import sys
-from dolfinx_slod._cli import main, run
-main._PATIENCE = 0.5
+from dolfinx_slod._cli import failures, main, run
+failures._PATIENCE = 0.5
 if main.MPI.COMM_WORLD.rank == 1:
     run.create_domain = lambda *args: 1 / 0
 sys.exit(main.main())

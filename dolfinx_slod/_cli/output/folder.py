@@ -37,7 +37,7 @@ def check_folder(folder: Path, inputs: Iterable[Path]) -> None:
 def staged(comm: MPI.Comm, folder: Path) -> Iterator[Path]:
     """A scratch folder for rank 0 to write FILES to. They move into ``folder`` on success.
 
-    Other files in ``folder`` are never touched.
+    If the picture is missing, an earlier one is removed. Other files are never touched.
     """
     scratch = None
     try:
@@ -58,9 +58,11 @@ def staged(comm: MPI.Comm, folder: Path) -> Iterator[Path]:
 
 def _swap_in(scratch: Path, folder: Path) -> None:
     """Replace all files or none."""
-    for name in FILES:
+    new = [name for name in FILES if name != PICTURE or (scratch / name).exists()]
+    for name in new:
         with (scratch / name).open("rb+") as file:
             os.fsync(file.fileno())
+    for name in FILES:
         if (folder / name).exists():
             try:
                 os.link(folder / name, scratch / f"earlier-{name}")
@@ -68,11 +70,14 @@ def _swap_in(scratch: Path, folder: Path) -> None:
                 shutil.copy2(folder / name, scratch / f"earlier-{name}")
     try:
         for name in FILES:
-            os.replace(scratch / name, folder / name)
+            if name in new:
+                os.replace(scratch / name, folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
     except BaseException:
         for name in (name for name in FILES if not (scratch / name).exists()):
             if (scratch / f"earlier-{name}").exists():
                 os.replace(scratch / f"earlier-{name}", folder / name)
             else:
-                (folder / name).unlink()
+                (folder / name).unlink(missing_ok=True)
         raise

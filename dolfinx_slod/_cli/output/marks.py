@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from dolfinx_slod._body.sides import sample_box
 from dolfinx_slod._cli.boundary import locate_surface
 from dolfinx_slod._cli.model import Model
-from dolfinx_slod._pictures.drawing import project
+from dolfinx_slod._parallel.comm import collective
+from dolfinx_slod._pictures.drawing import legend, project
 
 _SUPPORT, _LOAD = "#d62728", "#ff7f0e"
 # The number of marks on each condition, by dimension, and of places that each rank offers for them.
@@ -22,18 +23,33 @@ _ARROW, _GAP = 0.1, 0.015
 _CENTRAL = 0.25
 # A side is at the back if its outward direction has less than this component towards the eye.
 _BACK = -0.1
+# Longer names would leave no room for the body.
+_LONGEST = 60
 
 
 def mark_conditions(ax: Axes, model: Model, section: tuple[int, float] | None) -> None:
     """Triangles on supports, and arrows for loads and for supports that move. Collective."""
     mesh = model.domain.mesh
     box = sample_box(mesh)
-    centre, size = box.mean(axis=0), box[1] - box[0]
-    for key, points, direction in _conditions(model):
-        offered = mesh.comm.allgather(_spread(points, _OFFERED))
-        x = _spread(np.concatenate(offered), _COUNT[len(size)])
-        if mesh.comm.rank > 0:
-            continue
+    places = [
+        (key, np.concatenate(mesh.comm.allgather(_spread(points, _OFFERED))), direction)
+        for key, points, direction in _conditions(model)
+    ]
+    with collective(mesh.comm):
+        if mesh.comm.rank == 0 and places:
+            _mark(ax, places, box, section)
+
+
+def _mark(
+    ax: Axes,
+    conditions: list[tuple[str, NDArray, NDArray | None]],
+    box: NDArray,
+    section: tuple[int, float] | None,
+) -> None:
+    centre, size, lines = box.mean(axis=0), box[1] - box[0], []
+    for key, offered, direction in conditions:
+        x = _spread(offered, _COUNT[len(size)])
+        label = key if len(key) <= _LONGEST else f"{key[:_LONGEST]}..."
         outward = (x.mean(axis=0) - centre) / size
         outward /= max(np.linalg.norm(outward), _CENTRAL)
         held = key.startswith("supports")
@@ -46,7 +62,9 @@ def mark_conditions(ax: Axes, model: Model, section: tuple[int, float] | None) -
         spots = np.array(places)[:, :2]
         if direction is None or not np.any(direction):
             spots += _GAP * size.max() * away[:2]
-            ax.plot(*spots.T, "^" if held else "o", markersize=7, label=key, linestyle="", **style)
+            lines += ax.plot(
+                *spots.T, "^" if held else "o", markersize=7, label=label, linestyle="", **style
+            )
             continue
         direction = -direction * outward if np.ndim(direction) == 0 else direction
         arrow = project(direction[None], section)[0, :2]
@@ -54,11 +72,14 @@ def mark_conditions(ax: Axes, model: Model, section: tuple[int, float] | None) -
         tails = spots - arrow * (direction @ outward < 0)
         lengths = np.tile(arrow, (len(tails), 1)).T
         ax.quiver(*tails.T, *lengths, angles="xy", scale_units="xy", scale=1, width=0.007, **style)
-        ax.plot([], [], marker=r"$\rightarrow$", markersize=11, label=key, linestyle="", **style)
+        lines += ax.plot(
+            [], [], marker=r"$\rightarrow$", markersize=11, label=label, linestyle="", **style
+        )
         ax.update_datalim([*tails, *(tails + arrow)])
-    if ax.get_legend_handles_labels()[0]:
-        ax.autoscale_view()
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, fontsize="small", frameon=False)
+    ax.autoscale_view()
+    legend(
+        ax, lines, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, fontsize="small", frameon=False
+    )
 
 
 def _conditions(model: Model) -> Iterator[tuple[str, NDArray, NDArray | None]]:
