@@ -26,6 +26,8 @@ HARD = {
     "doubling": "*Elset, elset=S0, gen\n1, 8\n"
     + "".join(f"*Elset, elset=S{k + 1}\nS{k}, S{k}, 1\n" for k in range(80))
     + "*Elset, elset=Hard\nS80\n",
+    "each other": "*Elset, elset=A, gen\n1, 8\n"
+    + "*Elset, elset=Hard\nA\n*Elset, elset=A\nHard\n" * 80,
     "as it was then": "*Elset, elset=A, gen\n1, 8\n*Elset, elset=Hard\nA\n*Elset, elset=A\n9\n",
 }
 

@@ -183,7 +183,8 @@ class _Deck:
             key = self._earlier("ELSET", *self._split(keyword.options["ELSET"], owner), name)
             for block, rows in self.by_block(self._sets["ELSET"].rows(key)):
                 parts.append(sets.at_rows(block.nodes[rows]))
-        for word in (word.strip() for line in keyword.data for word in syntax.fields(line)):
+        words = (word.strip() for line in keyword.data for word in syntax.fields(line))
+        for word in dict.fromkeys(words):
             where, word = (owner, word) if word.isdecimal() else self._split(word, owner)
             if _NUMBER.fullmatch(word):
                 listed.setdefault(where or self._bare, []).append(integer(word, f"the set {name}"))

@@ -1,5 +1,7 @@
 """The sets of an Abaqus deck, in time and memory that follow their sizes."""
 
+from collections import Counter
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,7 +21,8 @@ class Sets:
 
     def __init__(self, numbers: dict[str, NDArray]) -> None:
         self._known: dict[str, tuple[int, NDArray]] = {}
-        self._parts: dict[tuple[str, str], dict[int, NDArray]] = {}
+        self._parts: dict[tuple[str, str], list[NDArray]] = {}
+        self._sizes = Counter[tuple[str, str]]()
         ranks, start = [], 0
         for owner, own in numbers.items():
             known, inverse = np.unique(own, return_inverse=True)
@@ -28,7 +31,7 @@ class Sets:
             start += len(known)
         self._rank_of_row = np.concatenate(ranks)
         self._row_of_rank = np.argsort(self._rank_of_row) if start == sum(map(len, ranks)) else None
-        self._room = MAX_NODES + _MOST_SETS_EACH * start
+        self._count, self._room = start, MAX_NODES + _MOST_SETS_EACH * start
 
     def __contains__(self, key: tuple[str, str]) -> bool:
         return key in self._parts
@@ -38,21 +41,26 @@ class Sets:
         return list(self._parts)
 
     def add(self, key: tuple[str, str], parts: list[NDArray]) -> None:
-        """Make or extend a set. A part that it already has is not taken again."""
-        self._parts.setdefault(key, {}).update({id(part): part for part in parts})
+        """Make or extend a set. Its parts are united as soon as they must overlap."""
+        own = self._parts.setdefault(key, [])
+        for part in parts:
+            own.append(part)
+            self._resize(key, self._sizes[key] + len(part))
+            if self._sizes[key] > self._count:
+                self.members(key)
 
     def members(self, key: tuple[str, str]) -> NDArray:
         """The ranks that a set has so far."""
-        parts = list(self._parts[key].values())
+        parts = self._parts[key]
         if len(parts) != 1:
-            self._spend(sum(map(len, parts)))
-            parts = [np.unique(np.concatenate([np.zeros(0, int), *parts]))]
-            self._parts[key] = {id(parts[0]): parts[0]}
+            ranks = np.sort(np.concatenate([np.zeros(0, int), *parts]), kind="stable")
+            parts[:] = [ranks[np.diff(ranks, prepend=-1) > 0]]
+            self._resize(key, len(parts[0]))
         return parts[0]
 
     def rows(self, key: tuple[str, str]) -> NDArray:
         """The positions of a set's members among the nodes or elements of all instances."""
-        self._spend(len(ranks := self.members(key)))
+        ranks = self.members(key)
         if self._row_of_rank is None:
             return np.flatnonzero(np.isin(self._rank_of_row, ranks))
         return self._row_of_rank[ranks]
@@ -79,11 +87,11 @@ class Sets:
                 marks[low + (first - known[low]) % step : high : step] = True
             else:
                 marks[low:high] |= (known[low:high] - first) % step == 0
-        self._spend(len(ranks := start + np.flatnonzero(marks)))
-        return ranks
+        return start + np.flatnonzero(marks)
 
-    def _spend(self, members: int) -> None:
-        self._room -= members
+    def _resize(self, key: tuple[str, str], size: int) -> None:
+        self._room -= size - self._sizes[key]
+        self._sizes[key] = size
         if self._room < 0:
             raise FileFault(
                 "its sets repeat the mesh so often that their members are over the limit; "

@@ -24,6 +24,7 @@ _FAMILIES = {
 }
 # After a node's number, two fields that may be the halves of one number with a decimal comma.
 _HALVES = re.compile(r",\s*[-+]?\d+,\d+(?:[ED][-+]?\d+)?\s*(?:,|$)", re.IGNORECASE)
+_ENDLESS = re.compile(r"^\s*[1-9]\d{15,}\s*$")
 # Direction cosines are rounded, so their length may miss 1 by this.
 _UNIT = 0.02
 
@@ -78,7 +79,9 @@ def ranges(keyword: Keyword, name: str) -> list[tuple[int, int, int]]:
     """The first number, the last one and the step of each line of a set with GENERATE."""
     found = []
     for line in (line for line in keyword.data if line.strip(", \t")):
-        row = [integer(word, f"the set {name}") for word in fields(line)]
+        # A range may end beyond any number that a node or an element can have.
+        words = (_ENDLESS.sub("9" * 15, word) for word in fields(line))
+        row = [integer(word, f"the set {name}") for word in words]
         if len(row) < 2:
             raise FileFault(f"the set {name} has GENERATE, but `{line}` is no range; add its end")
         first, last, step = [*row, 0][:3]
