@@ -4,7 +4,6 @@ Every function is collective, needs no display, and returns the figure, on which
 drawn. They share these options:
 
 - ``ax`` gives ordinary (not 3D) axes to draw on. By default a new figure is made.
-- ``label`` is shown as it is written: dollar signs start no formula.
 - ``path`` names a file to save the figure to. With several axes, give it to the last call.
 - ``section`` picks a plane to show in 3D, such as ``("z", 0.5)``, or ``"z"`` for the middle one.
 - ``see_through`` has a boolean for each owned cell. In 3D the marked cells are transparent, so
@@ -225,10 +224,10 @@ def decay(
     mesh.comm.Allreduce(MPI.IN_PLACE, beyond, MPI.MAX)
     with collective(mesh.comm):
         if mesh.comm.rank == 0:
-            curves = ax.semilogy(radii, beyond, label=str(W.method) if label is None else label)
+            ax.semilogy(radii, beyond, label=str(W.method) if label is None else label)
             ax.set(xlabel="distance from the peak", ylabel="largest magnitude beyond / peak")
             ax.grid(True, color="0.9")
-            drawing.legend(ax, curves if label != "" else [])
+            ax.legend()
     return _finish(mesh, ax, path)
 
 

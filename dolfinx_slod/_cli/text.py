@@ -70,19 +70,18 @@ def split_header(path: Path, end: str) -> tuple[list[str], int, str | None]:
 
 
 @contextmanager
-def plain_copy(source: str | Path, suffix: str) -> Iterator[Path]:
-    """A temporary UTF-8 copy of a string or a text file. A binary or large file is not copied."""
-    if isinstance(source, Path):
-        with source.open("rb") as file:
-            start = file.read(4096)
-        plain = encoding_of(start) == "utf-8"
-        # A large file comes from a program, and is not read whole here.
-        large = plain and source.stat().st_size > _LARGEST_EDITED
-        data = start if large else source.read_bytes()
-        if large or (plain and re.search(rb"(?im)^BINARY|\0", data)):
-            yield source
-            return
-        source = re.sub(r"^<\?xml[^>]*>", "", decode(data).lstrip()).lstrip()
+def plain_copy(path: Path, suffix: str) -> Iterator[Path]:
+    """A temporary UTF-8 copy of a text file. A binary or large file is not copied."""
+    with path.open("rb") as file:
+        start = file.read(4096)
+    plain = encoding_of(start) == "utf-8"
+    # A large file comes from a program, and is not read whole here.
+    large = plain and path.stat().st_size > _LARGEST_EDITED
+    data = start if large else path.read_bytes()
+    if large or (plain and re.search(rb"(?im)^BINARY|\0", data)):
+        yield path
+        return
+    source = re.sub(r"^<\?xml[^>]*>", "", decode(data).lstrip()).lstrip()
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / f"copy{suffix}"
         copy.write_text(source, encoding="utf-8")

@@ -92,7 +92,8 @@ class ModeBlock:
         grams[:, count:first, count:first] = np.eye(first - count), self._changes
         found = None
         if A.comm.rank == 0:
-            found = _ritz_pairs(*_from_lower(grams), count, self.size, moving)
+            energy, inertia = _from_lower(grams)
+            found = _ritz_pairs(energy, inertia, count, self.size, moving)
         inverses, self._changes, weights = A.comm.bcast(found)
         combine_in_place(self._rows, weights)
         self.values = 1 / inverses

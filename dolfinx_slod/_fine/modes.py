@@ -211,8 +211,8 @@ class _Search:
         shapes = (mixtures[:, ::-1][:, :k] * np.sqrt(values)).T @ block.modes
         values -= self.shift
         # dolfinx takes gradients before it multiplies, so its energies have far less round-off.
-        blurred = np.flatnonzero(noise + self._blur > _AT_REST * self.rtol * values)
-        if self.K.witness and (blurred := 1 + blurred.max(initial=-1)):
+        doubtful = np.flatnonzero(noise + self._blur > _AT_REST * self.rtol * values)
+        if self.K.witness and (blurred := 1 + doubtful.max(initial=-1)):
             energies = [shapes[:blurred] @ self.K.witness.forces(u) for u in shapes[:blurred]]
             energies = self.K.comm.allreduce(np.array(energies))
             values[:blurred], turn = self.K.comm.bcast(np.linalg.eigh((energies + energies.T) / 2))

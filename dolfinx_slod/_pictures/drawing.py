@@ -1,17 +1,13 @@
 """Draw polygons on plain matplotlib axes. Surfaces in 3D are drawn by parallel projection."""
 
 import os
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
-from weakref import WeakSet
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.path import Path as Outline
 from numpy.typing import NDArray
 
@@ -26,10 +22,6 @@ _BATCH = 3_000
 _FEW = 300
 # A body that is this many times wider than high gets its colour bar below it.
 _SLENDER = 4
-# Matplotlib would take what stands between dollar signs for a formula, and may fail on it.
-_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
-# The lines that were given to legend(). A caller's own lines on the same axes keep their formulas.
-_NAMED = WeakSet[Line2D]()
 
 # The rows of _VIEW point right, up and towards the eye. As in 2D, x runs right and y upwards.
 _EYE = np.array([0.5, 0.45, 1.0]) / np.linalg.norm([0.5, 0.45, 1.0])
@@ -147,17 +139,6 @@ def colorbar(ax: Axes, colors: ScalarMappable, label: str, *, exceeded: bool = F
         _triad(ax)
     location = "bottom" if ax.dataLim.width > _SLENDER * ax.dataLim.height else "right"
     extend = "max" if exceeded else "neither"
-    bar = figure_of(ax).colorbar(
-        colors, ax=ax, location=location, fraction=0.05, aspect=25, extend=extend
+    figure_of(ax).colorbar(
+        colors, ax=ax, label=label, location=location, fraction=0.05, aspect=25, extend=extend
     )
-    bar.set_label(label, **_AS_TEXT)
-
-
-def legend(ax: Axes, lines: Iterable[Line2D], **options: Any) -> None:
-    """Add lines to the legend, whose labels are plain text even with $ or a leading _."""
-    _NAMED.update(lines)
-    others = [handle for handle in ax.get_legend_handles_labels()[0] if handle not in _NAMED]
-    handles = [*others, *(line for line in ax.lines if line in _NAMED)]
-    texts = ax.legend(handles, ["-"] * len(handles), **options).get_texts()
-    for handle, text in zip(handles, texts, strict=True):
-        text.set(text=handle.get_label(), **(_AS_TEXT if handle in _NAMED else {}))

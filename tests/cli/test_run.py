@@ -14,11 +14,15 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
+from scipy.sparse.linalg import eigsh
 
+import dolfinx_slod as slod
 from bars import FLAT, SQUARES, deck
 from command import command, run, write
 from dolfinx_slod._cli import run as run_module
 from dolfinx_slod._cli.main import main
+from gathered import Gathered
+from problems import elasticity, fins
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[2]

@@ -127,18 +127,6 @@ def test_a_patch_and_its_basis_function_cover_nine_coarse_cells(cell, t):
     assert 2 * 8 / 16 < support < 2 * 9 / 16 + 1e-9
 
 
-@pytest.mark.serial
-def test_labels_are_shown_as_they_are_written(tmp_path):
-    W, label = space("quadrilateral", 4, 2, "lod", 1), r"_in $\textrm{ or $"
-    figure = plot.material(W.basis_function(0), label=label, path=tmp_path / "a.png")
-    assert figure.axes[1].get_ylabel() == label
-    (ax,) = plot.decay(W, 0, label=label).axes
-    ax.plot([0, 1], [1, 1], label="$x^2$")
-    plot.decay(W, 1, label="$a$", ax=ax, path=tmp_path / "b.png")
-    shown = {text.get_text(): text.get_parse_math() for text in ax.get_legend().get_texts()}
-    assert shown == {label: False, "$a$": False, "$x^2$": True}
-
-
 def test_decay_falls_from_one_to_the_value_at_the_farthest_node():
     W = space("quadrilateral", 24, 8, "slod", 2)
     i = W.function_indices(27)[0]

@@ -78,7 +78,7 @@ def test_the_command_uses_the_public_api_but_for_these():
         # fine_solution and fine_modes, with the steps and the route for the report.
         *("EXACT", "ExactProblem", "exact_modes"),
         # The marks on the picture, and its file.
-        *("legend", "project", "save"),
+        *("project", "save"),
     }
     ours = [(module, name) for _, module, name in imports("_cli") if module[0] == "dolfinx_slod"]
     private = {name for module, name in ours if module[1:2] not in ([], ["_cli"], ["plot"])}

@@ -29,7 +29,9 @@ def test_reactions_are_those_of_the_last_solve_after_the_supports_were_replaced(
 def test_the_kept_mass_follows_a_changed_list_of_cells():
     p = elasticity((8, 8), contrast=1, clamped=["xmin"])
     W, heavy = p.space((2, 2), degree=1, oversampling=1), [half(p, 1)]
-    mass = slod.mass_form(p.V) + slod.mass_form(p.V, 9.0, ufl.dx(1, domain=p.mesh, subdomain_data=heavy))
+    mass = slod.mass_form(p.V) + slod.mass_form(
+        p.V, 9.0, ufl.dx(1, domain=p.mesh, subdomain_data=heavy)
+    )
     slod.eigenmodes(W, mass, 2, tolerance=None)
     heavy[0] = half(p, -1)
     values, _ = slod.eigenmodes(W, mass, 2, tolerance=None)

@@ -12,7 +12,7 @@ from dolfinx_slod._body.sides import sample_box
 from dolfinx_slod._cli.boundary import locate_surface
 from dolfinx_slod._cli.model import Model
 from dolfinx_slod._parallel.comm import collective
-from dolfinx_slod._pictures.drawing import legend, project
+from dolfinx_slod._pictures.drawing import project
 
 _SUPPORT, _LOAD = "#d62728", "#ff7f0e"
 # The number of marks on each condition, by dimension, and of places that each rank offers for them.
@@ -46,7 +46,7 @@ def _mark(
     box: NDArray,
     section: tuple[int, float] | None,
 ) -> None:
-    centre, size, lines = box.mean(axis=0), box[1] - box[0], []
+    centre, size = box.mean(axis=0), box[1] - box[0]
     for key, offered, direction in conditions:
         x = _spread(offered, _COUNT[len(size)])
         label = key if len(key) <= _LONGEST else f"{key[:_LONGEST]}..."
@@ -62,7 +62,7 @@ def _mark(
         spots = np.array(places)[:, :2]
         if direction is None or not np.any(direction):
             spots += _GAP * size.max() * away[:2]
-            lines += ax.plot(
+            ax.plot(
                 *spots.T, "^" if held else "o", markersize=7, label=label, linestyle="", **style
             )
             continue
@@ -72,14 +72,14 @@ def _mark(
         tails = spots - arrow * (direction @ outward < 0)
         lengths = np.tile(arrow, (len(tails), 1)).T
         ax.quiver(*tails.T, *lengths, angles="xy", scale_units="xy", scale=1, width=0.007, **style)
-        lines += ax.plot(
-            [], [], marker=r"$\rightarrow$", markersize=11, label=label, linestyle="", **style
-        )
+        ax.plot([], [], marker=r"$\rightarrow$", markersize=11, label=label, linestyle="", **style)
         ax.update_datalim([*tails, *(tails + arrow)])
     ax.autoscale_view()
-    legend(
-        ax, lines, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, fontsize="small", frameon=False
+    legend = ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=2, fontsize="small", frameon=False
     )
+    for text in legend.get_texts():
+        text.set(parse_math=False, usetex=False)  # Dollar signs in a name start no formula.
 
 
 def _conditions(model: Model) -> Iterator[tuple[str, NDArray, NDArray | None]]:

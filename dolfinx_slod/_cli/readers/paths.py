@@ -5,19 +5,13 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
 from itertools import chain, islice, pairwise
 from pathlib import Path
 
 import numpy as np
 
 from dolfinx_slod._cli.errors import CaseError, FileFault, listing, remark, suggest
-from dolfinx_slod._cli.limits import check_bytes
 from dolfinx_slod._cli.readers.unread import conversion
-from dolfinx_slod._cli.text import decode
-
-# Includes that are nested deeper than this are taken to be circular.
-_DEEPEST_INCLUDE = 8
 
 # Only the most numerous of these kinds in a folder is read, as the others may be previews.
 _SLICES = (".png", ".tif", ".tiff"), (".bmp", ".pgm", ".ppm", ".pbm", ".pnm"), (".jpg", ".jpeg")
@@ -134,21 +128,3 @@ def beside(header: Path, name: str) -> Path:
         if path.is_file():
             return path
     raise FileFault(f"its data file {name} is missing; keep the two in one folder")
-
-
-def included_lines(
-    path: Path, inclusion: Callable[[str], tuple[str, str] | None], depth: int = 0
-) -> Iterator[str]:
-    """The lines of a deck and of the files that it includes.
-
-    For a line that names a file, ``inclusion`` gives what is left of the line, and the name.
-    """
-    check_bytes(path.stat().st_size)
-    if depth > _DEEPEST_INCLUDE:
-        raise FileFault("its INCLUDE lines go round in a circle")
-    for line in decode(path.read_bytes()).split("\n"):
-        if found := inclusion(line):
-            yield found[0]
-            yield from included_lines(beside(path, found[1]), inclusion, depth + 1)
-        else:
-            yield line
