@@ -7,6 +7,7 @@ from dolfinx import fem, la
 
 import dolfinx_slod as slod
 from dolfinx_slod._fine import reference
+from dolfinx_slod._fine.checked_cg import Goal
 from problems import diffusion, direct, elasticity, support
 
 
@@ -26,7 +27,7 @@ def test_where_multigrid_fails_the_matrix_is_factorised(monkeypatch):
     p = elasticity((8, 8, 8), clamped=["xmin"])
     p.reference = direct(p.a, p.L, bcs=p.bcs).solve()
     monkeypatch.setitem(reference._LARGE, 3, 100)
-    monkeypatch.setattr(reference, "MAX_STEPS", 1)
+    monkeypatch.setattr(reference, "relative_to_all", lambda *_: Goal(1e-8, max_steps=1))
     monkeypatch.setattr(reference, "_EXACT_SOLVES", 1)
     assert p.error(slod.fine_solution(p.a, p.L, bcs=p.bcs)) < 1e-11
 
