@@ -37,7 +37,7 @@ def main(n=512):
     foreign = np.count_nonzero(
         (nodes < index_map.local_range[0]) | (nodes >= index_map.local_range[1])
     )
-    own = len(built.layout.cells)
+    own = len(built.assembly.layout.cells)
     figures = comm.gather(
         [own, len(built.cells) - own, traffic.bytes, traffic.rounds, 8 * foreign, *work.values()]
     )

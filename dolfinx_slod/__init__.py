@@ -28,6 +28,7 @@ from dolfinx_slod._physics.point_functionals import PointFunctionals, point_load
 from dolfinx_slod._physics.pores import VoxelMesh, voxel_mesh
 from dolfinx_slod._physics.poroelasticity import PoroelasticProblem
 from dolfinx_slod._physics.thermoelasticity import ThermoelasticProblem
+from dolfinx_slod._reduced.space import ReducedSpace
 from dolfinx_slod._solvers.harmonic import harmonic_response
 from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._solvers.load_cases import LoadCases
@@ -61,6 +62,7 @@ __all__ = [
     "PointFunctionals",
     "PoroelasticProblem",
     "Preconditioner",
+    "ReducedSpace",
     "Responses",
     "SLODError",
     "SLODWarning",

@@ -1,5 +1,10 @@
 """The errors and warnings of the package."""
 
+from pathlib import Path
+
+#: A warning points at the first caller outside this folder.
+PACKAGE = str(Path(__file__).parent / "_")
+
 
 class SLODError(Exception):
     """This is the base of all errors of the package. Collective calls raise it on every rank."""

@@ -1,10 +1,13 @@
 """Small problems drawn at random from all that is accepted, with their answers by dense LAPACK."""
 
 import os
+import warnings
+from contextlib import contextmanager
 from functools import cached_property
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem
@@ -23,10 +26,28 @@ if DRAWS:
 EPS = np.finfo(float).eps
 
 
+@contextmanager
+def excused(p, rtol):
+    """Let a refusal or a warning end the test, if round-off is near the tolerance."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", slod.SLODWarning)
+        warnings.filterwarnings("ignore", "The solve took")
+        try:
+            yield
+        except (slod.SLODError, slod.SLODWarning):
+            if EPS * p.softness < rtol / 100:
+                raise
+            pytest.skip("refused, as round-off may be over the tolerance")
+
+
+def coarse_mesh(p):
+    return slod.create_coarse_mesh(p.mesh, [max(n // 5, 2) for n in p.shape])
+
+
 class Drawn:
     """A body in any units, with its supports, a load and a mass. The seed decides everything."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, moved=True):
         self.rng = rng = np.random.default_rng(seed)
         dim, simplex, degree, elastic = KINDS[seed % len(KINDS)]
         most = round((700 / dim**elastic) ** (1 / dim) / degree)
@@ -36,8 +57,8 @@ class Drawn:
         self.V = V = fem.functionspace(mesh, ("Lagrange", degree, (dim,) if elastic else ()))
         held_by = rng.choice(["wall", "walls", "penalty", "springs", "points", "nothing"])
         self.free, self.periodic = bool(held_by == "nothing"), "y" if rng.random() < 0.15 else None
-        self.bcs = [support(V, "xmin", self.chance(0.3) * 300)] if "wall" in held_by else []
-        self.bcs += [support(V, "xmax", rng.normal())] if held_by == "walls" else []
+        self.bcs = [support(V, "xmin", self.chance(0.3) * 300 * moved)] if "wall" in held_by else []
+        self.bcs += [support(V, "xmax", rng.normal() * moved)] if held_by == "walls" else []
         self.ds = surface(mesh, "xmin")
         self.dP = tagged(mesh, "dP", lambda x: (x[:dim] % 1 == 0).all(axis=0))
         self._forms(held_by, elastic)
@@ -98,6 +119,13 @@ class Drawn:
         spread = density * self.image(3) * (self.image(1) <= 1 if self.chance(0.1) else 1)
         heavy = density * self.length**dim * self.decades(-3, 7) * self.chance(0.25)
         self.mass = self.field(spread) * product * ufl.dx + constant(heavy) * product * self.dP
+
+    def dashpots(self, size):
+        """A form of damping on the corners, and in a part of the body."""
+        product = ufl.inner(ufl.TrialFunction(self.V), ufl.TestFunction(self.V))
+        volume = self.length ** len(self.shape) / np.prod(self.shape)
+        part = self.field(size / volume * (self.rng.random(self.shape) < self.rng.random()))
+        return part * product * ufl.dx + fem.Constant(self.mesh, size) * product * self.dP
 
     def _shape_the_mesh(self):
         x, dim = self.mesh.geometry.x, len(self.shape)

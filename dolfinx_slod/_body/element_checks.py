@@ -80,7 +80,7 @@ def checked_matrices(
     a: ufl.Form, body: Body, compiler: Compiler, name: str = "The form"
 ) -> ElementMatrices:
     """The element matrices on all owned cells. They must be finite, but need not be definite."""
-    elements = ElementAssembler(body.V, compiler).matrices(a, body.fine_cells)
+    elements = ElementAssembler(body.V, compiler).matrices(a, body.fine_cells, scaled=True)
     require_finite(body.V, elements.table, name)
     return check_against_dolfinx(a, body, elements, compiler)
 

@@ -4,7 +4,7 @@ With N the motions and W their momenta, scaled so that W Nᵀ = I, a load b is *
 and a field u is *centred*, or has no mean rigid motion, if W u = 0.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -21,11 +21,15 @@ from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
 
 @dataclass(frozen=True)
 class OpenMotions:
-    """Motions and their momenta, as rows of owned entries. With no rows, nothing is changed."""
+    """Motions and their momenta, as rows of owned entries. With no rows, nothing is changed.
+
+    Motions of the fine mesh also have their columns of affine ``weights``.
+    """
 
     comm: MPI.Comm
     motions: NDArray
     momenta: NDArray
+    weights: NDArray = field(default_factory=lambda: np.zeros((0, 0)))
 
     @classmethod
     def none(cls, comm: MPI.Comm, size: int) -> "OpenMotions":
@@ -44,19 +48,19 @@ class OpenMotions:
         # The mass does not couple components, so one product serves them all for each monomial.
         momenta = np.zeros_like(motions)
         for term in np.flatnonzero(table.any(axis=(1, 2))):
-            field = body.affine(np.eye(len(table))[:, [term]].repeat(body.bs, axis=0))[:, 0]
-            product = apply_action(mass, field, Compiler()).reshape(-1, body.bs)
+            monomial = body.affine(np.eye(len(table))[:, [term]].repeat(body.bs, axis=0))[:, 0]
+            product = apply_action(mass, monomial, Compiler()).reshape(-1, body.bs)
             momenta += (table[term].T[:, None] * product).reshape(motions.shape)
         momenta = np.array([body.periodic.average(row) for row in momenta])
         gram = body.comm.allreduce(momenta @ motions.T)
-        return cls(body.comm, motions, np.linalg.solve(gram, momenta))
+        return cls(body.comm, motions, np.linalg.solve(gram, momenta), weights)
 
     def __len__(self) -> int:
         return len(self.motions)
 
     def within(self, free: NDArray) -> "OpenMotions":
         """The same motions, with their momenta set to zero outside the ``free`` dofs."""
-        return OpenMotions(self.comm, self.motions, self.momenta * free)
+        return replace(self, momenta=self.momenta * free)
 
     def balanced(self, load: NDArray) -> NDArray:
         """A load, or each column, less the inertia forces of the acceleration that it causes."""

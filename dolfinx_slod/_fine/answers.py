@@ -1,6 +1,7 @@
 """The one driver of static solves: it lifts, iterates, and has dolfinx check the answer."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._body.elements import Witness
-from dolfinx_slod._errors import ConvergenceError, SLODWarning
-from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate, Goal
+from dolfinx_slod._errors import PACKAGE, ConvergenceError, SLODWarning
+from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate, Goal, Task
 
 #: The error at each node is under this multiple of rtol, relative to the largest value.
 NODAL_FACTOR = 10
@@ -34,19 +35,31 @@ def solve(
         goal: The tolerance.
         witness: The form that the answer is checked against; by default that of the operator.
     """
-    goal, start = replace(goal, at_nodes=True), cg.start(load, start, goal.known)
+    return solve_all(cg, [Task(load, start, goal)], witness)[0]
+
+
+def solve_all(
+    cg: CheckedCG, tasks: Sequence[Task], witness: Witness | None = None
+) -> list[tuple[NDArray, Estimate]]:
+    """As :func:`solve`, for several loads together."""
+    tasks = [Task(b, u, replace(goal, at_nodes=True), improve=True) for b, u, goal, _ in tasks]
     try:
-        u, found = cg.refine(load, start, goal)
+        results = cg.refine_all(tasks)
     except ConvergenceError:
-        if goal.aim >= goal.rtol:
+        if all(task.goal.aim >= task.goal.rtol for task in tasks):
             raise
-        u, found = cg.refine(load, start, goal := replace(goal, aim=1.0))  # Only rtol binds.
+        # Only rtol binds.
+        results = cg.refine_all(tasks := [t._replace(goal=replace(t.goal, aim=1.0)) for t in tasks])
+    return [_checked(cg, task, *found, witness) for task, found in zip(tasks, results, strict=True)]
+
+
+def _checked(
+    cg: CheckedCG, task: Task, u: NDArray, found: Estimate, witness: Witness | None
+) -> tuple[NDArray, Estimate]:
+    load, goal = task.load, task.goal
     cause = "CG has run out of steps. Raise max_iterations."
-    if witness := witness or cg.fine.witness:
-        # A change of the matrix is magnified by at most its softness.
-        risk = max(witness.mismatch, np.finfo(float).eps) * cg.calibration.softness
-        if risk > _SLIGHT * goal.tightest:
-            u, found = _corrected(cg, load, u, found, goal.tightest, witness)
+    if witness := doubtful_witness(cg, goal.tightest, witness):
+        u, found = _corrected(cg, load, u, found, goal.tightest, witness)
     if found.steps < goal.max_steps:
         cause = "Round-off hides the softest deformations. Lower the contrast, or stiffen springs."
     if found.error > goal.rtol or found.nodal > NODAL_FACTOR * goal.rtol:
@@ -54,9 +67,18 @@ def solve(
             f"The solution may be off by {found.nodal:.0e} at the nodes and by {found.error:.0e} "
             f"in the energy norm, relatively, against rtol={goal.rtol:g}. {cause}",
             SLODWarning,
-            stacklevel=4,
+            skip_file_prefixes=(PACKAGE,),
         )
     return u, found
+
+
+def doubtful_witness(cg: CheckedCG, rtol: float, witness: Witness | None = None) -> Witness | None:
+    """The form as dolfinx applies it, if the difference from our matrix could matter."""
+    if witness := witness or cg.fine.witness:
+        # A change of the matrix is magnified by at most its softness.
+        risk = max(witness.mismatch, np.finfo(float).eps) * cg.calibration.softness
+        return witness if risk > _SLIGHT * rtol else None
+    return None
 
 
 def relative_to_all(cg: CheckedCG, prescribed: NDArray, rtol: float) -> Goal:

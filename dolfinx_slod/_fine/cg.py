@@ -1,16 +1,23 @@
 """Preconditioned conjugate gradients, with estimates of the error in the energy norm."""
 
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Callable, Generator, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigvalsh_tridiagonal
 
 from dolfinx_slod._errors import ConvergenceError
+from dolfinx_slod._fine.rows import BATCH
+from dolfinx_slod._kernels.products import mix_into
 
-type Operator = Callable[[NDArray], NDArray]
-
+#: A vector; or several, as the rows of an array or in a list.
+type Vectors = NDArray | Sequence[NDArray]
+type Operator = Callable[[Any], NDArray]
+#: Work that yields its CG whenever that should advance, or None to wait for other jobs.
+type Job[T] = Generator[ConjugateGradients | None, None, T]
 
 #: A rough load adds about 1 or more to ``rho`` for each mode, so under this CG has met them all.
 NOTHING_HIDDEN = 1e-2
@@ -31,8 +38,19 @@ class System(Protocol):
         """The inner product over all ranks."""
 
 
+@dataclass(frozen=True)
+class Equations:
+    """A :class:`System` made of three functions."""
+
+    apply: Any
+    effective: Any
+    dot: Any
+
+
 class ConjugateGradients:
     """The state of CG on the free dofs, which the caller advances step by step.
+
+    If it is ``deferred``, its first :func:`advance` only finds the residual and the direction.
 
     Attributes:
         u: The iterate.
@@ -44,15 +62,22 @@ class ConjugateGradients:
     """
 
     def __init__(
-        self, fine: System, precondition: Operator, b: NDArray, u: NDArray | None = None
+        self,
+        fine: System,
+        precondition: Operator,
+        b: NDArray,
+        u: NDArray | None = None,
+        deferred: bool = False,
     ) -> None:
         self._fine, self._precondition = fine, precondition
-        self.u = np.zeros_like(b) if u is None else u.copy()
-        self.residual = fine.effective(b if u is None else b - fine.apply(u))
-        self.direction = self.preconditioned = precondition(self.residual)
-        self.rho, self.gain = self._product(self.direction), 0.0
+        self.u = np.zeros(len(b)) if u is None else u.astype(float)
+        self.residual = self.preconditioned = b
+        self.direction, self._to_multiply = np.zeros(len(b)), None if u is None else self.u
+        self.rho, self.gain = np.inf, 0.0
         self._alphas: list[float] = []
         self._betas: list[float] = []
+        if not deferred:
+            self.step()
 
     @property
     def steps(self) -> int:
@@ -61,23 +86,28 @@ class ConjugateGradients:
 
     def step(self) -> None:
         """Take one step."""
-        image = self._fine.apply(self.direction)
-        curvature = self._fine.dot(self.direction, image)
-        if not curvature > 0:
+        advance([self])
+
+    def _move(self, image: NDArray | None) -> None:
+        if self.rho == np.inf:
+            self.residual = self._fine.effective(
+                self.residual if image is None else self.residual - image
+            )
+            return
+        assert image is not None
+        if not (curvature := self._fine.dot(self.direction, image)) > 0:
             raise _breakdown()
-        alpha = self.rho / curvature
-        self.u += alpha * self.direction
-        image *= -alpha
-        image += self.residual
-        self.residual = self._fine.effective(image)
-        self.gain += alpha * self.rho
-        z = self.preconditioned = self._precondition(self.residual)
-        rho = self._product(z)
-        self._alphas.append(alpha)
-        self._betas.append(rho / self.rho)
-        self.direction = self.direction * (rho / self.rho)
-        self.direction += z
-        self.rho = rho
+        self._alphas.append(alpha := self.rho / curvature)
+        mix_into(self.u, 1.0, self.direction, alpha)
+        mix_into(image, -alpha, self.residual, 1.0)
+        self.residual, self.gain = self._fine.effective(image), self.gain + alpha * self.rho
+
+    def _turn(self, z: NDArray) -> None:
+        if not 0 <= (rho := self._fine.dot(self.residual, z)) < np.inf:
+            raise _breakdown()
+        self._betas += [rho / self.rho] * bool(self._alphas)
+        mix_into(self.direction, rho / self.rho, z, 1.0)
+        self.rho, self.preconditioned, self._to_multiply = rho, z, self.direction
 
     def ritz_values(self) -> NDArray:
         """CG's ascending estimates of the preconditioned eigenvalues; 1 before the first step."""
@@ -106,11 +136,42 @@ class ConjugateGradients:
         """:meth:`error_bound`, given an earlier estimate of the smallest eigenvalue."""
         return self.error_bound(_MARGIN * min(slowest, self.ritz_values()[0]))
 
-    def _product(self, z: NDArray) -> float:
-        rho = self._fine.dot(self.residual, z)
-        if not 0 <= rho < np.inf:
-            raise _breakdown()
-        return rho
+
+def advance(states: Sequence[ConjugateGradients]) -> None:
+    """Take a step of several CGs, which share their system and their preconditioner."""
+    fields = [cg._to_multiply for cg in states if cg._to_multiply is not None]
+    images = iter(_on_each(states[0]._fine.apply, fields))
+    for cg in states:
+        cg._move(None if cg._to_multiply is None else next(images))
+    del images
+    steps = _on_each(states[0]._precondition, [cg.residual for cg in states])
+    for cg, z in zip(states, steps, strict=True):
+        cg._turn(z)
+
+
+def together[T](jobs: Iterable[Job[T]], on_step: Callable[[], object] = int) -> list[T]:
+    """Run jobs side by side, as many at a time as make a block, and return their results."""
+    waiting = enumerate(jobs)
+    results: dict[int, T] = {}
+    running: dict[int, Job[T]] = {}
+    while True:
+        running.update(islice(waiting, BATCH - len(running)))
+        if not running:
+            return [results[k] for k in range(len(results))]
+        states: list[ConjugateGradients] = []
+        for k, job in list(running.items()):
+            try:
+                states += filter(None, [next(job)])
+            except StopIteration as end:
+                results[k] = end.value
+                del running[k]
+        if states:
+            advance(states)
+            on_step()
+
+
+def _on_each(operator: Operator, vectors: list[NDArray]) -> Vectors:
+    return operator(vectors) if len(vectors) > 1 else [*map(operator, vectors)]
 
 
 def _breakdown() -> ConvergenceError:

@@ -1,18 +1,24 @@
 """Knowing the error of a solution, and removing it, by CG on the fine system."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._body.motions import NO_ENERGY
 from dolfinx_slod._errors import ConvergenceError
-from dolfinx_slod._fine.cg import NOTHING_HIDDEN, ConjugateGradients, Operator
+from dolfinx_slod._fine.calibration import Calibration, Cycle, StalledError, calibrate
+from dolfinx_slod._fine.cg import ConjugateGradients, Job, Operator, Vectors, together
 from dolfinx_slod._fine.known import KnownFields
 from dolfinx_slod._fine.operator import MatrixOperator
+from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.progress import step_counter
+from dolfinx_slod._parallel.solver import CheckedSolver
 
 BETTER_SPACE = (
     'Build a better space: method="enriched", oversampling="auto" or a larger number, and this '
@@ -20,8 +26,6 @@ BETTER_SPACE = (
 )
 # CG starts again from the true residual this often, if its own has drifted away from that.
 _RESTARTS = 2
-# So many steps show the rate of a preconditioner.
-_TRIAL_STEPS = 12
 # A smaller relative error cannot be told from round-off, so CG never aims for one.
 _LEAST_AIM = 1e-14
 # An error under this multiple of the noise in the energy norm changes only the last digits.
@@ -82,56 +86,98 @@ class Goal:
         return max(self.aim, _LEAST_AIM) if self.aim < self.rtol else self.rtol
 
 
-@dataclass(frozen=True)
-class Calibration:
-    """What CG on a rough load has shown of an operator and its preconditioner.
+class Task(NamedTuple):
+    """A load, a field with its Dirichlet values or None for zeros, and a goal.
 
-    Attributes:
-        slowest: The smallest eigenvalue of the preconditioned operator.
-        softness: About one over the smallest eigenvalue of the operator, scaled by its diagonal.
-        gain: On a slow mode, the preconditioner acts as at least this over the diagonal.
+    With ``improve``, the field is first improved by a correction and by the goal's known fields.
     """
 
-    slowest: float
-    softness: float
-    gain: float
+    load: NDArray
+    start: NDArray | None
+    goal: Goal
+    improve: bool = False
 
 
 class CheckedCG(ABC):
     """CG on the fine system, with an error bound from the slowest mode of its preconditioner.
 
+    A preconditioner that fails gives way to the next, if there is one.
+
     Attributes:
-        fine: The operator.
         calibration_steps: The CG steps spent, once, on finding that mode.
     """
 
     #: What to do if it converges too slowly.
     remedy = BETTER_SPACE
 
-    fine: MatrixOperator
-    calibration_steps = 0
-
-    @abstractmethod
-    def correct(self, load: NDArray) -> NDArray:
-        """Map a load, or each row of several, to a first solution."""
+    def __init__(self) -> None:
+        self.calibration_steps = 0
+        self._cycle: Cycle | None = None
+        self._calibration: Calibration | None = None
 
     @property
     @abstractmethod
+    def fine(self) -> MatrixOperator:
+        """The operator."""
+
+    @abstractmethod
+    def _build(self) -> Cycle:
+        """Make the present preconditioner."""
+
+    @abstractmethod
+    def _allowance(self) -> tuple[int, bool]:
+        """The steps that its calibration may take, and whether to give up once they look few."""
+
+    @abstractmethod
+    def _give_way(self, error: ConvergenceError, max_steps: float) -> bool:
+        """Choose the next preconditioner, if that may mend this failure of so many steps."""
+
+    @property
+    def cycle(self) -> Cycle:
+        """The preconditioner, which is built when it is first asked for."""
+        while self._cycle is None:
+            try:
+                self._cycle = self._build()
+            except ConvergenceError as error:
+                if not self._give_way(error, np.inf):
+                    raise
+        return self._cycle
+
+    @property
+    def route(self) -> str:
+        """Its name."""
+        return self.cycle.route
+
+    @property
+    def solver(self) -> CheckedSolver:
+        """PETSc's solver within it."""
+        return self.cycle.solver
+
+    @property
+    def checker(self) -> "CheckedCG":
+        """The CG of the same system that measures errors fastest."""
+        return self
+
+    @property
     def calibration(self) -> Calibration:
-        """What is known of the preconditioner. It is found when it is first asked for."""
+        """What is known of the preconditioner. It is found when it is first needed."""
+        if self._calibration is None:
+            self._run(list, np.inf)
+        return cast(Calibration, self._calibration)
 
     @property
     def slowest(self) -> float:
         """The smallest eigenvalue of the preconditioned operator."""
         return self.calibration.slowest
 
-    def precondition(self, residual: NDArray) -> NDArray:
-        """Apply the preconditioner, which is symmetric and positive definite on the free dofs."""
-        return self.correct(residual)
+    def correct(self, loads: Vectors) -> NDArray:
+        """Map a load, or each of several, to a first solution."""
+        return self.cycle.apply(loads)
 
-    def smooth(self, residual: NDArray) -> NDArray:
-        """An approximate solution that is good at least for what a coarse space misses."""
-        return self.precondition(residual)
+    def precondition(self, residuals: Vectors) -> NDArray:
+        """Apply the preconditioner, which is symmetric and positive definite on the free dofs."""
+        _ = self.calibration  # It may change the preconditioner.
+        return self.cycle.apply(residuals)
 
     def estimate(
         self, b: NDArray, u: NDArray, max_steps: int, known: Sequence[NDArray] | NDArray = ()
@@ -155,6 +201,15 @@ class CheckedCG(ABC):
                 )
             cg.step()
 
+    def lifted(self, load: NDArray, lifting: NDArray, forces: Operator, comm: MPI.Comm) -> NDArray:
+        """The first solution with the Dirichlet values in ``lifting``, which is zero elsewhere.
+
+        ``forces`` applies the form, so that a coarse space need not make the fine operator.
+        """
+        if any_rank(comm, lifting.any()):
+            load = load - forces(lifting)
+        return lifting + self.correct(load) if any_rank(comm, load.any()) else lifting
+
     def start(self, b: NDArray, lifting: NDArray, known: Sequence[NDArray]) -> NDArray:
         """The Galerkin solution with these Dirichlet values, improved by the ``known`` fields."""
         fine = self.fine
@@ -167,19 +222,55 @@ class CheckedCG(ABC):
             u += KnownFields(fine, [missed]).response(fine.effective(b - fine.apply(u)))
         return u
 
-    def refine(self, b: NDArray, u: NDArray, goal: Goal) -> tuple[NDArray, Estimate]:
+    def refine(self, b: NDArray, u: NDArray | None, goal: Goal) -> tuple[NDArray, Estimate]:
         """Improve ``u`` until it meets the goal."""
+        return self.refine_all([Task(b, u, goal)])[0]
+
+    def refine_all(self, tasks: Sequence[Task]) -> list[tuple[NDArray, Estimate]]:
+        """Do that for several loads, whose columns pass through each step together."""
+        fewest = min((task.goal.max_steps for task in tasks), default=np.inf)
+        return self._run(lambda: [*map(self._refining, tasks)], fewest)
+
+    def _run[T](self, jobs: Callable[[], list[Job[T]]], max_steps: float) -> list[T]:
+        """Run jobs, beside the calibration if that is still to be done."""
+        while True:
+            cycle, first = self.cycle, self._calibration is None
+            try:
+                with step_counter(self.fine.comm, "Solving", len(self.fine.free)) as counter:
+                    all_jobs: list[Job] = [self._calibrating(cycle)] * first + jobs()
+                    return together(all_jobs, counter.update)[first:]
+            except ConvergenceError as error:
+                unsettled = self._calibration is not None and not self._calibration.is_final
+                calibrating = isinstance(error, StalledError)
+                self._calibration = None if unsettled else self._calibration
+                if not self._give_way(error, np.inf if calibrating else max_steps):
+                    raise
+            del cycle, all_jobs
+
+    def _calibrating(self, cycle: Cycle) -> Job[None]:
+        for cg, found in calibrate(self.fine, cycle, *self._allowance(), self.remedy):
+            self._calibration = found
+            self.calibration_steps += bool(cg and cg.rho < np.inf)
+            if cg:
+                yield cg
+
+    def _refining(self, task: Task) -> Job[tuple[NDArray, Estimate]]:
+        b, u, goal, improve = task
+        if improve and u is not None:
+            u = self.start(b, u, goal.known)
         fine, rtol, aim, max_steps = self.fine, goal.rtol, goal.tightest, goal.max_steps
         # Drop the part of the load that strains nothing, or its round-off would seem a residual.
         b, steps, span = fine.effective(b), 0, KnownFields(fine, goal.known)
-        counter = step_counter(fine.comm, "Solving", len(b))
         for _ in range(1 + _RESTARTS):
-            cg = ConjugateGradients(fine, self.precondition, b, u)
+            yield (cg := ConjugateGradients(fine, self.cycle.apply, b, u, deferred=True))
             measured, gain = np.inf, 0.0
             while True:
                 bound = self._bound(cg)
                 # The norm costs a product, and has grown by no more than the root of the gain.
                 if steps == max_steps or bound <= aim * (measured + np.sqrt(cg.gain - gain)):
+                    if not self.calibration.is_final and measured < np.inf:
+                        yield None
+                        continue
                     norm, noise = fine.energy_norm(cg.u)
                     new = measured = norm = max(norm, noise, goal.floor)
                     tolerance, gain, rest = rtol if steps == max_steps else aim, cg.gain, cg.u
@@ -190,14 +281,15 @@ class CheckedCG(ABC):
                         nodal, size = self._at_nodes(cg), fine.largest(cg.u)
                         allowed = max(tolerance * min(fine.largest(rest), size), _LEAST_AIM * size)
                         if nodal <= _AT_NODES * allowed or not goal.at_nodes or steps == max_steps:
-                            break
+                            if self.calibration.is_final:
+                                break
+                            continue
                 if steps == max_steps:
                     raise ConvergenceError(
                         f"rtol={rtol:g} was not reached in {max_steps} CG steps; the error may "
                         f"still be {_ratio(bound, new):.1e}. {self.remedy}"
                     )
-                cg.step()
-                counter.update()
+                yield cg
                 steps += 1
             u = cg.u
             if cg.steps:
@@ -206,9 +298,8 @@ class CheckedCG(ABC):
                 bound += self._size_of_drift(drift, bound)
             if bound <= aim * norm:
                 break
-        counter.close()
         if bound <= rtol * norm:
-            return u, Estimate(_ratio(bound, norm), norm, steps, _ratio(nodal, size or nodal))
+            return cg.u, Estimate(_ratio(bound, norm), norm, steps, _ratio(nodal, size or nodal))
         raise RoundOffError(
             f"rtol={rtol:g} cannot be reached: round-off holds the error at about "
             f"{_ratio(bound, norm):.0e}. Use a larger rtol."
@@ -227,33 +318,6 @@ class CheckedCG(ABC):
 
     def _bound(self, cg: ConjugateGradients) -> float:
         return cg.likely_bound(self.slowest) if cg.rho else 0.0
-
-    def _calibrate(
-        self, precondition: Operator, gain: float, max_steps: int, impatient: bool = False
-    ) -> Calibration:
-        """Find the slowest mode of this preconditioner, whose smoother has this gain.
-
-        A mode that it misses leaves almost no trace in the residual of a smooth load, so CG can
-        seem to have converged long before it has. A rough load shows every mode. If ``impatient``,
-        this gives up as soon as the rate so far would take more than ``max_steps``.
-        """
-        cg = ConjugateGradients(self.fine, precondition, self.fine.rough_load())
-        distances, counter = [], step_counter(self.fine.comm, "Calibrating", len(cg.u))
-        while cg.rho > NOTHING_HIDDEN * gain:
-            distances.append(np.log(cg.rho / (NOTHING_HIDDEN * gain)))
-            rate = (distances[0] - min(distances)) / max(cg.steps, 1)
-            hopeless = cg.steps >= _TRIAL_STEPS and min(distances) > rate * (max_steps - cg.steps)
-            if cg.steps == max_steps or (impatient and hopeless):
-                raise ConvergenceError(
-                    f"The preconditioner misses so much that {max_steps} CG steps cannot estimate "
-                    f"the error. {self.remedy}"
-                )
-            cg.step()
-            counter.update()
-            self.calibration_steps += 1
-        counter.close()
-        softness = _ratio(self.fine.dot(cg.u * self.fine.diagonal, cg.u), cg.gain)
-        return Calibration(min(float(cg.ritz_values()[0]), 1.0), softness, gain)
 
 
 def _ratio(error: float, norm: float) -> float:

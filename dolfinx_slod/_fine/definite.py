@@ -4,14 +4,11 @@ While CG meets only positive curvature, its polynomial is at least one on the ne
 cannot remove a negative mode's part of a load, and a rough load has a part of every mode.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError
-from dolfinx_slod._fine.cg import NOTHING_HIDDEN, ConjugateGradients, Operator
+from dolfinx_slod._fine.cg import NOTHING_HIDDEN, ConjugateGradients, Equations
 from dolfinx_slod._fine.checked_cg import CheckedCG
 from dolfinx_slod._fine.operator import MatrixOperator
 
@@ -19,13 +16,6 @@ from dolfinx_slod._fine.operator import MatrixOperator
 _SURER = 1e-2
 # The steps after which a test is given up: with a good preconditioner, and with Jacobi's.
 _MOST_STEPS, _MOST_JACOBI_STEPS = 400, 20_000
-
-
-@dataclass(frozen=True)
-class _System:
-    apply: Operator
-    effective: Operator
-    dot: Callable[[NDArray, NDArray], float]
 
 
 def floor_outside(
@@ -46,9 +36,11 @@ def floor_outside(
     def effective(load: NDArray) -> NDArray:
         return A.effective(load - mass.apply(total(modes @ load) * values @ modes))
 
-    system = _System(lambda u: A.apply(u) - shift * mass.apply(u), effective, A.dot)
-    test = ConjugateGradients(system, lambda r: outside(cg.precondition(r)), A.rough_load())
-    passed = _converges(test, cg.calibration.gain, _MOST_STEPS)
+    system = Equations(lambda u: A.apply(u) - shift * mass.apply(u), effective, A.dot)
+    test = ConjugateGradients(
+        system, lambda r: outside(cg.precondition(r)), A.rough_load(), deferred=True
+    )
+    passed = _converges(test, cg.cycle.gain, _MOST_STEPS)
     return min(float(test.ritz_values()[0]), 1.0) if passed else 0.0, test.direction
 
 
@@ -57,7 +49,7 @@ def is_indefinite(A: MatrixOperator, slack: float) -> bool:
     if A.comm.allreduce(int(np.sum(A.diagonal < 0))):
         return True
     inverse = A.free / np.where(A.diagonal > 0, A.diagonal, np.inf)
-    system = _System(lambda u: A.apply(u) + slack * A.diagonal * u, A.effective, A.dot)
+    system = Equations(lambda u: A.apply(u) + slack * A.diagonal * u, A.effective, A.dot)
     test = ConjugateGradients(system, lambda r: inverse * r, A.rough_load())
     return not _converges(test, 1.0, _MOST_JACOBI_STEPS) and test.steps < _MOST_JACOBI_STEPS
 

@@ -14,10 +14,9 @@ from petsc4py import PETSc
 
 import basix
 import numpy as np
-from dolfinx import la
 from dolfinx.common import IndexMap
-from numpy.typing import NDArray
-from scipy.sparse import block_array, csr_array, eye_array, kron
+from numpy.typing import DTypeLike, NDArray
+from scipy.sparse import block_array, csr_array, eye_array
 from scipy.sparse.csgraph import maximum_flow
 
 from dolfinx_slod._body.body import Body
@@ -25,7 +24,8 @@ from dolfinx_slod._body.element_sums import summed_elements
 from dolfinx_slod._body.elements import ElementMatrices
 from dolfinx_slod._body.equal_elements import distinct
 from dolfinx_slod._body.lattice import Lattice, find_lattice
-from dolfinx_slod._body.vectors import global_numbers, summed_over_ranks, with_ghosts
+from dolfinx_slod._body.vectors import global_numbers, with_ghosts
+from dolfinx_slod._fine.block_matrix import BlockMatrix
 from dolfinx_slod._kernels.elements import mix_rows
 from dolfinx_slod._kernels.graphs import join_by_corners
 from dolfinx_slod._kernels.hashing import scramble
@@ -75,33 +75,14 @@ class HalfMesh:
             return None
         return coarsened(body, lattice, _halved([np.arange(len(x)) for x in lattice.planes]))
 
-    @cached_property
-    def interpolation(self) -> csr_array:
-        """The weight of each node of this level at each owned fine node."""
+    def interpolation(self) -> PETSc.Mat:
+        """The weight of each node of this level at each fine node, as a new matrix."""
         nodes, owned = self.body.V.dofmap.list, self.body.V.dofmap.index_map.size_local
         some = np.zeros(len(self.body.node_coordinates), dtype=np.int64)
         some[nodes.ravel()] = np.arange(nodes.size)
         cells, local = np.divmod(some[:owned], nodes.shape[1])
         weights = self.shapes[self.places[cells], local]
-        used = weights != 0
-        starts = np.append(0, used.sum(axis=1).cumsum())
-        shape = owned, self.index_map.size_local + self.index_map.num_ghosts
-        return csr_array((weights[used], self.corners[cells][used], starts), shape)
-
-    def prolong(self, x: NDArray) -> NDArray:
-        """The fine field of a field on this level. It vanishes on the Dirichlet dofs."""
-        ghosted = self._ghosted
-        ghosted.array[: len(x)] = x
-        ghosted.scatter_forward()
-        field = (self.interpolation @ ghosted.array.reshape(-1, self.body.bs)).ravel()
-        field[self._held] = 0.0
-        return field
-
-    def restrict(self, load: NDArray) -> NDArray:
-        """The transpose of :meth:`prolong`. It overwrites the load on the Dirichlet dofs."""
-        load[self._held] = 0.0
-        self._ghosted.array[:] = (self.interpolation.T @ load.reshape(-1, self.body.bs)).ravel()
-        return summed_over_ranks(self._ghosted)
+        return self._weights_at(self.body.V.dofmap.index_map, cells, weights)
 
     @cached_property
     def coarser(self) -> "HalfMesh":
@@ -110,7 +91,7 @@ class HalfMesh:
         return coarsened(self.body, self.lattice, _halved(self.kept))
 
     def from_coarser(self) -> PETSc.Mat:
-        """The interpolation from :attr:`coarser`, whose functions are among those of this level."""
+        """Like :meth:`interpolation`, from :attr:`coarser` to this level."""
         assert self.lattice is not None
         body, coarser, owned = self.body, self.coarser, self.index_map.size_local
         moves = (self.shapes > 0).any(axis=1)[self.places]
@@ -124,15 +105,16 @@ class HalfMesh:
             places = np.interp(x[own], x[theirs], np.arange(len(theirs)))
             t[:, axis] = places[parents + bits[corner, axis]] - parents // 2
         weights = np.where(bits, t[:, None], 1 - t[:, None]).prod(axis=2)
-        columns = global_numbers(coarser.index_map)[coarser.corners[cells]][weights > 0]
-        starts = np.append(0, (weights > 0).sum(axis=1).cumsum())
-        P = csr_array(
-            (weights[weights > 0], columns, starts), (owned, coarser.index_map.size_global)
-        )
-        P = csr_array(kron(P, eye_array(body.bs), format="csr"))
-        rows = self.index_map.local_range[0] * body.bs + np.arange(owned * body.bs)
-        shape = len(rows), coarser.index_map.size_local * body.bs
-        return summed_matrix(lasting_comm(body.comm), rows, P, shape)
+        return coarser._weights_at(self.index_map, cells, weights)
+
+    def _weights_at(self, nodes: IndexMap, cells: NDArray, weights: NDArray) -> PETSc.Mat:
+        """The matrix with these weights of the corners, for owned nodes that lie in these cells."""
+        used = weights != 0
+        columns = global_numbers(self.index_map)[self.corners[cells][used]]
+        starts = np.append(0, used.sum(axis=1).cumsum())
+        P = csr_array((weights[used], columns, starts), (len(cells), self.index_map.size_global))
+        shape = nodes.size_local, self.index_map.size_local
+        return summed_matrix(lasting_comm(self.body.comm), np.arange(*nodes.local_range), P, shape)
 
     def restricted(self, elements: ElementMatrices) -> tuple[NDArray, ElementMatrices]:
         """The corners of each owned fine cell's parent, and the cell's part of Pᵀ A P on them.
@@ -157,6 +139,12 @@ class HalfMesh:
         """Pᵀ A P, for the sum A of the matrices of all owned cells."""
         return summed_elements(self.index_map, *self.restricted(elements), "aij")
 
+    def blocks(self, elements: ElementMatrices, dtype: DTypeLike, factor: float) -> BlockMatrix:
+        """A multiple of that matrix, in the form in which it is applied."""
+        (corners, parts), owned = self.restricted(elements), self.index_map.size_local
+        nodes = global_numbers(self.index_map)[corners]
+        return BlockMatrix.of_elements(self.body.comm, owned, nodes, parts, dtype, factor)
+
     @cached_property
     def narrowness(self) -> float:
         """The narrowest cut through the middle of each rank's part, as a share of a plane cut.
@@ -177,14 +165,6 @@ class HalfMesh:
     @cached_property
     def _by_parent(self) -> NDArray:
         return self.corners[: len(self.body.fine_cells), 0].argsort(kind="stable")
-
-    @cached_property
-    def _held(self) -> NDArray:
-        return np.flatnonzero(~self.body.free)
-
-    @cached_property
-    def _ghosted(self) -> la.Vector:
-        return la.vector(self.index_map, self.body.bs)
 
 
 def _narrowest_cut(cells: NDArray, x: NDArray) -> NDArray:

@@ -22,7 +22,7 @@ def refuse_hourglass_modes(body: Body, elements: ElementMatrices, motions: Motio
         return
     fine = FineOperator(body, elements, motions.null)
     with suppress(ConvergenceError):
-        solve = on_fine_matrix(fine, motions.slow, SolverOptions()).apply
+        solve = on_fine_matrix(fine, SolverOptions()).apply
         softest = solve(fine.effective(fine.diagonal * solve(fine.rough_load())))
         if np.greater_equal(*fine.energy_norm(softest)):
             return

@@ -6,7 +6,7 @@ So the block of modes is widened until the rest of the spectrum is shown to lie 
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 
 import numpy as np
@@ -18,7 +18,8 @@ from dolfinx_slod._fine.checked_cg import CheckedCG
 from dolfinx_slod._fine.definite import floor_outside
 from dolfinx_slod._fine.lobpcg import ModeBlock, lower_bounds
 from dolfinx_slod._fine.operator import FineOperator
-from dolfinx_slod._fine.rows import combine_in_place
+from dolfinx_slod._fine.routes import Work
+from dolfinx_slod._fine.rows import BATCH, combine_in_place
 from dolfinx_slod._parallel.memory import require_memory
 from dolfinx_slod._parallel.progress import step_counter
 
@@ -40,6 +41,7 @@ _ABOVE_NOISE, _MOVE = 1e3, 100
 _VISIBLE = 1e8  # A mode so many times above the shift still shows its mass.
 # Round-off draws a warning only if it is over this, as rtol may just ask for all that can be had.
 _NOTICEABLE = 1e-6
+_OF_ERROR = 0.5  # The bound is pessimistic, so this share of an error measures it well.
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,25 @@ class Modes:
     errors: NDArray
 
 
+@dataclass(frozen=True)
+class Accuracy:
+    """The relative error that each frequency may have.
+
+    If the modes only serve to measure the ``rough`` eigenvalues, a share of their error is allowed.
+    """
+
+    rtol: float
+    rough: NDArray = field(default_factory=lambda: np.zeros(0))
+
+
 def block_size(k: int) -> int:
     """The number of modes that are iterated, to find ``k``."""
     return k + max(_FEWEST_SPARE, round(_SPARE_SHARE * k))
+
+
+def work_of_modes(k: int) -> Work:
+    """The work of finding ``k`` modes, for the choice of a route."""
+    return Work(block_size(k), min(block_size(k), BATCH))
 
 
 def lowest_modes(
@@ -68,7 +86,7 @@ def lowest_modes(
     solver_for: Callable[[float], CheckedCG],
     shift: float,
     k: int,
-    rtol: float,
+    accuracy: Accuracy,
     max_steps: int,
     start: NDArray | None = None,
 ) -> Modes:
@@ -80,13 +98,13 @@ def lowest_modes(
         solver_for: Gives the solver of the stiffness plus a multiple of the mass.
         shift: A first such multiple, with which the sum is definite.
         k: The number of modes.
-        rtol: The relative error that each frequency may have.
+        accuracy: When to stop.
         max_steps: The steps after which :class:`ConvergenceError` is raised.
         start: Rows that are near some of the modes.
     """
-    if k > (unknowns := K.comm.allreduce(int(np.sum(K.free & K.periodic.is_master)))):
+    search = _Search(K, M, solver_for, k, accuracy)
+    if k > (unknowns := search.unknowns):
         raise SLODError(f"A mesh with {unknowns} unknowns has no {k} modes. Ask for fewer.")
-    search = _Search(K, M, solver_for, k, rtol)
     search.use_shift(shift)
     search.restart(min(block_size(k), unknowns), start)
     del start
@@ -123,9 +141,11 @@ class _Search:
         M: FineOperator,
         solver_for: Callable[[float], CheckedCG],
         k: int,
-        rtol: float,
+        accuracy: Accuracy,
     ) -> None:
-        self.K, self.M, self._solver_for, self.k, self.rtol = K, M, solver_for, k, rtol
+        self.K, self.M, self._solver_for, self.k, self.rtol = K, M, solver_for, k, accuracy.rtol
+        self._rough = np.pad(accuracy.rough[:k], (0, max(k - len(accuracy.rough), 0)))
+        self.unknowns = K.comm.allreduce(int(np.sum(K.free & K.periodic.is_master)))
         self._far_too_high = False
         self.floor: float | None = None
         self.missed: NDArray | None = None
@@ -177,10 +197,12 @@ class _Search:
         self._blur = 4 * _EPS * values**2 / values[0]
         self._allowed = np.max([2 * self.rtol * true, _RESOLVED * noise, 2 * self._blur], axis=0)
         self._allowed /= 1 + 4 * self.rtol
+        self._allowed = np.maximum(self._allowed, _OF_ERROR * np.minimum(self._rough - true, true))
         # A cluster may go on beyond the block, as long as it is this tight.
         slack = max(self._allowed[-1] / 2, noise[-1])
-        if self.floor is None and true[-1] <= noise[-1]:
-            return self._is_within(self.cg.slowest)  # Nothing lies under zero.
+        # Nothing lies under zero, or outside a block of all modes.
+        if self.floor is None and (true[-1] <= noise[-1] or len(block) == self.unknowns):
+            return self._is_within(self.cg.slowest)
         if self.floor is None:
             if not self._is_within(min(self.cg.slowest, max(self.gap, slack / values[-1]))):
                 return False

@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._body.body import Body
-from dolfinx_slod._body.element_sums import ElementProduct, summed_diagonal, summed_elements
+from dolfinx_slod._body.element_sums import summed_diagonal, summed_elements
 from dolfinx_slod._body.elements import ElementMatrices, Witness
 from dolfinx_slod._body.null_space import OpenMotions
-from dolfinx_slod._body.vectors import cells_around, with_ghosts
-from dolfinx_slod._parallel.petsc import destroying, lasting_comm, multiply
+from dolfinx_slod._body.vectors import cells_around, global_numbers, with_ghosts
+from dolfinx_slod._fine.block_matrix import BlockMatrix
+from dolfinx_slod._fine.cg import Vectors
+from dolfinx_slod._parallel.petsc import destroying, lasting_comm
 
 # The energy of a rigid motion comes out as round-off of up to this size, relative to its terms.
 _ENERGY_NOISE = 1e-15
@@ -87,22 +89,42 @@ class MatrixOperator:
         A.setOption(PETSc.Mat.Option.SPD, True)
         return A
 
-    def through(self, solve: Callable[[NDArray], NDArray]) -> Callable[[NDArray], NDArray]:
-        """Wrap a solver of :meth:`held`, so that it takes a fine load or each row of several."""
+    @cached_property
+    def blocks(self) -> BlockMatrix:
+        """The matrix, in the form in which it is applied."""
+        return self._blocks_of(self._as_aij())
+
+    def folded_blocks(self) -> BlockMatrix:
+        """Like :attr:`blocks`, but on the masters alone."""
+        return self._blocks_of(self.folded()) if self.periodic else self.blocks
+
+    @cached_property
+    def unit(self) -> float:
+        """The largest entry of the diagonal."""
+        return self.largest(self.diagonal) or 1.0
+
+    def through(self, solve: Callable[[NDArray], NDArray]) -> Callable[[Vectors], NDArray]:
+        """Wrap a solver of :meth:`held` for rows, so that it takes a fine load or several."""
         periodic, free = self.periodic, self.free
 
-        def correct(load: NDArray) -> NDArray:
-            if load.ndim == 2:
-                return np.array([correct(row) for row in load]).reshape(load.shape)
-            return periodic.unfold(solve(periodic.fold(load) * free)) * free
+        def correct(loads: Vectors) -> NDArray:
+            if isinstance(loads, np.ndarray) and loads.ndim == 1:
+                return correct([loads])[0]
+            rows = np.empty((len(loads), len(free)))
+            for row, load in zip(rows, loads, strict=True):
+                np.multiply(periodic.fold(load), free, out=row)
+            for row in (rows := solve(rows)):
+                np.multiply(periodic.unfold(row), free, out=row)
+            return rows
 
         return correct
 
-    def apply(self, u: NDArray) -> NDArray:
-        """A u, on all dofs; or that for each row of ``u``."""
-        if u.ndim == 2:
-            return np.array([self.apply(row) for row in u]).reshape(u.shape)
-        return self.periodic.average(self.multiply(u))
+    def apply(self, u: Vectors) -> NDArray:
+        """A u, on all dofs; or that for each of several."""
+        images = self.multiply(u)
+        for row in np.atleast_2d(images) if self.periodic else ():
+            row[:] = self.periodic.average(row)
+        return images
 
     def effective(self, load: NDArray) -> NDArray:
         """A load, less what the supports, opposite periodic sides and inertia take up."""
@@ -136,16 +158,21 @@ class MatrixOperator:
         """A load with an equal part of every mode, and the same on any number of ranks."""
         return self.effective(np.sqrt(3 * self.diagonal) * self.body.noise(seed))
 
-    def multiply(self, u: NDArray) -> NDArray:
-        """A u, for a field that need not be periodic."""
-        return multiply(self.matrix, u)
+    def multiply(self, u: Vectors) -> NDArray:
+        """Like :meth:`apply`, for fields that need not be periodic."""
+        single = isinstance(u, np.ndarray) and u.ndim == 1
+        return self.blocks.times([u])[0] if single else self.blocks.times(u)  # type: ignore[list-item]
+
+    def _blocks_of(self, A: PETSc.Mat) -> BlockMatrix:
+        with destroying(A):
+            return BlockMatrix.of_petsc(A, np.float64, bs=self.body.bs, side=self.body.bs)
 
     def _as_aij(self) -> PETSc.Mat:
         return self.matrix.convert("aij", PETSc.Mat())
 
 
 class FineOperator(MatrixOperator):
-    """The sum of the element matrices of all owned cells. If few differ, it is not assembled."""
+    """The sum of the element matrices of all owned cells."""
 
     def __init__(
         self, body: Body, elements: ElementMatrices, null: OpenMotions | None = None
@@ -179,12 +206,17 @@ class FineOperator(MatrixOperator):
         return contrast, bulk_ratio(body, elements)
 
     @cached_property
-    def _product(self) -> ElementProduct:
-        return ElementProduct(*self._parts)
+    def blocks(self) -> BlockMatrix:
+        """The matrix, in the form in which it is applied."""
+        return self._summed(global_numbers(self._parts[0]))
 
-    def multiply(self, u: NDArray) -> NDArray:
-        """A u, for a field that need not be periodic."""
-        return self._product(u) if self._product.pays else multiply(self.matrix, u)
+    def folded_blocks(self) -> BlockMatrix:
+        """Like :attr:`blocks`, but on the masters alone."""
+        return self._summed(self.periodic.masters) if self.periodic else self.blocks
+
+    def _summed(self, numbers: NDArray) -> BlockMatrix:
+        index_map, nodes, elements = self._parts
+        return BlockMatrix.of_elements(self.comm, index_map.size_local, numbers[nodes], elements)
 
     def _as_aij(self) -> PETSc.Mat:
         return super()._as_aij() if "matrix" in vars(self) else summed_elements(*self._parts, "aij")

@@ -1,101 +1,125 @@
-"""The preconditioners that need no coarse space: a PETSc solver on the fine or the half mesh."""
+"""The preconditioners that need no coarse space: multigrid, or PETSc on the fine matrix."""
 
-from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 
 from petsc4py import PETSc
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from dolfinx_slod._body.null_space import OpenMotions, create_solver
-from dolfinx_slod._fine.cg import Operator
-from dolfinx_slod._fine.chebyshev import ChebyshevJacobi
+from dolfinx_slod._fine.block_matrix import BlockMatrix
+from dolfinx_slod._fine.calibration import Cycle
 from dolfinx_slod._fine.half_mesh import HalfMesh
+from dolfinx_slod._fine.multigrid import Transfer, VCycle, in_enough_precision
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
+from dolfinx_slod._fine.routes import Route
 from dolfinx_slod._parallel.petsc import destroying, set_near_nullspace
 from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
 
-# The half mesh's matrix is singular for a free body, and where two corners move the same few nodes.
+# A lower level's matrix is singular for a free body, and where two corners move the same few nodes.
 # This share of its diagonal is added: far above round-off, and under the energy of slow motions.
-_SHIFT = 1e-12
+_SHIFTS = {np.dtype(np.float32): 1e-10, np.dtype(np.float64): 1e-12}
+# The degree of the smoother: on voxels, where the level under it is cheap; and elsewhere.
+_ON_VOXELS, _DEGREE = 2, 3
 
 
-@dataclass(frozen=True)
-class Cycle:
-    """A preconditioner of the fine system.
-
-    Attributes:
-        route: Its name, as :attr:`LinearProblem.route` gives it.
-        solver: The PETSc solver in it.
-        apply: Maps a load, or each row of several, to an approximate solution.
-        gain: On a slow mode, it acts as at least this over the diagonal.
-    """
-
-    route: str
-    solver: CheckedSolver
-    apply: Operator
-    gain: float = 1.0
+def build_cycle(fine: MatrixOperator, motions: NDArray, route: Route) -> Cycle:
+    """The preconditioner of a route. ``motions`` are the affine weights of the slow ones."""
+    if route.half is not None:
+        assert isinstance(fine, FineOperator)
+        build = partial(_on_half_mesh, fine, route.half, motions, route)
+    elif route.options.multigrid:
+        build = partial(_algebraic, fine, motions, route)
+    else:
+        return on_fine_matrix(fine, route.options)
+    # GAMG's lowest level would magnify the round-off in the balance of a free body's load.
+    if route.by_hand or (fine.null and route.options.multigrid):
+        return build(np.float64)
+    return in_enough_precision(fine, build, attrgetter("apply"))
 
 
-def on_fine_matrix(fine: MatrixOperator, motions: NDArray, options: SolverOptions) -> Cycle:
-    """A factorisation of the fine matrix, or GAMG with ``motions`` as its near null space."""
-    A, periodic, null = fine.held(), fine.periodic, fine.null
-    if options.multigrid:
-        set_near_nullspace(A, list(fine.body.affine(motions).T))
-        if null:
-            _raise_diagonal(A)
-        solver = CheckedSolver(A, options, name="multigrid")
-        return Cycle("gamg", solver, fine.through(solver.cycle))
+def on_fine_matrix(fine: MatrixOperator, options: SolverOptions) -> Cycle:
+    """PETSc's solver of the fine matrix: by default a factorisation."""
+    periodic, null = fine.periodic, fine.null
     momenta = np.array([periodic.fold(row) for row in null.momenta]).reshape(null.motions.shape)
     on_masters = OpenMotions(null.comm, null.motions * periodic.is_master, momenta)
-    solver = create_solver(A, on_masters, options, "fine")
-    route = "factorisation" if options.direct else "petsc"
-    return Cycle(route, solver, fine.through(solver.solve_array))
+    solver = create_solver(fine.held(), on_masters, options, "fine")
+    name = "factorisation" if options.direct else "petsc"
+    return Cycle(name, solver, fine.through(solver.solve_rows), is_exact=options.direct)
 
 
-def on_half_mesh(
-    fine: FineOperator,
-    half: HalfMesh,
-    smoother: ChebyshevJacobi,
-    motions: NDArray,
-    options: SolverOptions,
-    halvings: int,
+def _algebraic(fine: MatrixOperator, motions: NDArray, route: Route, dtype: DTypeLike) -> Cycle:
+    """GAMG's levels, with the motions as its near null space."""
+    set_near_nullspace(A := fine.held(), list(fine.body.affine(motions).T))
+    if fine.null:
+        _raise_diagonal(A, dtype)
+    solver = CheckedSolver(A, route.options, name="multigrid")
+    transfers, matrices = ([], []) if route.by_hand else _levels_of(solver, dtype, 1 / fine.unit)
+    if not transfers:
+        return Cycle("gamg", solver, fine.through(solver.cycle))
+    cycle = VCycle(fine, _DEGREE, dtype, solver.solve_lowest, transfers, matrices)
+    return Cycle("gamg", solver, cycle, cycle.gain)
+
+
+def _on_half_mesh(
+    fine: FineOperator, half: HalfMesh, motions: NDArray, route: Route, dtype: DTypeLike
 ) -> Cycle:
-    """A half-mesh correction between two smoothings, with ``halvings`` more levels under it."""
-    A = half.galerkin_matrix(fine.elements)
+    """The half mesh, further halvings of it, and then PETSc's solver or GAMG's levels."""
+    body, options, scale = fine.body, route.options, 1 / fine.unit
+    transfers, matrices = [Transfer.of(half.interpolation(), dtype, body.bs)], []
+    for _ in range(route.halvings):
+        matrices.append(half.blocks(fine.elements, dtype, scale))
+        transfers.append(Transfer.of(half.from_coarser(), dtype, body.bs))
+        half = half.coarser
     # PETSc has absolute thresholds for its pivots, so the units are taken out.
-    unit = _raise_diagonal(A)
-    A.scale(1 / unit)
-    if not options.direct and not halvings:
-        set_near_nullspace(A, list(fine.body.affine(motions, half.coordinates).T))
-    levels, level = [], half
-    for _ in range(halvings):
-        levels.append(
-            (level.from_coarser(), matrix := level.coarser.galerkin_matrix(fine.elements))
-        )
-        _raise_diagonal(matrix)
-        matrix.scale(1 / unit)
-        level = level.coarser
-    solver = CheckedSolver(A, options, name="coarse", levels=levels)
-    solve = solver.cycle if options.multigrid or options.direct else solver.solve_array
+    (A := half.galerkin_matrix(fine.elements)).scale(scale)
+    diagonal = _raise_diagonal(A, dtype)
+    if not options.direct:
+        set_near_nullspace(A, list(body.affine(motions, half.coordinates).T))
+    solver = CheckedSolver(A, options, name="coarse")
+    solve = solver.cycle if options.multigrid or options.direct else solver.solve_rows
+    null = _open_motions(fine, half, diagonal)
+    if options.multigrid and not route.by_hand and (lower := _levels_of(solver, dtype, 1.0))[0]:
+        matrices += [half.blocks(fine.elements, dtype, scale), *lower[1]]
+        transfers += lower[0]
+        solve, null = solver.solve_lowest, OpenMotions.none(fine.comm, 0)
 
-    def correct(load: NDArray) -> NDArray:
-        if load.ndim == 2:
-            return np.array([correct(row) for row in load]).reshape(load.shape)
-        # Round-off unbalances the residual a little, and the tiny shift would magnify that.
-        load = half.restrict(fine.null.balanced(load))
-        return fine.null.centred(half.prolong(solve(load) / unit))
+    def bottom(loads: NDArray) -> NDArray:
+        # Round-off unbalances a load a little, and the tiny shift would magnify that.
+        return scale * null.centred(solve(null.balanced(loads.T).T).T).T
 
-    return Cycle(half.name, solver, partial(smoother.cycle, correct), smoother.gain)
+    on_voxels = body.dim == 3 and body.V.ufl_element().degree == 1
+    cycle = VCycle(fine, _ON_VOXELS if on_voxels else _DEGREE, dtype, bottom, transfers, matrices)
+    return Cycle(half.name, solver, cycle, cycle.gain)
 
 
-def _raise_diagonal(A: PETSc.Mat) -> float:
-    """Make a semidefinite matrix definite, and return its largest diagonal entry."""
+def _levels_of(
+    solver: CheckedSolver, dtype: DTypeLike, factor: float
+) -> tuple[list[Transfer], list[BlockMatrix]]:
+    """GAMG's transfers, and multiples of the matrices between them."""
+    interpolations, matrices = solver.levels()
+    transfers = [Transfer.of(P, dtype) for P in interpolations]
+    return transfers, [BlockMatrix.of_petsc(A, dtype, factor=factor) for A in matrices]
+
+
+def _open_motions(fine: MatrixOperator, half: HalfMesh, weights: NDArray) -> OpenMotions:
+    """The open motions on a lower level, with momenta in these weights."""
+    if not fine.null:
+        return OpenMotions.none(fine.comm, len(weights))
+    motions = fine.body.affine(fine.null.weights, half.coordinates).T
+    gram = fine.comm.allreduce(motions * weights @ motions.T)
+    return OpenMotions(fine.comm, motions, np.linalg.solve(gram, motions * weights))
+
+
+def _raise_diagonal(A: PETSc.Mat, dtype: DTypeLike) -> NDArray:
+    """Make a semidefinite matrix definite, and return the diagonal that it had."""
     with destroying(A.getDiagonal()) as diagonal:
         largest, entries = diagonal.max()[1] or 1.0, diagonal.array_r.copy()
-        diagonal.array_w[:] = np.where(entries > 0, entries * (1 + _SHIFT), largest)
+        raised = entries * (1 + _SHIFTS[np.dtype(dtype)])
+        diagonal.array_w[:] = np.where(entries > 0, raised, largest)
         A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         A.setDiagonal(diagonal)
     A.setOption(PETSc.Mat.Option.SPD, True)
-    return largest
+    return entries

@@ -7,7 +7,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._body.vectors import free_dofs
-from dolfinx_slod._fine.checked_cg import CheckedCG, Goal
+from dolfinx_slod._fine.checked_cg import CheckedCG, Goal, Task
 from dolfinx_slod._fine.operator import MatrixOperator
 from dolfinx_slod._parallel.comm import any_rank
 
@@ -31,20 +31,27 @@ def reactions(
     for k, bc in enumerate(bcs):
         holder[~free_dofs(V, [bc])] = k
     residual, forces = fine.apply(u) - b, np.zeros((len(bcs), bs))
-    for axis in range(bs):
-        # The fields of all supports add up to a translation, so what is left is the last one's.
-        left = 1.0 * (along := component == axis)
-        for k in range(len(bcs)):
-            if not any_rank(fine.comm, (marks := along & (holder == k)).any()):
+    # The fields of all supports add up to a translation, so what is left is the last one's.
+    left, zero = (component == np.arange(bs)[:, None]).astype(float), np.zeros(len(u))
+    for k in range(len(bcs)):
+        tasks = {}
+        for axis in range(bs):
+            if not any_rank(
+                fine.comm, (marks := (along := component == axis) & (holder == k)).any()
+            ):
                 continue
             field = fine.periodic.shared_values(1.0 * marks, holder >= 0)
-            floor, zero = _LEAST_NORM * fine.energy_norm(field)[0], np.zeros(len(u))
+            goal = Goal(_RTOL, floor=_LEAST_NORM * fine.energy_norm(field)[0])
             last = not any_rank(fine.comm, (along & (holder > k)).any())
             # In a test between two plates, the solution is such a field but for an offset.
             guess = u - _offset(fine, u, holder > k, along) * along
-            start = np.where(fine.free, left, field) if last else cg.start(zero, field, [guess])
-            field = cg.refine(zero, start, Goal(_RTOL, floor=floor))[0]
-            forces[k, axis], left = fine.dot(field, residual), left - field
+            start = (
+                np.where(fine.free, left[axis], field) if last else cg.start(zero, field, [guess])
+            )
+            tasks[axis] = Task(zero, start, goal)
+        for axis, (field, _) in zip(tasks, cg.refine_all([*tasks.values()]), strict=True):
+            forces[k, axis] = fine.dot(field, residual)
+            left[axis] -= field
     return forces
 
 

@@ -38,15 +38,16 @@ from dolfinx_slod._fine.answers import relative_to_all, solve
 from dolfinx_slod._fine.definite import is_indefinite
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.mass import checked_mass
-from dolfinx_slod._fine.modes import lowest_modes
+from dolfinx_slod._fine.modes import Accuracy, lowest_modes, work_of_modes
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
 from dolfinx_slod._fine.reactions import reactions
+from dolfinx_slod._fine.routes import Work, choose_routes
 from dolfinx_slod._fine.solver import FineSolver
-from dolfinx_slod._fine.system import FineSystem
-from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._fine.system import FineForm
+from dolfinx_slod._kernels.runtime import computing
 from dolfinx_slod._parallel.comm import any_rank, collective
 from dolfinx_slod._parallel.petsc import destroying, multiply
-from dolfinx_slod._parallel.solver import CheckedSolver
+from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
 
 # From so many unknowns on, by dimension, multigrid is far faster than a factorisation.
 _LARGE = {2: 1_000_000, 3: 50_000}
@@ -58,7 +59,6 @@ EXACT = 1e-8
 _EXACT_SOLVES, _COUNTLESS = 3, 1e9
 # A negative energy under this share of the diagonal is round-off.
 _SLACK = 1e-13
-_SOLVES_PER_MODE = 10  # For choosing a route.
 # A direct solve has failed if its squared relative error is over this.
 _DIRECT_ERROR = 1e-8
 
@@ -90,7 +90,7 @@ def fine_solution(
     check_between("rtol", rtol, 0, 1)
     load = LoadSum(L, V, Compiler()).assemble(checked=False)
     if _is_large(V):
-        with suppress(SLODError), single_threaded():
+        with suppress(SLODError), computing():
             check_space(V)
             cg = _solver_of_any_form(a, form, Body(V, free_dofs(V, bcs)))
             prescribed = dirichlet_data(V, bcs)
@@ -104,9 +104,9 @@ def fine_solution(
     return as_function(V, u, "fine_solution")
 
 
-def reference_system(a: ufl.Form, body: Body, solves: float) -> FineSystem:
-    """The system of ``method="fine"``, which factorises a small problem whatever that costs."""
-    return FineSystem(a, body, solves=solves if _is_large(body.V) else _COUNTLESS)
+def reference_work(V: fem.FunctionSpace, work: Work) -> Work:
+    """The work of ``method="fine"``, which factorises a small problem whatever that costs."""
+    return work if _is_large(V) else Work(_COUNTLESS)
 
 
 def _is_large(V: fem.FunctionSpace) -> bool:
@@ -117,36 +117,42 @@ def _solver_of_any_form(a: ufl.Form, compiled: fem.Form, body: Body) -> FineSolv
     """A solver on the element matrices, or on dolfinx's matrix if they fail, as with dS terms."""
     with suppress(SLODError):
         check_cellwise(a, "a")
-        return FineSystem(a, body, solves=_EXACT_SOLVES).cg
+        return FineForm(a, body).system().solver(Work(_EXACT_SOLVES))
     A = assemble_matrix(compiled, kind="baij")
     A.assemble()
-    return FineSolver(MatrixOperator(body, A), None, rigid_weights(body.dim, body.bs))
+    return _solver(MatrixOperator(body, A), None, Work())
+
+
+def _solver(fine: MatrixOperator, half: HalfMesh | None, work: Work) -> FineSolver:
+    routes = choose_routes(fine, half, SolverOptions(), work)
+    return FineSolver(fine, rigid_weights(fine.body.dim, fine.body.bs), routes)
 
 
 class ExactProblem:
-    """A :func:`reference_system` with its load, used like a :class:`LinearProblem`."""
+    """The solver of :func:`reference_work` with its load, used like a :class:`LinearProblem`."""
 
     def __init__(self, a: ufl.Form, L: Load, bcs: Sequence[fem.DirichletBC], rtol: float) -> None:
         self._V, self._bcs, self._rtol = space_of(a), bcs, rtol
         self._load = LoadSum(L, self._V, Compiler()).assemble()
-        with single_threaded():
-            self._fine = reference_system(a, Body(self._V, free_dofs(self._V, bcs)), 1)
-            self.solver, self.route = self._fine.solver.ksp, self._fine.route
+        with computing():
+            self._system = FineForm(a, Body(self._V, free_dofs(self._V, bcs))).system()
+            self._cg = self._system.solver(reference_work(self._V, Work()))
+            self.solver, self.route = self._cg.solver.ksp, self._cg.route
 
     def solve(self) -> fem.Function:
         """Return the solution, and set ``error_estimate`` and ``iterations``."""
-        system = self._fine
-        offset, lifting = system.split_offset(dirichlet_data(self._V, self._bcs))
-        with single_threaded():
-            goal = relative_to_all(system.cg, lifting := lifting * ~system.free, self._rtol)
-            self._u, found = solve(system.cg, self._load, lifting, goal)
-        self.error_estimate, self.iterations, self.route = found.error, found.steps, system.route
+        system, cg = self._system, self._cg
+        offset, lifting = system.motions.split_offset(dirichlet_data(self._V, self._bcs))
+        with computing():
+            goal = relative_to_all(cg, lifting := lifting * ~system.free, self._rtol)
+            self._u, found = solve(cg, self._load, lifting, goal)
+        self.error_estimate, self.iterations, self.route = found.error, found.steps, cg.route
         return as_function(self._V, self._u + offset, "fine_solution")
 
     def reactions(self) -> NDArray:
         """Return the force of each support on the body, after :meth:`solve`."""
-        with single_threaded():
-            return reactions(self._fine.cg, self._V, self._bcs, self._load, self._u)
+        with computing():
+            return reactions(self._cg, self._V, self._bcs, self._load, self._u)
 
 
 def fine_modes(
@@ -193,7 +199,8 @@ def exact_modes(
     """
     body = Body(V := space_of(a), free_dofs(V, bcs))
     K = FineOperator(body, checked_matrices(a, body, Compiler()))
-    M, half, routes = checked_mass(mass, body, Compiler()), HalfMesh.of(body), []
+    M, half = checked_mass(mass, body, Compiler()), HalfMesh.of(body)
+    solvers: list[FineSolver] = []
     doubtful = may_be_indefinite(body, K.elements) and (
         not K.is_symmetric() or is_indefinite(K, _SLACK)
     )
@@ -201,14 +208,14 @@ def exact_modes(
         check_elements(body, K.elements)
 
     def solver_for(shift: float) -> FineSolver:
-        motions = rigid_weights(body.dim, body.bs)
-        cg = FineSolver(K.plus(shift, M), half, motions, solves=_SOLVES_PER_MODE * k)
-        routes.append(cg.cycle.route)
+        cg = _solver(K.plus(shift, M), half, work_of_modes(k))
+        solvers[:] = [cg]
         return cg
 
-    with single_threaded():
-        found = lowest_modes(K, M, solver_for, K.small_shift(M), k, rtol, _MAX_STEPS)
-    return found.values, numbered_functions(V, found.shapes, "fine_mode"), found.errors, routes[-1]
+    with computing():
+        found = lowest_modes(K, M, solver_for, K.small_shift(M), k, Accuracy(rtol), _MAX_STEPS)
+    modes = numbered_functions(V, found.shapes, "fine_mode")
+    return found.values, modes, found.errors, solvers[0].route
 
 
 def solve_directly(A: PETSc.Mat, rhs: NDArray) -> NDArray:

@@ -11,20 +11,19 @@ import numpy as np
 
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
+from dolfinx_slod._parallel.factor_cost import FactorCost
 from dolfinx_slod._parallel.memory import available_memory
 from dolfinx_slod._parallel.solver import EXACT_BOTTOM, MULTIGRID, SolverOptions
 
-# Seconds per unknown, by dimension: MUMPS's overhead beside its arithmetic, and GAMG's setup.
-_ANALYSIS = {1: 2e-6, 2: 6e-6, 3: 12e-6}
+# Seconds per unknown, by dimension: GAMG's setup, its cycle, and the smoothings on one level.
 _GAMG_SETUP = {1: 3e-6, 2: 5e-6, 3: 20e-6}
-# Seconds per unknown, by dimension: one cycle of GAMG, and the smoothings around the half mesh.
-_CYCLE = {1: 1e-7, 2: 2e-7, 3: 5e-7}
-_SMOOTHING = {1: 1e-7, 2: 1e-7, 3: 1.3e-7}
-# The rate of MUMPS in flop/s, and the time of a solve for each entry of its factor.
-_FLOPS, _SUBSTITUTION = 1.5e10, 2e-9
+_CYCLE = {1: 1e-7, 2: 2e-7, 3: 3e-7}
+_SMOOTHING = {1: 1e-7, 2: 1e-7, 3: 1e-7}
+# In a block, each further column takes this share of the first one's smoothing.
+_FURTHER_COLUMN = 0.3
 # Fitted to MUMPS: the entries and flops of a factor per square and cube of the unknowns on a cut,
-# the weight of its n log n entries, and the bytes of an entry.
-_CUT_ENTRIES, _CUT_FLOPS, _FILL, _ENTRY_BYTES = 10, 8, 4, 12
+# and the weight of its n log n entries.
+_CUT_ENTRIES, _CUT_FLOPS, _FILL = 10, 16, 4
 # Nested dissection misses the narrowest cut, by this share of the way to a plane cut.
 _MISSED_CUT = 0.25
 _SAMPLED_CELLS = 1000  # So many on each rank are enough for the mean width of a cell.
@@ -55,21 +54,20 @@ _FEWEST, _LARGEST_SHARE = 50, 0.6
 
 #: One cycle of GAMG. Its coarsest level is singular where an aggregate has too few nodes.
 GAMG = {"pc_gamg_esteig_ksp_type": "cg", **MULTIGRID, **EXACT_BOTTOM}
-#: One cycle over given levels.
-GEOMETRIC = {
-    "pc_type": "mg",
-    "mg_levels_ksp_max_it": 2,
-    "mg_levels_pc_type": "jacobi",
-    "mg_levels_esteig_ksp_type": "cg",
-    "mg_levels_esteig_ksp_max_it": 20,
-    **EXACT_BOTTOM,
-    "mg_coarse_pc_type": "cholesky",
-}
 # Under so many unknowns GAMG has few levels, and is faster if it does not smooth its aggregates.
 _FEW_LEVELS = 300_000
 _UNSMOOTHED = {"pc_gamg_agg_nsmooths": 0, "mg_levels_esteig_ksp_max_it": 20}
 # It then takes this share of the time to set itself up.
 _UNSMOOTHED_SETUP = 1 / 3
+_NO_FACTOR = FactorCost(0, 0, 0, 0)
+
+
+@dataclass(frozen=True)
+class Work:
+    """About how many loads will be solved for to three digits, and how many of them at a time."""
+
+    solves: float = 1
+    columns: int = 1
 
 
 @dataclass(frozen=True)
@@ -80,35 +78,58 @@ class Route:
         half: The level under the fine one; None, if PETSc gets the fine matrix.
         options: The options of PETSc's solver.
         setup: The seconds until the first step.
-        step: The seconds of a step.
-        steps: The steps of one solve, with those for its estimate.
-        bytes: The memory of its factor on all ranks, if it has one.
+        smoothing: The seconds of a step for one column, without its factor.
+        steps: The steps of all the work, with those for its estimate.
+        factor: Its factor, if it has one.
         halvings: The further half meshes under the first.
+        columns: Those that a step takes together.
+        by_hand: Whether the user has chosen PETSc's preconditioner, which is then used as it is.
     """
 
     half: HalfMesh | None
     options: SolverOptions
-    setup: float
-    step: float
-    steps: float
-    bytes: float = 0.0
+    setup: float = 0.0
+    smoothing: float = 1.0
+    steps: float = 1.0
+    factor: FactorCost = _NO_FACTOR
     halvings: int = 0
+    columns: int = 1
+    by_hand: bool = False
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it factorises the fine matrix."""
+        return self.half is None and self.options.direct
+
+    @property
+    def exactness(self) -> tuple[bool, bool, int]:
+        """Orders routes by how near their preconditioners are to the inverse."""
+        return self.is_exact, self.options.direct, -self.halvings
+
+    @property
+    def bytes(self) -> float:
+        """The memory of its factor on all ranks."""
+        return self.factor.bytes
 
     @property
     def seconds(self) -> float:
-        """The time of one solve."""
-        return self.setup + self.steps * self.step
+        """The time of all the work."""
+        return self.setup + self.steps * self.step(self.columns) / self.columns
+
+    def step(self, columns: int) -> float:
+        """The time of a step for so many columns."""
+        return self.smoothing * (1 + _FURTHER_COLUMN * (columns - 1)) + self.factor.solving(columns)
 
 
 def choose_routes(
-    fine: MatrixOperator, half: HalfMesh | None, user: SolverOptions, solves: float
+    fine: MatrixOperator, half: HalfMesh | None, user: SolverOptions, work: Work
 ) -> list[Route]:
     """The route to take, and then those to change to if its steps stall. Collective."""
-    costs, room = _Costs(fine, half, user, solves), fine.comm.size * available_memory(fine.comm)
+    costs, room = _Costs(fine, half, user, work), fine.comm.size * available_memory(fine.comm)
     half, factor = costs.half, costs.direct(None)
     last = [replace(factor, options=SolverOptions())] if factor.bytes < room else []
     if user.iterative:
-        chosen = costs.algebraic(half)
+        chosen = replace(costs.algebraic(half), by_hand=True)
         is_gamg = user.complete()["pc_type"] == "gamg"
         return [chosen if is_gamg else replace(chosen, options=user), *last]
 
@@ -118,7 +139,7 @@ def choose_routes(
     jumps = fine.body.dim == 2 and costs.contrast > _HIGH_CONTRAST and costs.unknowns > _MANY_IN_2D
     stalls = costs.bulk > _INCOMPRESSIBLE or jumps
     sooner = factor.seconds < order[0].seconds
-    if (stalls and fine.body.dim == 2) or (sooner and (stalls or solves > 1)):
+    if (stalls and fine.body.dim == 2) or (sooner and (stalls or work.solves > 1)):
         return [factor]
     return [*order, factor]
 
@@ -150,9 +171,9 @@ class _Costs:
     """The routes of one problem, each with what it should cost."""
 
     def __init__(
-        self, fine: MatrixOperator, half: HalfMesh | None, user: SolverOptions, solves: float
+        self, fine: MatrixOperator, half: HalfMesh | None, user: SolverOptions, work: Work
     ) -> None:
-        self._dim, self._bs, self._user, self._solves = fine.body.dim, fine.body.bs, user, solves
+        self._dim, self._bs, self._user, self._work = fine.body.dim, fine.body.bs, user, work
         self.unknowns = fine.body.V.dofmap.index_map.size_global * self._bs
         useful = self.unknowns >= _FEWEST and self._size(half) <= _LARGEST_SHARE * self.unknowns
         self.half = half if useful else None
@@ -160,48 +181,58 @@ class _Costs:
         self._narrowness = _MISSED_CUT + (1 - _MISSED_CUT) * narrowest
         self._across = self._narrowness * _cross_section(fine)
         self.contrast, self.bulk = fine.hardness() if isinstance(fine, FineOperator) else (1.0, 1.0)
-        self._steps = _STEPS * (1 + solves) / 2 * max(self.bulk / _COMPRESSIBLE, 1) ** 0.5
+        self._steps = _STEPS * (1 + work.solves) / 2 * max(self.bulk / _COMPRESSIBLE, 1) ** 0.5
 
     def direct(self, half: HalfMesh | None) -> Route:
         """MUMPS on the half mesh, or on the fine one."""
-        setup, solve, memory = self._factor(self._size(half))
-        steps = 2 * self._solves if half is None else self._steps
-        return Route(half, self._user, setup, self._smoothing(half) + solve, steps, memory)
+        factor, steps = (
+            self._factor(self._size(half)),
+            self._steps if half else 2 * self._work.solves,
+        )
+        return self._route(half, self._user, factor.making(), 0.0, steps, factor)
 
     def algebraic(self, half: HalfMesh | None) -> Route:
         """GAMG on the half mesh, or on the fine one."""
         size, dim = self._size(half), self._dim
-        affordable = _BOTTOM * self.unknowns / (_WIDE_STENCILS * self._factor(size)[0])
+        affordable = _BOTTOM * self.unknowns / (_WIDE_STENCILS * self._factor(size).making())
         bottom = size * min(affordable**0.5, _BOTTOM_SHARE)
         options = GAMG | {"pc_gamg_coarse_eq_limit": round(np.clip(bottom, *_BOTTOM_SIZES))}
         options |= _RESPECT_JUMPS if self.contrast > _HIGH_CONTRAST else {}
-        step = self._smoothing(half) + _CYCLE[dim] * size
         steps = self._steps * (_MORE_WITH_GAMG if half is None else _MORE_WITH_GAMG / 2)
-        return Route(half, self._user.over(options), _GAMG_SETUP[dim] * size, step, steps)
+        setup, cycle = _GAMG_SETUP[dim] * size, _CYCLE[dim] * size
+        return self._route(half, self._user.over(options), setup, cycle, steps)
 
     def geometric(self, half: HalfMesh, halvings: int) -> Route:
         """So many further half meshes, and MUMPS on the last."""
         size = self._size(half)
-        setup, solve, memory = self._factor(size * (size / self.unknowns) ** halvings)
-        setup += _HALVING * self.unknowns * halvings
-        step = self._smoothing(half) + _CYCLE[self._dim] * size / 2 + solve
+        factor = self._factor(size * (size / self.unknowns) ** halvings)
+        setup = factor.making() + _HALVING * self.unknowns * halvings
         steps = self._steps * (_MORE_WITH_HALVING / self._narrowness**_NARROWNESS_POWER) ** halvings
-        return Route(half, self._user.over(GEOMETRIC), setup, step, steps, memory, halvings)
+        route = self._route(half, self._user, setup, _CYCLE[self._dim] * size / 2, steps, factor)
+        return replace(route, halvings=halvings)
+
+    def _route(
+        self,
+        half: HalfMesh | None,
+        options: SolverOptions,
+        setup: float,
+        below: float,
+        steps: float,
+        factor: FactorCost = _NO_FACTOR,
+    ) -> Route:
+        smoothing = below + (0.0 if half is None else _SMOOTHING[self._dim] * self.unknowns)
+        return Route(half, options, setup, smoothing, steps, factor, columns=self._work.columns)
 
     def _size(self, half: HalfMesh | None) -> float:
         return self.unknowns if half is None else half.index_map.size_global * self._bs
 
-    def _smoothing(self, half: HalfMesh | None) -> float:
-        return 0.0 if half is None else _SMOOTHING[self._dim] * self.unknowns
-
-    def _factor(self, size: float) -> tuple[float, float, float]:
-        """The seconds to make a Cholesky factor and to use it, and its bytes, fitted to MUMPS's."""
+    def _factor(self, size: float) -> FactorCost:
+        """The Cholesky factor of a level with so many unknowns."""
         across = self._across * (size / self.unknowns) ** (1 - 1 / self._dim)
         entries = _CUT_ENTRIES * across**2 + _FILL * self._bs * size * np.log2(
             2 + across / self._bs
         )
-        setup = _ANALYSIS[self._dim] * size + _CUT_FLOPS * across**3 / _FLOPS
-        return setup, _SUBSTITUTION * entries, _ENTRY_BYTES * entries
+        return FactorCost(size, size * self._bs * 3**self._dim, entries, _CUT_FLOPS * across**3)
 
 
 def _cross_section(fine: MatrixOperator) -> float:

@@ -1,92 +1,126 @@
-"""A form on a body, ready to be solved with no coarse space."""
+"""A form on a body, ready to be solved. It knows nothing of coarse cells."""
 
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+from mpi4py import MPI
 
 import ufl
+from numpy.typing import NDArray
 
 from dolfinx_slod._body.body import Body
 from dolfinx_slod._body.changes import Snapshot
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.element_checks import check_against_dolfinx, check_elements
-from dolfinx_slod._body.elements import ElementAssembler
+from dolfinx_slod._body.elements import ElementAssembler, ElementMatrices
 from dolfinx_slod._body.motions import Motions
+from dolfinx_slod._body.null_space import OpenMotions
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.hourglass import refuse_hourglass_modes
 from dolfinx_slod._fine.operator import FineOperator
+from dolfinx_slod._fine.routes import Work, choose_routes
 from dolfinx_slod._fine.solver import FineSolver
 from dolfinx_slod._parallel.petsc import lasting_comm
-from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
+from dolfinx_slod._parallel.solver import SolverOptions
 
 
-class FineSide:
-    """What a solver needs to know of the body, with or without a coarse space.
-
-    Attributes:
-        body: The body.
-        comm: The ranks.
-        free: Which fine dofs have no Dirichlet condition, not even across a periodic side.
-        periodic: The copies of dofs across periodic sides.
-        motions: The motions that cost little or nothing.
-        null: Those that nothing holds.
-        is_stale: Says whether the coefficients have changed since.
-        offsets, split_offset: As in :class:`Motions`.
-    """
-
-    def __init__(self, body: Body, motions: Motions, snapshot: Snapshot) -> None:
-        self.body, self.motions, self.null = body, motions, motions.null
-        self.comm, self.free, self.periodic = lasting_comm(body.comm), body.free, body.periodic
-        self.is_stale, self.mesh_moved = snapshot.is_stale, snapshot.mesh_moved
-        self.offsets, self.split_offset = motions.offsets, motions.split_offset
-
-
-class FineSystem(FineSide):
-    """The checked element matrices of a form, and the checked CG for their sum. Collective.
+class FineForm:
+    """A form with all that outlives a change of its coefficients. All methods are collective.
 
     Args:
         a: A symmetric positive definite form of dx, ds and dP terms.
         body: The body.
-        compiler: The options with which to compile the form.
+        compiler: The options with which to compile forms.
         may_float: Whether the user has allowed the motions that the supports leave open.
-        options: The user's options for PETSc's solver.
-        solves: About how many loads will be solved for, or more if many digits are wanted.
-        before: An earlier system on the same body, whose assembler and half mesh are reused.
     """
 
     def __init__(
-        self,
-        a: ufl.Form,
-        body: Body,
-        compiler: Compiler = Compiler(),
-        may_float: bool = False,
-        options: SolverOptions = SolverOptions(),
-        *,
-        solves: float = 1,
-        before: "FineSystem | None" = None,
+        self, a: ufl.Form, body: Body, compiler: Compiler = Compiler(), may_float: bool = False
     ) -> None:
-        snapshot, self._settings = Snapshot(body.V.mesh, [a]), (options, solves)
-        self._assembler: ElementAssembler
-        self._assembler = before._assembler if before else ElementAssembler(body.V, compiler)
-        elements = self._assembler.matrices(a, body.fine_cells, scaled=True)
-        check_elements(body, elements)
-        elements = check_against_dolfinx(a, body, elements, compiler)
-        motions = Motions(body, elements, may_float)
-        motions.refuse_mechanisms(elements)
-        refuse_hourglass_modes(body, elements, motions)
-        super().__init__(body, motions, snapshot)
-        self.fine = FineOperator(body, elements, self.null)
-        self._half: HalfMesh | None = before._half if before else HalfMesh.of(body)
+        self.a, self.body, self.compiler, self._may_float = a, body, compiler, may_float
+        self.assembler = ElementAssembler(body.V, compiler)
 
     @cached_property
-    def cg(self) -> FineSolver:
-        """The checked CG."""
-        return FineSolver(self.fine, self._half, self.motions.slow, *self._settings)
+    def half(self) -> HalfMesh | None:
+        """The level under the fine one, if there is one."""
+        return HalfMesh.of(self.body)
+
+    def elements(self, cells: NDArray | None = None, scaled: bool = True) -> ElementMatrices:
+        """The checked matrices of some owned cells, or of all; see :class:`ElementAssembler`."""
+        cells = self.body.fine_cells if cells is None else cells
+        check_elements(self.body, found := self.assembler.matrices(self.a, cells, scaled=scaled))
+        return check_against_dolfinx(self.a, self.body, found, self.compiler)
+
+    def system(self, elements: ElementMatrices | None = None) -> "FineSystem":
+        """The system of the present coefficients, whose element matrices may be given."""
+        body, elements = self.body, elements or self.elements()
+        motions = Motions(body, elements, self._may_float)
+        nearly_free = motions.refuse_mechanisms(elements)
+        refuse_hourglass_modes(body, elements, motions)
+        assemble = partial(FineOperator, body, elements, motions.null)
+        return FineSystem(self, Snapshot(body.V.mesh, [self.a]), motions, nearly_free, assemble)
+
+
+@dataclass(frozen=True, eq=False)
+class FineSystem:
+    """A form at one state of its coefficients: its operator, its motions, and its solvers.
+
+    Attributes:
+        form: The form.
+        snapshot: That state.
+        motions: The motions that cost little or nothing.
+        nearly_free: Whether some motion that is not open has next to no energy.
+        assemble: Makes the operator.
+    """
+
+    form: FineForm
+    snapshot: Snapshot
+    motions: Motions
+    nearly_free: bool
+    assemble: Callable[[], FineOperator]
 
     @property
-    def solver(self) -> CheckedSolver:
-        """PETSc's solver within its preconditioner."""
-        return self.cg.cycle.solver
+    def body(self) -> Body:
+        """The body."""
+        return self.form.body
 
     @property
-    def route(self) -> str:
-        """The name of that preconditioner."""
-        return self.cg.cycle.route
+    def free(self) -> NDArray:
+        """Which owned dofs have no Dirichlet condition, not even across a periodic side."""
+        return self.body.free
+
+    @property
+    def null(self) -> OpenMotions:
+        """The motions that nothing holds."""
+        return self.motions.null
+
+    @cached_property
+    def comm(self) -> MPI.Comm:
+        """The ranks."""
+        return lasting_comm(self.body.comm)
+
+    @cached_property
+    def operator(self) -> FineOperator:
+        """The operator, which is made when it is first needed."""
+        return self.assemble()
+
+    def solver(self, work: Work = Work(), options: SolverOptions = SolverOptions()) -> FineSolver:
+        """A new checked CG, on the route that is soonest for this work."""
+        routes = choose_routes(self.operator, self.form.half, options, work)
+        return FineSolver(self.operator, self.motions.slow, routes)
+
+    def plus(self, factor: float, mass: FineOperator) -> "FineSystem":
+        """The system whose operator has a multiple of a mass added. It has the same motions."""
+        return replace(self, assemble=lambda: self.operator.plus(factor, mass))
+
+    def afresh(self) -> "FineSystem":
+        """The system of the present coefficients, if they have left the motions as they were.
+
+        It holds no element matrices until its operator is needed.
+        """
+        form, null = self.form, self.null
+        snapshot = Snapshot(form.body.V.mesh, [form.a])
+        return replace(
+            self, snapshot=snapshot, assemble=lambda: FineOperator(form.body, form.elements(), null)
+        )

@@ -10,6 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._kernels.compiling import kernel
+from dolfinx_slod._kernels.tiles import add_product, load, store, zeros
+
+# The functions are repaired on so many nodes at a time, which stay in the fastest cache.
+_STRETCH = 64
 
 
 @kernel
@@ -175,3 +179,87 @@ def _dot(x: NDArray, y: NDArray) -> float:
     for i in range(len(x)):
         total += x[i] * y[i]
     return total
+
+
+@kernel
+def add_to_panels(
+    values: NDArray, t: NDArray, runs: NDArray, multipliers: NDArray, x: NDArray, panels: NDArray
+) -> None:
+    """Add Σ x_j φ_j for many columns at once.
+
+    The tiles of ``x`` are indexed [panel, function], and those of ``panels`` [panel, dof], with the
+    dofs by component and then by node. ``multipliers`` are indexed [component, motion, node].
+    """
+    (count, bs, _), column, nodes = values.shape, 0, multipliers.shape[2]
+    part = np.empty((bs, count, _STRETCH), multipliers.dtype)
+    for run in range(len(runs)):
+        for start in range(runs[run, 0], runs[run, 0] + runs[run, 1], _STRETCH):
+            size = min(_STRETCH, runs[run, 0] + runs[run, 1] - start)
+            _repaired(values, t, multipliers, column, start, size, part)
+            column += size
+            for p in range(len(panels)):
+                weights, panel = x[p], panels[p]
+                for c in range(bs):
+                    for i in range(np.uint64(size)):
+                        dof = np.uint64(c * nodes + start) + i
+                        tile = load(panel, dof)
+                        for j in range(np.uint64(count)):
+                            tile = add_product(tile, part[c, j, i], load(weights, j))
+                        store(panel, dof, tile)
+
+
+@kernel
+def weigh_panels(
+    values: NDArray, t: NDArray, runs: NDArray, multipliers: NDArray, x: NDArray, panels: NDArray
+) -> None:
+    """The transpose of :func:`add_to_panels`, which adds to ``x``."""
+    (count, bs, _), column, nodes = values.shape, 0, multipliers.shape[2]
+    # Four functions at a time share each tile that is loaded, and keep four sums in flight.
+    part = np.zeros((bs, count + 3, _STRETCH), multipliers.dtype)
+    for run in range(len(runs)):
+        for start in range(runs[run, 0], runs[run, 0] + runs[run, 1], _STRETCH):
+            size = min(_STRETCH, runs[run, 0] + runs[run, 1] - start)
+            _repaired(values, t, multipliers, column, start, size, part)
+            column += size
+            for p in range(len(panels)):
+                sums, panel = x[p], panels[p]
+                for j in range(0, count, 4):
+                    s0, s1, s2, s3 = load(sums, j), zeros(sums), zeros(sums), zeros(sums)
+                    for c in range(bs):
+                        f0, f1, f2, f3 = part[c, j], part[c, j + 1], part[c, j + 2], part[c, j + 3]
+                        for i in range(np.uint64(size)):
+                            tile = load(panel, np.uint64(c * nodes + start) + i)
+                            s0, s1 = add_product(s0, f0[i], tile), add_product(s1, f1[i], tile)
+                            s2, s3 = add_product(s2, f2[i], tile), add_product(s3, f3[i], tile)
+                    store(sums, j, s0)
+                    for k, more in ((j + 1, s1), (j + 2, s2), (j + 3, s3)):
+                        if k < count:
+                            store(sums, k, add_product(load(sums, k), 1.0, more))
+
+
+@kernel
+def _repaired(
+    values: NDArray,
+    t: NDArray,
+    multipliers: NDArray,
+    column: int,
+    start: int,
+    size: int,
+    out: NDArray,
+) -> None:
+    """The functions on consecutive nodes, as [component, function, node]."""
+    (count, bs, _), first, node = values.shape, np.uint64(column), np.uint64(start)
+    for j in range(count):
+        for c in range(bs):
+            for i in range(np.uint64(size)):
+                out[c, j, i] = 0.0
+            for k in range(t.shape[1]):
+                factor = t[j, k]
+                for i in range(np.uint64(size)):
+                    out[c, j, i] += factor * multipliers[c, k, node + i]
+        for i in range(np.uint64(size)):
+            w = out.dtype.type(0.0)
+            for c in range(bs):
+                w += out.dtype.type(values[j, c, first + i]) ** 2
+            for c in range(bs):
+                out[c, j, i] = values[j, c, first + i] + w * out[c, j, i]

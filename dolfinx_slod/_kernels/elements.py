@@ -148,7 +148,7 @@ def mix_rows(hashes: NDArray, table: NDArray, rows: NDArray) -> None:
     for e in range(len(hashes)):
         for row in rows[e]:
             for k in range(table.shape[1]):
-                hashes[e] = _mixed(hashes[e], table[row, k])
+                hashes[e] = mixed(hashes[e], table[row, k])
 
 
 @kernel
@@ -161,10 +161,10 @@ def mix_shapes(hashes: NDArray, x: NDArray, nodes: NDArray) -> None:
                 size = max(size, abs(x[node, axis] - origin))
             exponent = np.floor(np.log2(size) + _OFF_GRID)
             step = 2.0 ** (exponent - _SHAPE_BITS)
-            hashes[e] = _mixed(hashes[e], np.uint64(np.int64(exponent)))
+            hashes[e] = mixed(hashes[e], np.uint64(np.int64(exponent)))
             for node in nodes[e]:
                 steps = np.int64(np.floor((x[node, axis] - origin) / step + _OFF_GRID))
-                hashes[e] = _mixed(hashes[e], np.uint64(steps))
+                hashes[e] = mixed(hashes[e], np.uint64(steps))
 
 
 @kernel
@@ -188,6 +188,6 @@ def number_hashes(hashes: NDArray) -> NDArray:
 
 
 @kernel
-def _mixed(state: np.uint64, word: np.uint64) -> np.uint64:
+def mixed(state: np.uint64, word: np.uint64) -> np.uint64:
     state = (state ^ word ^ (word >> np.uint64(32))) * np.uint64(0xBF58476D1CE4E5B9)
     return (state ^ (state >> np.uint64(29))) * np.uint64(0x94D049BB133111EB) + np.uint64(1)

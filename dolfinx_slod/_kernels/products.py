@@ -1,62 +1,16 @@
-"""Compiled loops of the fine solver: products with element matrices, and sums of them."""
+"""Compiled loops of the fine solver: sums of vectors and of element matrices."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._kernels.compiling import kernel
 
-# So many elements of one kind make a matrix product that is efficient, and stays in the cache.
-_LONGEST_RUN = 128
-
 
 @kernel
-def multiply_by_runs(
-    matrices: NDArray,
-    kinds: NDArray,
-    scales: NDArray,
-    nodes: NDArray,
-    components: tuple[int, ...],
-    x: NDArray,
-    y: NDArray,
-) -> None:
-    """Add A x to y, with one matrix product for each run of consecutive elements of one kind.
-
-    ``matrices`` are transposed. ``components`` is a tuple of the block size's length, so that the
-    compiler knows that size. Unsigned indices spare Numba its test for negative ones.
-    """
-    bs, width, flat = np.uint64(len(components)), np.uint64(nodes.shape[1]), nodes.ravel()
-    values = np.empty((_LONGEST_RUN, matrices.shape[1]))
-    forces = np.empty_like(values)
-    u, f, start = values.ravel(), forces.ravel(), 0
-    while start < len(nodes):
-        end, limit = start + 1, min(start + _LONGEST_RUN, len(nodes))
-        while end < limit and kinds[end] == kinds[start]:
-            end += 1
-        first, count = np.uint64(start) * width, np.uint64(end - start) * width
-        for i in range(count):
-            dof = bs * np.uint64(flat[first + i])
-            for k in range(bs):
-                u[bs * i + k] = x[dof + k]
-        np.dot(values[: end - start], matrices[kinds[start]], forces[: end - start])
-        if len(scales):
-            for e in range(end - start):
-                for k in range(forces.shape[1]):
-                    forces[e, k] *= scales[start + e]
-        for i in range(count):
-            dof = bs * np.uint64(flat[first + i])
-            for k in range(bs):
-                y[dof + k] += f[bs * i + k]
-        start = end
-
-
-@kernel
-def chebyshev_step(
-    z: NDArray, step: NDArray, b: NDArray, image: NDArray, inverse: NDArray, old: float, new: float
-) -> None:
-    """Mix the last step with the Jacobi step for the residual ``b - image``, and add it to z."""
-    for i in range(len(z)):
-        step[i] = old * step[i] + new * inverse[i] * (b[i] - image[i])
-        z[i] += step[i]
+def mix_into(x: NDArray, keep: float, y: NDArray, add: float) -> None:
+    """x = keep x + add y, in one pass and with no temporary array."""
+    for i in range(len(x)):
+        x[i] = keep * x[i] + add * y[i]
 
 
 @kernel

@@ -2,10 +2,12 @@
 
 import gc
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
+
+from dolfinx_slod._kernels.scratch import reusing
 
 
 @cache
@@ -13,18 +15,23 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def single_threaded() -> AbstractContextManager:
-    """Hold BLAS to one thread: more slow down small blocks, and compete with other ranks."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextmanager
+def computing() -> Iterator[None]:
+    """Use large temporary arrays again, and hold BLAS to one thread.
+
+    More threads slow down small blocks, and compete with other ranks.
+    """
+    with _thread_pools().limit(limits=1, user_api="blas"), reusing():
+        yield
 
 
 @contextmanager
 def building() -> Iterator[None]:
-    """Use one BLAS thread, and pause the garbage collector: a build's objects form no cycles."""
+    """As :func:`computing`, and pause the garbage collector: a build's objects form no cycles."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
-        with single_threaded():
+        with computing():
             yield
     finally:
         if was_enabled:

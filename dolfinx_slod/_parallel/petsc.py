@@ -1,6 +1,6 @@
 """PETSc objects: where they live, and how matrices are put together."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
@@ -50,14 +50,28 @@ def multiply(A: PETSc.Mat, x: NDArray) -> NDArray:
     if x.ndim == 2:
         with destroying(dense_matrix(A.comm, x)) as X, destroying(A.matMult(X)) as product:
             return product.getDenseArray(readonly=True).copy()
-    x, image = np.require(x, float, ["C", "W"]), np.empty(A.getLocalSize()[0])
-    right, left = (
-        PETSc.Vec().createWithArray(array, size, comm=A.comm)
-        for array, size in zip((x, image), A.sizes[::-1], strict=True)
-    )
-    with destroying(right), destroying(left):
-        A.mult(right, left)
+    with as_vectors(A.comm, x, image := np.empty(A.getLocalSize()[0])) as vectors:
+        A.mult(*vectors)
     return image
+
+
+@contextmanager
+def as_vectors(comm: PETSc.Comm, given: NDArray, result: NDArray) -> Iterator[list[PETSc.Vec]]:
+    """Two vectors on this rank's entries, of which the second writes into its array."""
+    arrays = np.require(given, float, ["C", "W"]), result
+    vectors = [PETSc.Vec().createWithArray(x, (len(x), PETSc.DECIDE), comm=comm) for x in arrays]
+    with destroying(vectors[0]), destroying(vectors[1]):
+        yield vectors
+
+
+def on_rows(solve: Callable, comm: PETSc.Comm, loads: NDArray) -> NDArray:
+    """Call ``solve(B, X)`` on dense matrices whose columns are the rows of loads and result."""
+    result, size = np.zeros(loads.shape), ((loads.shape[1], None), (None, len(loads)))
+    arrays = np.require(loads, float, ["C", "W"]), result
+    B, X = (PETSc.Mat().createDense(size, array=rows.T, comm=comm) for rows in arrays)
+    with destroying(B), destroying(X):
+        solve(B, X)
+    return result
 
 
 def set_near_nullspace(A: PETSc.Mat, fields: Sequence[NDArray]) -> None:

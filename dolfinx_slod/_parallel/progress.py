@@ -28,6 +28,12 @@ def step_counter(comm: MPI.Comm, title: str, unknowns: int) -> tqdm:
     return tqdm(desc=title, unit=" CG steps", delay=_DELAY, leave=False, disable=not show)
 
 
+def counter(comm: MPI.Comm, title: str, unit: str) -> tqdm:
+    """A count of the work of a long run."""
+    hide = comm.rank != 0 or not _on_terminal()
+    return tqdm(desc=title, unit=unit, delay=_DELAY, leave=False, disable=hide)
+
+
 def say(comm: MPI.Comm, text: str) -> None:
     """Print a notice from rank 0, if the output goes to a terminal."""
     if comm.rank == 0 and _on_terminal():

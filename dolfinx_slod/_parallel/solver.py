@@ -1,6 +1,6 @@
 """The one place that sets up PETSc's linear solvers and MUMPS, and asks whether they worked."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError, SLODError, TooLargeError
 from dolfinx_slod._kernels.hashing import generic_vectors
-from dolfinx_slod._parallel.petsc import combination, dense_matrix, destroying, multiply
+from dolfinx_slod._parallel.petsc import as_vectors, combination, destroying, multiply, on_rows
 
 _prefixes = count()
 
@@ -29,6 +29,8 @@ _SINGULAR = (-6, -10, -40)
 # What MUMPS may add to its estimate of the workspace in each retry, in percent.
 _MORE_WORKSPACE = (100, 400, 1600, 6400)
 _PETSC_ERR_MEM = 55
+# MUMPS goes through its factor once for so many right-hand sides.
+_COLUMNS_AT_ONCE = "128"
 
 #: CG with algebraic multigrid. Fewer steps to estimate eigenvalues break it at high contrast.
 MULTIGRID = {"pc_type": "gamg", "pc_gamg_esteig_ksp_max_it": 30, "ksp_rtol": 1e-10}
@@ -106,6 +108,7 @@ class SolverOptions:
         settle("ksp_type", "preonly" if direct else "cg")
         if direct and settle("pc_factor_mat_solver_type", "mumps") == "mumps":
             _require_mumps()
+            settle("mat_mumps_icntl_27", _COLUMNS_AT_ONCE)
         if not PETSc.Sys.hasExternalPackage("mumps"):
             chosen = {k: v for k, v in chosen.items() if EXACT_BOTTOM.get(k, ...) != v}
         # PETSc would raise, where we want to explain.
@@ -136,7 +139,6 @@ class CheckedSolver:
         definite: False, if the matrix may not be positive definite.
         symmetric: Whether it is symmetric.
         name: What kind of solve this is, for messages.
-        levels: For ``pc_type="mg"``: the interpolation from each level under A, and its matrix.
     """
 
     def __init__(
@@ -147,7 +149,6 @@ class CheckedSolver:
         definite: bool = True,
         symmetric: bool = True,
         name: str = "coarse",
-        levels: Sequence[tuple[PETSc.Mat, PETSc.Mat]] = (),
     ) -> None:
         self._A, self._name, self._norm = A, name, A.norm(PETSc.NormType.INFINITY)
         self._comm = A.comm.tompi4py()
@@ -164,7 +165,6 @@ class CheckedSolver:
             self.ksp.setOptionsPrefix(options.prefix or f"dolfinx_slod_{next(_prefixes)}_")
             self.ksp.setOperators(A)
             self.ksp.setTolerances(rtol=_DEFAULT_RTOL, atol=0.0)
-            _set_levels(self.ksp.getPC(), levels)
             with _configured(self.ksp, chosen | extra, self.ksp.getOptionsPrefix()):
                 self.ksp.setUp()
                 self.ksp.getPC().setUpOnBlocks()
@@ -184,9 +184,7 @@ class CheckedSolver:
             self.ksp.solve(self._b, self._x)
             x = self._x.array_r.copy()
         elif self._direct:
-            with destroying(dense_matrix(self._A.comm, b)) as B, destroying(B.duplicate()) as X:
-                self.ksp.matSolve(B, X)
-                x = X.getDenseArray(readonly=True).copy()
+            x = on_rows(self.ksp.matSolve, self._A.comm, b.T).T
         else:
             # After a block of iterative solves, PETSc keeps only the verdict on the last.
             columns = [CheckedSolver.solve_array(self, column) for column in b.T]
@@ -194,12 +192,34 @@ class CheckedSolver:
         self._check(b, x)
         return x
 
+    def solve_rows(self, b: NDArray) -> NDArray:
+        """Solve for each row."""
+        return self.solve_array(b[0])[None] if len(b) == 1 else self.solve_array(b.T).T
+
     def cycle(self, b: NDArray) -> NDArray:
-        """Apply the preconditioner once, unchecked, for an outer CG that checks its own result."""
-        self._b.array_w[:] = b
-        self.ksp.getPC().apply(self._b, self._x)
+        """Apply the preconditioner to each row, unchecked, for a CG that checks its own result."""
+        return self._unchecked(self.ksp.getPC(), b)
+
+    def levels(self) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
+        """Multigrid's interpolations from the top down, and the matrices between them."""
+        pc = self.ksp.getPC()
+        numbers = range(pc.getMGLevels() - 1, 0, -1)
+        matrices = [pc.getMGSmoother(k).getOperators()[0] for k in numbers[1:]]
+        return [pc.getMGInterpolation(k) for k in numbers], matrices
+
+    def solve_lowest(self, b: NDArray) -> NDArray:
+        """Like :meth:`cycle`, on the level under the last of those interpolations."""
+        return self._unchecked(self.ksp.getPC().getMGCoarseSolve().getPC(), b)
+
+    def _unchecked(self, pc: PETSc.PC, b: NDArray) -> NDArray:
         self._cycled = True
-        return self._x.array_r.copy()
+        if len(b) > 1 and pc.getType() in ("cholesky", "lu"):
+            return on_rows(pc.matApply, self._A.comm, b)
+        images = np.empty(b.shape)
+        for row, image in zip(b, images, strict=True):
+            with as_vectors(self._A.comm, row, image) as vectors:
+                pc.apply(*vectors)
+        return images
 
     def report_cycles(self, steps: int) -> None:
         """Record the outer CG's steps and convergence in the KSP, where dolfinx's users look."""
@@ -272,15 +292,6 @@ def factorised(
         destroying(CheckedSolver(matrix, **options)) as solver,
     ):
         yield solver
-
-
-def _set_levels(pc: PETSc.PC, levels: Sequence[tuple[PETSc.Mat, PETSc.Mat]]) -> None:
-    if levels:
-        pc.setType("mg")
-        pc.setMGLevels(1 + len(levels))
-    for number, (interpolation, matrix) in enumerate(reversed(levels)):
-        pc.setMGInterpolation(number + 1, interpolation)
-        pc.getMGSmoother(number).setOperators(matrix)
 
 
 def _require_mumps() -> None:

@@ -72,13 +72,16 @@ class Layout(Body):
         arrived = Route(self.comm, self._owners[elements.cells[away]]).forward(elements[away])
         kinds = route.forward(np.where(away, -1, elements.kinds))
         kinds[kinds < 0] = -1 - np.arange(len(arrived))
-        kinds_of = self._split(labels[order], kinds[order])
+        scales = route.forward(np.where(away, 1.0, elements.scales))
+        kinds_of, scales_of = (self._split(labels[order], x[order]) for x in (kinds, scales))
 
         def matrices(index: int) -> NDArray:
-            own = kinds_of[index]
+            own, factors = kinds_of[index], scales_of[index]
             if own.min() >= 0:
-                return elements.table[own]
-            return np.array([elements.table[k] if k >= 0 else arrived[-1 - k] for k in own])
+                found = elements.table[own]
+            else:
+                found = np.array([elements.table[k] if k >= 0 else arrived[-1 - k] for k in own])
+            return found if (factors == 1).all() else found * factors.reshape(-1, 1, 1, 1, 1)
 
         return matrices
 

@@ -62,11 +62,11 @@ def checked_step(
     """
     body, fluid = system.body, system.fluid
     of_p, of_u = partial(_pressure_norms, system), partial(_norms, body)
-    p, w = np.where(fluid.free, p0, data.drains), data.moved.copy()
+    p, w = np.where(fluid.system.free, p0, data.drains), data.moved.copy()
     passes, tolerance = _Passes(rtol), float(np.clip(_AIM * rtol, _FINEST, _ROUGHEST))
 
     def force() -> NDArray:
-        return data.force + system.push(p - p0) - body.fine.apply(w)
+        return data.force + system.push(p - p0) - body.cg.fine.apply(w)
 
     def missing() -> NDArray:
         return data.inflow - system.drained(p) - system.stored(p - p0) - system.swell(w)
@@ -98,10 +98,10 @@ def checked_step(
 
 def _equilibrium(body: Levels, load: NDArray, u: NDArray, rtol: float) -> tuple[NDArray, float]:
     """The displacement under a load, from a guess; and the energy norm of its last correction."""
-    passes, load = _Passes(rtol), body.fine.effective(load)
+    passes, load = _Passes(rtol), body.cg.fine.effective(load)
     while True:
-        du = respond(body, load - body.fine.apply(u), _ROUGHEST)
-        u, errors = body.null.centred(u + du), _norms(body, du)
+        du = respond(body, load - body.cg.fine.apply(u), _ROUGHEST)
+        u, errors = body.system.null.centred(u + du), _norms(body, du)
         if (errors <= rtol * _norms(body, u)).all():
             return u, errors[0]
         if passes.at_round_off(_gross(body, du), _gross(body, u)):
@@ -135,8 +135,8 @@ class _Passes:
 
 def _norms(levels: Levels, field: NDArray) -> NDArray:
     """The energy norm, and the maximum norm, which also shows errors in soft parts."""
-    largest = levels.comm.allreduce(np.abs(field).max(initial=0.0), op=MPI.MAX)
-    return np.array([max(levels.fine.energy_norm(field)), largest])
+    largest = levels.system.comm.allreduce(np.abs(field).max(initial=0.0), op=MPI.MAX)
+    return np.array([max(levels.cg.fine.energy_norm(field)), largest])
 
 
 def _pressure_norms(system: PressureSystem, p: NDArray) -> NDArray:
@@ -146,7 +146,7 @@ def _pressure_norms(system: PressureSystem, p: NDArray) -> NDArray:
 
 def _gross(levels: Levels, field: NDArray) -> float:
     """The norm weighted by the matrix's diagonal. Round-off is in proportion to it."""
-    return float(np.sqrt(levels.fine.dot(field * levels.fine.diagonal, field)))
+    return float(np.sqrt(levels.cg.fine.dot(field * levels.cg.fine.diagonal, field)))
 
 
 def _ratio(errors: NDArray | float, norms: NDArray | float) -> float:

@@ -133,7 +133,7 @@ def _apparent_tensor(
     for group in conditions(sample, boundary):
         cases = [fields[i] for i in group.cases]
         solver = CaseSolver(a, cases, group, coarse, field_rtol, options)
-        errors[group.cases] = [solver.solve(field) for field in cases]
+        errors[group.cases] = solver.solve(cases)
         energies[np.ix_(group.cases, group.cases)] = solver.energy_products(cases)
         dim, route = max(dim, solver.dim), solver.route
         del solver

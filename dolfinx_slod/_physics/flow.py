@@ -19,12 +19,11 @@ from dolfinx_slod._body.vectors import (
     set_owned,
 )
 from dolfinx_slod._errors import SLODError, StaleSpaceError
-from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._kernels.runtime import computing
 from dolfinx_slod._physics.checked_step import Loading, checked_step
 from dolfinx_slod._physics.coarse_flow import CoarseFlow
 from dolfinx_slod._physics.pressure_system import Biot, PressureSystem
-from dolfinx_slod._space.coarse_space import CoarseSpace
-from dolfinx_slod._space.levels import Levels
+from dolfinx_slod._space.coarse_space import CoarseSpace, levels_of
 
 # An error estimate needs one digit.
 _ESTIMATE_RTOL = 0.1
@@ -69,7 +68,7 @@ class Flow:
     ) -> None:
         """Set the tolerance and the spaces, for the time step as it is now."""
         forms, self._rtol, self._spaces = self._forms, rtol, (elastic, scalar)
-        self._equations = PressureSystem(forms, Levels(elastic), Levels(scalar), slowest)
+        self._equations = PressureSystem(forms, levels_of(elastic), levels_of(scalar), slowest)
         self._snapshot = Snapshot(forms.V.mesh, [forms.a, forms.relaxed])
         if rtol is None:
             self._coarse = CoarseFlow(elastic, scalar, self._equations.coupling, forms)
@@ -78,19 +77,21 @@ class Flow:
         """Take the steps with the present data. If that fails, nothing has changed."""
         if self._snapshot.is_stale():
             raise StaleSpaceError("The coefficients have changed. Create a new problem.")
-        revisions = [self._equations.body.revision, self._equations.fluid.revision]
-        if revisions != [W.revision for W in self._spaces]:
+        if [self._equations.body, self._equations.fluid] != [*map(levels_of, self._spaces)]:
             self.solve_with(self._rtol, *self._spaces)
         system, body, fluid = self._equations, self._equations.body, self._equations.fluid
-        p, u = self.pressure.x.array[: len(fluid.free)].copy(), self._u
+        p, u = self.pressure.x.array[: len(fluid.system.free)].copy(), self._u
         load, inflow = self._load.assemble(), system.dt * self._inflow.assemble()
-        self._balance.require(body.body, body.null, load[:, None])
-        held = body.body.on_all_copies(dirichlet_data(self._forms.V, self._bcs)) * ~body.free
-        drains = fluid.body.on_all_copies(dirichlet_data(self._forms.Q, self._pressure_bcs))
+        self._balance.require(body.system.body, body.system.null, load[:, None])
+        held = (
+            body.system.body.on_all_copies(dirichlet_data(self._forms.V, self._bcs))
+            * ~body.system.free
+        )
+        drains = fluid.system.body.on_all_copies(dirichlet_data(self._forms.Q, self._pressure_bcs))
         # Differences are taken first, so that data which stays the same leaves no round-off.
         new = np.array([load, system.push(p), held]) - self._felt
         data, spent = Loading(load, inflow, drains, new[0] + new[1], new[2]), system.iterations
-        with single_threaded():
+        with computing():
             if self._rtol is None:
                 p, u, self._errors = self._galerkin_steps(data, p, held, steps)
             else:
@@ -99,7 +100,10 @@ class Flow:
                     data = replace(data, force=0 * load, moved=0 * load)
                 self._errors = lambda: errors
         self.iterations += system.iterations - spent
-        self._felt, self._u = np.array([load, system.push(p), held]), np.where(body.free, u, held)
+        self._felt, self._u = (
+            np.array([load, system.push(p), held]),
+            np.where(body.system.free, u, held),
+        )
         set_owned(self.pressure, p)
         set_owned(self._displacement, self._u)
 
@@ -114,7 +118,7 @@ class Flow:
         self, data: Loading, p: NDArray, held: NDArray, steps: int
     ) -> tuple[NDArray, NDArray, Callable[[], tuple[float, float]]]:
         system = self._equations
-        lifting = np.where(system.fluid.free, 0.0, data.drains - p)
+        lifting = np.where(system.fluid.system.free, 0.0, data.drains - p)
         w = self._galerkin_response(data.force + system.push(lifting), data.moved)
         r = data.inflow - system.drained(p + lifting) - system.stored(lifting) - system.swell(w)
         p = p + lifting + (change := self._coarse.change(r))
@@ -127,18 +131,20 @@ class Flow:
 
     def _galerkin_response(self, load: NDArray, held: NDArray) -> NDArray:
         body = self._equations.body
-        offset, u = body.split_offset(held)
+        offset, u = body.system.motions.split_offset(held)
         forces = partial(apply_form, self._stiffness, self._forms.V)
-        u = body.lifted_galerkin(load, u * ~body.free, forces)
-        return body.null.centred(u + offset)
+        u = body.cg.lifted(load, u * ~body.system.free, forces, body.system.comm)
+        return body.system.null.centred(u + offset)
 
     def _galerkin_errors(
         self, r: NDArray, change: NDArray, p: NDArray, load: NDArray, u: NDArray
     ) -> tuple[float, float]:
         system, body, spent = self._equations, self._equations.body, self._equations.iterations
-        with single_threaded():
+        with computing():
             missed = system.solve(r - system.apply(change, _RESIDUAL_RTOL), _ESTIMATE_RTOL)
             error, norm = (abs(system.dot(x, system.apply(x, _ESTIMATE_RTOL))) for x in (missed, p))
-            elastic = body.cg.estimate(load, body.split_offset(u)[1], _MAX_ESTIMATE_STEPS)
+            elastic = body.cg.estimate(
+                load, body.system.motions.split_offset(u)[1], _MAX_ESTIMATE_STEPS
+            )
         self.iterations += system.iterations - spent
         return float(np.sqrt(error / norm)) if error else 0.0, elastic.error

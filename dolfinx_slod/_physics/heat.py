@@ -12,8 +12,8 @@ from ufl.algorithms import expand_derivatives
 from dolfinx_slod._body.geometry import bounding_box
 from dolfinx_slod._patches.coarse_mesh import CoarseMesh
 from dolfinx_slod._solvers.linear_problem import LinearProblem
+from dolfinx_slod._space.coarse_space import levels_of
 from dolfinx_slod._space.create import create_coarse_space
-from dolfinx_slod._space.levels import Levels
 
 # The steps of the trial run whose temperatures become loads of the elastic space. Diffusion slows
 # down as it goes, so they grow geometrically.
@@ -107,7 +107,7 @@ class HeatConduction:
         increment.x.array[:] = self._rise.x.array - increment.x.array
         if self._projected[0] != W.revision:
             self._projected = (W.revision, W.project(storage))
-        stored, solver = W.restrict(ufl.action(storage, increment)), Levels(W).solver
+        stored, solver = W.restrict(ufl.action(storage, increment)), levels_of(W).solver
         change, total = W.stiffness.createVecs()
         for _ in range(steps - 1):
             change.array_w[:] = solver.solve_array(stored.array_r.copy())

@@ -5,8 +5,7 @@ S = dt K + C + B A⁻¹ Bᵀ.
 """
 
 from functools import cached_property, partial
-from types import SimpleNamespace
-from typing import Any, cast
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -19,7 +18,7 @@ from numpy.typing import NDArray
 from dolfinx_slod._body.checks import space_of
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._errors import ConvergenceError, SLODError
-from dolfinx_slod._fine.cg import NOTHING_HIDDEN, ConjugateGradients, System
+from dolfinx_slod._fine.cg import NOTHING_HIDDEN, ConjugateGradients, Equations
 from dolfinx_slod._fine.checked_cg import Goal
 from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.petsc import destroying, dot, multiply
@@ -93,14 +92,14 @@ class PressureSystem:
         self.coupling = _matrix(forms.load_of(ufl.TrialFunction(forms.Q)))
         self.push = partial(multiply, self.coupling)
         self.swell = partial(multiply, self.coupling.transpose(PETSc.Mat()))
-        self.dot, self._slowest = partial(dot, fluid.comm), slowest
+        self.dot, self._slowest = partial(dot, fluid.system.comm), slowest
         self._flow = _matrix(forms.flow)
         self._storage = None if forms.storage is None else _matrix(forms.storage)
-        self._one, self._size = np.ones(len(fluid.free)), self._flow.getSize()[0]
-        self._undrained = not any_rank(fluid.comm, not fluid.free.all())
+        self._one, self._size = np.ones(len(fluid.system.free)), self._flow.getSize()[0]
+        self._undrained = not any_rank(fluid.system.comm, not fluid.system.free.all())
         with destroying(self._flow.getDiagonal()) as diagonal:
             leaks = np.abs(multiply(self._flow, self._one)) > _CANCELLED * diagonal.array_r
-        self._sealed = self._undrained and not any_rank(fluid.comm, leaks.any())
+        self._sealed = self._undrained and not any_rank(fluid.system.comm, leaks.any())
         self._refuse_a_closed_vessel()
 
     def stored(self, p: NDArray) -> NDArray:
@@ -138,7 +137,7 @@ class PressureSystem:
         if not self._undrained:
             return 0.0, 0 * force
         w, capacity = self._uniform
-        total = self.dot(self._one, missing) - self.dot(w, self.body.fine.effective(force))
+        total = self.dot(self._one, missing) - self.dot(w, self.body.cg.fine.effective(force))
         return total / capacity, total / capacity * w
 
     def _slowest_mode(self) -> float:
@@ -148,7 +147,7 @@ class PressureSystem:
         almost no residual.
         """
         if self._slowest is None:
-            cg = self._start(self.fluid.fine.rough_load(), _ROUGHLY)
+            cg = self._start(self.fluid.cg.fine.rough_load(), _ROUGHLY)
             while cg.rho > NOTHING_HIDDEN:
                 self._step(cg)
             self._slowest = float(cg.ritz_values()[0])
@@ -168,12 +167,14 @@ class PressureSystem:
             mean = self.dot(self._one, residual) / self._uniform[1] if self._undrained else 0.0
             return respond(self.fluid, residual, rtol) + mean
 
-        system = SimpleNamespace(
+        system = Equations(
             apply=partial(self.apply, rtol=rtol),
-            effective=lambda load: self.fluid.periodic.average(load) * self.fluid.free,
+            effective=lambda load: (
+                self.fluid.system.body.periodic.average(load) * self.fluid.system.free
+            ),
             dot=self.dot,
         )
-        return ConjugateGradients(cast(System, system), precondition, r)
+        return ConjugateGradients(system, precondition, r)
 
     def _step(self, cg: ConjugateGradients) -> None:
         if cg.steps == _MAX_STEPS:
@@ -189,7 +190,7 @@ class PressureSystem:
         if not self._sealed or self.dot(self._one, self.stored(self._one)) > 0:
             return
         forces = self.push(self._one)
-        felt = self.body.periodic.average(forces) * self.body.free
+        felt = self.body.system.body.periodic.average(forces) * self.body.system.free
         if self.dot(felt, felt) <= _CONFINED * self.dot(forces, forces):
             raise SLODError(
                 "The fluid is sealed in a body that cannot swell, so its pressure is not "
@@ -202,11 +203,11 @@ def respond(levels: Levels, load: NDArray, rtol: float) -> NDArray:
 
     The load may be pure round-off, so on a free body it is not checked for balance.
     """
-    load, cg = levels.fine.effective(load), levels.cg
-    if not any_rank(levels.comm, load.any()):
+    load, cg = levels.cg.fine.effective(load), levels.cg
+    if not any_rank(levels.system.comm, load.any()):
         return load
     u = cg.refine(load, cg.correct(load), Goal(_INNER * rtol, _MAX_INNER_STEPS))[0]
-    return levels.null.centred(u)
+    return levels.system.null.centred(u)
 
 
 def _matrix(form: ufl.Form) -> PETSc.Mat:

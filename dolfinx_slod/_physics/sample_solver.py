@@ -9,10 +9,13 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.vectors import apply_action, set_owned, supports_on
-from dolfinx_slod._fine.answers import relative_to_all, solve
-from dolfinx_slod._fine.reference import EXACT, reference_system
-from dolfinx_slod._fine.system import FineSystem
-from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._fine.answers import relative_to_all, solve_all
+from dolfinx_slod._fine.checked_cg import Task
+from dolfinx_slod._fine.reference import EXACT, reference_work
+from dolfinx_slod._fine.routes import Work
+from dolfinx_slod._fine.solver import FineSolver
+from dolfinx_slod._fine.system import FineForm
+from dolfinx_slod._kernels.runtime import computing
 from dolfinx_slod._method.method import Method
 from dolfinx_slod._patches.coarse_mesh import CoarseMesh, default_coarse_mesh
 from dolfinx_slod._physics.sample_conditions import Conditions
@@ -49,12 +52,12 @@ class CaseSolver:
         self._a, self._body, self._rtol, V = a, group.body, rtol, group.body.V
         axes, nodes = group.body.periodic.axes, V.dofmap.index_map.size_global
         self.dim, self.route = nodes * V.dofmap.index_map_bs, "coarse_space"
-        self._fine: FineSystem | None = None
+        self._cg: FineSolver | None = None
         if options.get("method") == "fine" or (coarse is None and rtol is not None and not options):
-            create = reference_system if options else FineSystem
-            digits = -np.log10(rtol or EXACT)
-            with single_threaded():
-                self._fine = create(a, group.body, solves=len(cases) * digits / _DIGITS_PER_SOLVE)
+            work = Work(len(cases) * -np.log10(rtol or EXACT) / _DIGITS_PER_SOLVE, len(cases))
+            with computing():
+                system = FineForm(a, group.body).system()
+                self._cg = system.solver(reference_work(V, work) if options else work)
             return
         coarse, self._affine = coarse or default_coarse_mesh(V.mesh, nodes), cases[0].copy()
         self._load = [-ufl.action(a, self._affine)] if axes else []
@@ -69,22 +72,25 @@ class CaseSolver:
             space = {"coarse_space": create_coarse_space(a, coarse, **chosen, **common, **data)}
         self._problem = LinearProblem(a, self._load, rtol=rtol, **common, **space)
 
-    def solve(self, field: fem.Function) -> float:
-        """Turn an affine field into the solution, and return its relative error."""
-        affine, rtol = self._owned(field).copy(), self._rtol
-        least = _NOTHING * self._energies([affine])[0, 0]
-        while True:
-            u, error = self._solution(affine, rtol)
-            if not self._body.periodic:
-                set_owned(field, u)
-                return error
-            set_owned(field, affine + u)
-            # In a porous cell, the fluctuation can have far more energy than the whole field.
-            own, whole = self._energies([u, affine + u]).diagonal()
-            ratio = float(np.sqrt(abs(own) / max(whole, least)))
-            if rtol is None or self._rtol is None or error * ratio <= self._rtol:
-                return error * ratio
-            rtol = min(rtol, self._rtol / ratio) / _MARGIN
+    def solve(self, fields: list[fem.Function]) -> NDArray:
+        """Turn affine fields into the solutions, and return their relative errors."""
+        affine, errors = [self._owned(field).copy() for field in fields], np.zeros(len(fields))
+        rtols = dict.fromkeys(range(len(fields)), self._rtol)
+        while rtols:
+            solutions = self._solutions([affine[k] for k in rtols], [*rtols.values()])
+            for (k, rtol), (u, error) in zip([*rtols.items()], solutions, strict=True):
+                ratio = 1.0
+                if self._body.periodic:
+                    # In a porous cell, the fluctuation can have far more energy than the field.
+                    own, whole, uniform = self._energies([u, affine[k] + u, affine[k]]).diagonal()
+                    ratio, u = np.sqrt(abs(own) / max(whole, _NOTHING * uniform)), affine[k] + u
+                set_owned(fields[k], u)
+                errors[k] = error * ratio
+                if rtol is None or self._rtol is None or errors[k] <= self._rtol or ratio == 1:
+                    del rtols[k]
+                else:
+                    rtols[k] = min(rtol, self._rtol / ratio) / _MARGIN
+        return errors
 
     def energy_products(self, fields: list[fem.Function]) -> NDArray[np.float64]:
         """The matrix of all ``a(u_i, u_j)``."""
@@ -99,20 +105,22 @@ class CaseSolver:
         return (products + products.T) / 2
 
     def _forces(self, u: NDArray) -> NDArray:
-        if self._fine is None:
-            return apply_action(self._a, u, Compiler())
-        return self._fine.fine.multiply(u)
+        return self._cg.fine.multiply(u) if self._cg else apply_action(self._a, u, Compiler())
 
-    def _solution(self, affine: NDArray, rtol: float | None) -> tuple[NDArray, float]:
-        if self._fine is not None:
-            load, prescribed = np.zeros(len(affine)), affine
-            if self._body.periodic:
-                load, prescribed = -self._forces(affine), load
-            with single_threaded():
-                goal = relative_to_all(self._fine.cg, prescribed, rtol or EXACT)
-                u, estimate = solve(self._fine.cg, load, prescribed, goal)
-            self.route = self._fine.route
-            return self._fine.null.centred(u), estimate.error
+    def _solutions(
+        self, affine: list[NDArray], rtols: list[float | None]
+    ) -> list[tuple[NDArray, float]]:
+        if (cg := self._cg) is None:
+            return [*map(self._in_space, affine, rtols)]
+        zero, tasks = np.zeros(len(affine[0])), []
+        with computing():
+            for field, rtol in zip(affine, rtols, strict=True):
+                load, held = (-self._forces(field), zero) if self._body.periodic else (zero, field)
+                tasks.append(Task(load, held, relative_to_all(cg, held, rtol or EXACT)))
+            results, self.route = solve_all(cg, tasks), cg.route
+        return [(cg.fine.null.centred(u), found.error) for u, found in results]
+
+    def _in_space(self, affine: NDArray, rtol: float | None) -> tuple[NDArray, float]:
         set_owned(self._affine, affine)
         problem = self._problem
         if rtol != self._rtol:
@@ -121,7 +129,7 @@ class CaseSolver:
         elif rtol is not None and not self._body.periodic:
             set_owned(problem.u, affine)  # A good start, as it is exact for a uniform sample.
         u, self.dim = self._owned(problem.solve()), problem.coarse_space.dim
-        return u, problem.error_estimate
+        return u.copy(), problem.error_estimate
 
 
 def _cheapest(space_options: dict[str, Any], rtol: float) -> dict[str, Any]:

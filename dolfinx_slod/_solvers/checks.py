@@ -1,23 +1,25 @@
-"""Checks that the solvers which stay in the coarse space have in common."""
+"""Checks that modes, dynamics and load cases have in common."""
 
 from math import isfinite
 
-from dolfinx_slod._body.checks import check_between
+from dolfinx_slod._body.checks import check_between, require_same
 from dolfinx_slod._body.vectors import dirichlet_data
 from dolfinx_slod._errors import SLODError, StaleSpaceError
 from dolfinx_slod._parallel.comm import any_rank
-from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._reduced.space import Space
 
 RICHER_SPACE = (
-    "Build the space with a higher degree, smaller coarse cells or more oversampling; and for a "
-    "porous body, with create_coarse_mesh(..., connected=True)."
+    "Give an rtol. Or build the space with a higher degree, smaller coarse cells or more "
+    "oversampling; and for a porous body, with create_coarse_mesh(..., connected=True)."
 )
 
 
-def check_tolerance(tolerance: float | None) -> None:
-    """Refuse a threshold for warnings that could never, or would always, be met."""
-    if tolerance is not None:
-        check_between("tolerance", tolerance, 0, 1)
+def check_tolerances(W: Space, **tolerances: float | None) -> None:
+    """Refuse one that could never, or would always, be met; or that differs between ranks."""
+    require_same(W.function_space.mesh.comm, "the tolerances", repr(tolerances))
+    for name, value in tolerances.items():
+        if value is not None:
+            check_between(name, value, 0, 1)
 
 
 def how_wrong(error: float, fault: str = "off") -> str:
@@ -25,25 +27,24 @@ def how_wrong(error: float, fault: str = "off") -> str:
     return f"is {fault} by about {error:.1e}, relatively" if isfinite(error) else "may be all wrong"
 
 
-def check_revision(W: CoarseSpace, revision: int) -> None:
-    """Refuse to combine coarse coefficients with a basis other than their own."""
+def check_revision(W: Space, revision: int) -> None:
+    """Refuse to combine coefficients with a basis other than their own."""
     W.check_current()
     if W.revision != revision:
         raise StaleSpaceError(
-            "The coarse space has been updated since this result was set up. Compute it again."
+            "The space has been updated since this result was set up. Compute it again."
         )
 
 
-def has_dirichlet_values(W: CoarseSpace) -> bool:
+def has_dirichlet_values(W: Space) -> bool:
     """Whether any prescribed value is not zero at present."""
     return any_rank(W.function_space.mesh.comm, dirichlet_data(W.function_space, W.bcs).any())
 
 
-def require_fixed_supports(W: CoarseSpace) -> None:
+def require_fixed_supports(W: Space) -> None:
     """Refuse Dirichlet values, which could mean either a preload or a shaking support."""
     if has_dirichlet_values(W):
         raise SLODError(
             "Dynamics needs zero Dirichlet values. For a static preload, solve it with "
-            "LinearProblem and add it. For moving supports, solve for the relative motion, "
-            "with -density × their acceleration as the load."
+            "LinearProblem and add it. For shaking supports, give support_acceleration."
         )

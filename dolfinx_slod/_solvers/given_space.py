@@ -13,8 +13,8 @@ from dolfinx_slod._errors import SLODError
 from dolfinx_slod._kernels.hashing import generic_vectors
 from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.solver import SolverOptions
-from dolfinx_slod._space.coarse_space import CoarseSpace
-from dolfinx_slod._space.levels import Levels
+from dolfinx_slod._solvers.stage import Stage
+from dolfinx_slod._space.coarse_space import CoarseSpace, levels_of
 
 # Two forms are equal if their products with a test vector agree to the first share of each entry,
 # plus the second share of the largest entry, which covers entries that cancel to round-off.
@@ -44,16 +44,17 @@ class GivenSpace:
             )
         if not same_space(a.arguments()[0].ufl_function_space(), W.function_space):
             raise SLODError("The coarse space is on another mesh or space than a. Use one space.")
-        self._levels = levels = Levels(W, options)
-        self.space, self.sign, self._free, self._options = W, 1.0, levels.body.unheld, options
-        self._forms = None if a is W.a else (compiled, levels.compiler.compile(W.a))
-        self.levels(bcs)
+        self._stage = Stage.of(W, levels_of(W, options))
+        compiler, self._free = self._stage.system.form.compiler, self._stage.system.body.unheld
+        self.space, self.sign, self._options = W, 1.0, options
+        self._forms = None if a is W.a else (compiled, compiler.compile(W.a))
+        self.stage(bcs)
         self.witness = (
-            None if a.equals(W.a) else Witness(a if self.sign > 0 else -a, levels.compiler, _RTOL)
+            None if a.equals(W.a) else Witness(a if self.sign > 0 else -a, compiler, _RTOL)
         )
 
-    def levels(self, bcs: Sequence[fem.DirichletBC], *_: object) -> Levels:
-        """The levels of the space, after checking that it still fits the problem."""
+    def stage(self, bcs: Sequence[fem.DirichletBC], *_: object) -> Stage:
+        """The solvers of the space, after checking that it still fits the problem."""
         W, V = self.space, self.space.function_space
         if any_rank(V.mesh.comm, not np.array_equal(free_dofs(V, bcs), self._free)):
             raise SLODError(
@@ -61,17 +62,17 @@ class GivenSpace:
                 "same bcs to both, or build a space for these supports."
             )
         W.check_current()
-        if self._levels.revision != W.revision:
-            self._levels = Levels(W, self._options)
+        if not self._stage.is_current:
+            self._stage = Stage.of(W, levels_of(W, self._options))
         if self._forms is None:
-            return self._levels
+            return self._stage
         probe = generic_vectors.__wrapped__(len(self._free), 1)[:, 0]
         ours, theirs = (apply_form(form, V, probe) for form in self._forms)
         allowed = _RTOL * np.abs(theirs) + _ATOL * np.abs(theirs).max(initial=0.0)
         for sign in (1.0, -1.0):
             if not any_rank(V.mesh.comm, not (np.abs(sign * ours - theirs) <= allowed).all()):
                 self.sign = sign
-                return self._levels
+                return self._stage
         raise SLODError(
             "The coarse space was built for another form, or another material, than a. "
             "Pass the same form to both, or build a space for this one."

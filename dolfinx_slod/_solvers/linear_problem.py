@@ -35,20 +35,18 @@ from dolfinx_slod._body.vectors import (
     set_owned,
 )
 from dolfinx_slod._errors import SLODError, SLODWarning
-from dolfinx_slod._fine.answers import solve
 from dolfinx_slod._fine.checked_cg import BETTER_SPACE, Goal
 from dolfinx_slod._fine.reactions import reactions
-from dolfinx_slod._fine.system import FineSystem
-from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._kernels.runtime import computing
 from dolfinx_slod._parallel.comm import any_rank, collective
 from dolfinx_slod._parallel.solver import SolverOptions
 from dolfinx_slod._patches.coarse_mesh import CoarseMesh, check_coarse_mesh
 from dolfinx_slod._solvers.assembled import Assembled
 from dolfinx_slod._solvers.given_space import GivenSpace
 from dolfinx_slod._solvers.own_space import NoSpace, OwnSpace
+from dolfinx_slod._solvers.stage import Stage
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.create import check_problem
-from dolfinx_slod._space.levels import Levels
 from dolfinx_slod._space.options import Options, is_whole
 
 # A space that needs more CG steps than this, for three digits, does not suit the problem.
@@ -177,8 +175,8 @@ class LinearProblem:
         )
         self._functions = [f for f in used if is_function_in(f, V)]
         self._past: deque[NDArray] = deque(maxlen=_PAST_SOLUTIONS)
-        # The levels of the last solve, and its load and Dirichlet values.
-        self._last: tuple[Levels | FineSystem, NDArray] | None = None
+        # The solvers of the last solve, and its load and Dirichlet values.
+        self._last: tuple[Stage, NDArray] | None = None
         self._error: float | None = None
         # Its supports and its sign, which may be replaced before its reactions are asked for.
         self._held: tuple[list[fem.DirichletBC], float] = [], 1.0
@@ -192,15 +190,15 @@ class LinearProblem:
                 passed in has not been updated.
         """
         bcs, load, prescribed = self._data()
-        levels = self._source.levels(bcs, load, prescribed)
-        terms = partial(size_of_terms, levels.body, self._load.loads, self._compiler)
-        self._balance.require(levels.body, levels.null, load[:, None], terms)
-        data = np.array([self._source.sign * load, levels.body.on_all_copies(prescribed)])
-        repeated = self._last and self._last[0] is levels and np.array_equal(self._last[1], data)
+        stage = self._source.stage(bcs, load, prescribed)
+        terms = partial(size_of_terms, stage.system.body, self._load.loads, self._compiler)
+        self._balance.require(stage.system.body, stage.system.null, load[:, None], terms)
+        data = np.array([self._source.sign * load, stage.system.body.on_all_copies(prescribed)])
+        repeated = self._last and self._last[0] == stage and np.array_equal(self._last[1], data)
         if self._rtol is None or any_rank(self._comm, not repeated):
-            with single_threaded():
-                self._past.append(self._solution(levels, *data))
-            self._last, self.route = (levels, data), levels.route
+            with computing():
+                self._past.append(self._solution(stage, *data))
+            self._last, self.route = (stage, data), stage.cg.route
         else:
             self.iterations = self.estimation_steps = 0
         set_owned(self.u, self._past[-1])
@@ -224,10 +222,10 @@ class LinearProblem:
             A row of components for each condition, or a number for a scalar problem, the same on
             all ranks. A dof that several conditions hold counts for the last.
         """
-        levels, b = self._solved()
-        with single_threaded():
-            u = levels.split_offset(self._past[-1])[1]
-            cg = levels.checker if isinstance(levels, Levels) and self._rtol is None else levels.cg
+        stage, b = self._solved()
+        with computing():
+            u = stage.system.motions.split_offset(self._past[-1])[1]
+            cg = stage.cg.checker if self._rtol is None else stage.cg
             forces = self._held[1] * reactions(cg, self._V, self._held[0], b, u)
         return forces.reshape(len(forces), *self._V.value_shape)
 
@@ -239,10 +237,9 @@ class LinearProblem:
         is computed, collectively, when first asked for.
         """
         if self._error is None:
-            levels, b = self._solved()
-            assert isinstance(levels, Levels)
-            with single_threaded():
-                u, cg = levels.split_offset(self._past[-1])[1], levels.checker
+            stage, b = self._solved()
+            with computing():
+                u, cg = stage.system.motions.split_offset(self._past[-1])[1], stage.cg.checker
                 if witness := self._source.witness:
                     b = b + cg.fine.apply(u) - witness.forces(u)
                 spent, estimate = cg.calibration_steps, cg.estimate(b, u, self._max_iterations)
@@ -257,7 +254,7 @@ class LinearProblem:
         if isinstance(source, NoSpace):
             source = source.spare
         if source.space is None:
-            source.levels(*self._data())
+            source.stage(*self._data())
         return cast(CoarseSpace, source.space)
 
     @coarse_space.setter
@@ -273,9 +270,9 @@ class LinearProblem:
     @property
     def solver(self) -> PETSc.KSP:
         """PETSc's solver on the next coarser level, or on the fine level if there is no other."""
-        if self._last is not None and self._is_current(self._last[0]):
-            return self._last[0].solver.ksp
-        return self._source.levels(*self._data()).solver.ksp
+        if self._last is not None and self._last[0].is_current:
+            return self._last[0].cg.solver.ksp
+        return self._source.stage(*self._data()).cg.solver.ksp
 
     @property
     def A(self) -> PETSc.Mat:
@@ -307,42 +304,33 @@ class LinearProblem:
             self._assembled.replace("A", self.a)
         return bcs, self._load.assemble(), dirichlet_data(self._V, bcs)
 
-    def _solved(self) -> tuple[Levels | FineSystem, NDArray]:
-        """The levels and the load of the last solve, if they still hold."""
-        if self._last is None or not self._is_current(self._last[0]):
+    def _solved(self) -> tuple[Stage, NDArray]:
+        """The solvers and the load of the last solve, if they still hold."""
+        if self._last is None or not self._last[0].is_current:
             raise SLODError("There is no solution for the present space. Call solve() first.")
-        if isinstance(levels := self._last[0], Levels):
-            self.coarse_space.check_current()
-        return levels, self._last[1][0]
+        if (stage := self._last[0]).space:
+            stage.space.check_current()
+        return stage, self._last[1][0]
 
     def _fine(self, name: str) -> Any:
         if not self._past and name not in self._assembled:
             self._assembled.fill(*self._data()[:2], np.zeros(num_owned_dofs(self._V)))
         return self._assembled.get(name)
 
-    def _is_current(self, levels: Levels | FineSystem) -> bool:
-        return isinstance(levels, FineSystem) or levels.revision == self.coarse_space.revision
-
-    def _solution(self, levels: Levels | FineSystem, b: NDArray, prescribed: NDArray) -> NDArray:
-        offset, u = levels.split_offset(prescribed)
-        u *= ~levels.free
+    def _solution(self, stage: Stage, b: NDArray, prescribed: NDArray) -> NDArray:
         if self._rtol is None:
-            assert isinstance(levels, Levels)
-            sign = self._source.sign
-            u = levels.lifted_galerkin(b, u, lambda v: sign * apply_form(self.a, self._V, v))
             self._error, self.iterations, self.estimation_steps = None, 0, 0
-        else:
-            cg, known = levels.cg, self._known_fields(levels)
-            spent, goal = (
-                cg.calibration_steps,
-                Goal(self._rtol, self._max_iterations, known, aim=self._aim),
+            sign = self._source.sign
+            return stage.first_solution(
+                b, prescribed, lambda v: sign * apply_form(self.a, self._V, v)
             )
-            u, estimate = solve(cg, b, u, goal, self._source.witness)
-            self._error, self.iterations = estimate.error, estimate.steps
-            self.estimation_steps = cg.calibration_steps - spent
-            if isinstance(levels, FineSystem):
-                levels.solver.report_cycles(estimate.steps + 1)
-        return levels.null.centred(np.where(levels.free, u + offset, prescribed))
+        goal = Goal(self._rtol, self._max_iterations, self._known_fields(stage), aim=self._aim)
+        spent = stage.cg.calibration_steps
+        u, estimate = stage.solution(b, prescribed, goal, self._source.witness)
+        self._error, self.iterations = estimate.error, estimate.steps
+        self.estimation_steps = stage.cg.calibration_steps - spent
+        stage.cg.solver.report_cycles(estimate.steps + 1)
+        return u
 
     def _warn_of_shortfalls(self, rtol: float) -> None:
         message, digits = "", -np.log10(min(self._aim, rtol) or _ROUND_OFF)
@@ -361,15 +349,18 @@ class LinearProblem:
         if message:
             warnings.warn(message, SLODWarning, stacklevel=3)
 
-    def _known_fields(self, levels: Levels | FineSystem) -> list[NDArray]:
-        arrays = (f.x.array[: len(levels.free)] for f in (*self._functions, self.u))
-        fields = map(levels.periodic.average, arrays)
+    def _known_fields(self, stage: Stage) -> list[NDArray]:
+        arrays = (f.x.array[: len(stage.system.free)] for f in (*self._functions, self.u))
+        fields = map(stage.system.body.periodic.average, arrays)
         sound = [
             field
             for field in (*reversed(self._past), *fields)
             if 0 < self._comm.allreduce(float(field @ field)) < np.inf
         ]
-        return [*levels.offsets(), *(levels.split_offset(field)[1] for field in sound)]
+        return [
+            *stage.system.motions.offsets(),
+            *(stage.system.motions.split_offset(field)[1] for field in sound),
+        ]
 
 
 def _check_arguments(L: object, rtol: object, max_iterations: Any) -> None:

@@ -1,74 +1,59 @@
-"""Vibration modes in a coarse space."""
+"""Vibration modes."""
 
 import warnings
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from numbers import Integral
 
-from petsc4py import PETSc
-
 import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._body.checks import check_between, is_function_in
+from dolfinx_slod._body.checks import is_function_in, require_same
 from dolfinx_slod._body.vectors import numbered_functions
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
-from dolfinx_slod._fine.checked_cg import CheckedCG
-from dolfinx_slod._fine.lobpcg import MASSLESS
-from dolfinx_slod._fine.modes import Modes, lowest_modes
-from dolfinx_slod._kernels.runtime import single_threaded
-from dolfinx_slod._parallel.eigensolver import largest_eigenpairs
-from dolfinx_slod._parallel.petsc import multiply
-from dolfinx_slod._parallel.solver import SolverOptions, factorised
-from dolfinx_slod._solvers.checks import RICHER_SPACE, check_tolerance
-from dolfinx_slod._solvers.mass import Mass
-from dolfinx_slod._solvers.mode_errors import ModeErrors
-from dolfinx_slod._solvers.pencils import ModalPencil
-from dolfinx_slod._solvers.shifts import RANGE
-from dolfinx_slod._space.coarse_space import CoarseSpace
-from dolfinx_slod._space.levels import Levels
+from dolfinx_slod._fine.modes import Accuracy, Modes, block_size, lowest_modes, work_of_modes
+from dolfinx_slod._kernels.runtime import computing
+from dolfinx_slod._reduced.bases import TableModes, Terms
+from dolfinx_slod._reduced.coarse_modes import coarse_pairs, count_below, rough_modes
+from dolfinx_slod._reduced.model import Mass, Model
+from dolfinx_slod._reduced.space import Space, model_of
+from dolfinx_slod._solvers.checks import RICHER_SPACE, check_tolerances
+from dolfinx_slod._solvers.mode_errors import excess, fault, misfits
 
-# Eigenvalues closer than this, relatively, count as one multiple eigenvalue.
-_CLUSTER = 1e-6
-# The most by which modes may fail to be orthonormal. Their eigenvalues are off by as much.
-_BLUR = 1e-6
-# SLEPc takes about so many sparse solves for each mode.
-_SOLVES_PER_MODE = 5
-# The tolerance for final coarse modes, and for vectors that only start or assist a refinement.
-_TIGHT, _ROUGH = 1e-8, 1e-2
-# The shifts to try. One that blurs the modes gives way to this multiple of the lowest eigenvalue.
-_ATTEMPTS, _RAISE = 4, 100
-# The round-off in an eigenvalue, per squared coefficient of a mode, as functions have unit energy.
-_ROUND_OFF = 1e-14
-# If SLEPc skips modes, it is asked for more, up to this many times the number wanted.
-_MOST_WANTED = 8
+# Eigenvalues closer than this, relatively, are the same.
+_SAME = 1e-6
+# A check finds frequencies to the first share of its tolerance, and errors down to the second.
+_OF_TOLERANCE, _FINEST = 0.2, 1e-9
+# A mode adds nothing to a space that holds its frequency to this share of the tolerance.
+_HELD = 0.1
+_MAX_ITERATIONS = 200
 
 
 def eigenmodes(
-    W: CoarseSpace,
+    W: Space,
     mass: ufl.Form,
     k: int,
     *,
     tolerance: float | None = 1e-3,
-    max_iterations: int = 200,
+    max_iterations: int = _MAX_ITERATIONS,
     rtol: float | None = None,
 ) -> tuple[NDArray[np.float64], list[fem.Function]]:
-    """Compute the lowest eigenpairs of ``a(u, v) = λ mass(u, v)`` in a coarse space.
+    """Compute the lowest eigenpairs of ``a(u, v) = λ mass(u, v)``.
 
     The modes vanish on the Dirichlet dofs, whatever the values prescribed there. Each eigenvalue
-    lies above that of the fine mesh. ``degree=2`` with ``oversampling=1`` suits modes.
+    lies above that of the fine mesh. The fastest way to accurate modes is a :class:`ReducedSpace`.
 
     Args:
-        W: The coarse space of ``a``.
+        W: A :class:`ReducedSpace` or a SLOD space of ``a``.
         mass: The mass form. The density may vanish on a part of the body.
         k: The number of modes.
-        tolerance: Warn if a frequency is estimated to be off by more than this, relatively, or
-            if the space may miss a mode altogether. ``None`` skips the check and its cost.
+        tolerance: For a SLOD space with no ``rtol``: warn if a frequency is estimated to be off by
+            more than this, relatively. ``None`` skips the check and its cost.
         max_iterations: The limit on SLEPc's restarts, and on the steps for ``rtol``.
-        rtol: Refine the modes on the fine mesh, until each frequency is estimated to be within
-            this, relatively. It takes the place of ``tolerance``, and one layer of patches will do.
+        rtol: The relative error that each frequency may have against the fine mesh, with no mode
+            skipped. By default it is 1e-3, but a SLOD space gives its own modes.
 
     Returns:
         The ascending eigenvalues ``λ = ω²``, and the modes, orthonormal in ``mass``. The rigid
@@ -78,155 +63,130 @@ def eigenmodes(
         raise SLODError(f"The number of modes must be a positive integer, not {k!r}.")
     if not isinstance(max_iterations, Integral) or max_iterations < 1:
         raise SLODError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
-    levels = Levels(W)
-    if rtol is None and k > W.dim:
+    model, k = model_of(W), int(k)
+    require_same(model.system.comm, "the number of modes", (k, max_iterations))
+    check_tolerances(W, tolerance=tolerance, rtol=rtol)
+    if (rtol := model.tolerance(rtol)) is None and k > W.dim:
         raise SLODError(f"A space of dimension {W.dim} has no {k} modes. {RICHER_SPACE}")
-    check_tolerance(tolerance)
-    if rtol is not None:
-        check_between("rtol", rtol, 0, 1)
-    with single_threaded():
-        M = Mass.of(W, mass)
-        shift = M.shift
-        rigid = _rigid_modes(levels, M)[:k]
+    with computing():
+        rigid = model.rigid_modes(M := model.mass(mass))[:k]
         if len(rigid) == k:
             values, shapes = np.zeros(k), rigid
+            model.keep(model.table.with_motions())
         elif rtol is not None:
-            found = _refined_modes(W, mass, int(k), rtol, max_iterations)
+            found = _fine_modes(model, M, k, Accuracy(rtol), max_iterations)
             values, shapes = found.values, found.shapes
             M.bounds.update(zip(values.tolist(), found.errors.tolist(), strict=True))
+            if model.levels is None:
+                least = np.sqrt(_HELD * rtol)
+                model.keep(model.table.with_motions().extended(shapes[len(rigid) :], least))
         else:
-            shift, lifted, values, vectors = _sharp_pairs(levels, M, shift, int(k), max_iterations)
-            values, shapes = np.maximum(values - shift, 0.0), levels.prolong_many(vectors)
-            elastic = values[len(rigid) :], shapes[len(rigid) :]
-            if tolerance and (fault := ModeErrors(lifted, M, shift, *elastic).fault(tolerance)):
-                warnings.warn(fault, SLODWarning, stacklevel=2)
+            values, shapes = _own_modes(model, M, k, max_iterations)
+            if tolerance:
+                fine = _measured(model, M, k, values, shapes, _OF_TOLERANCE * tolerance)
+                if words := fault(
+                    model.system.operator, values, shapes, fine and fine.values, tolerance
+                ):
+                    warnings.warn(words, SLODWarning, stacklevel=2)
         values[: len(rigid)], shapes[: len(rigid)] = 0.0, rigid
         if len(rigid):
-            shapes[len(rigid) :] -= (
-                levels.comm.allreduce(shapes[len(rigid) :] @ M.fine.apply(rigid).T) @ rigid
-            )
+            elastic = shapes[len(rigid) :]
+            elastic -= model.system.comm.allreduce(elastic @ M.fine.apply(rigid).T) @ rigid
     return values, numbered_functions(W.function_space, shapes, "mode")
 
 
 def frequency_errors(
-    W: CoarseSpace, mass: ufl.Form, eigenvalues: Collection[float], modes: Sequence[fem.Function]
+    W: Space, mass: ufl.Form, eigenvalues: Collection[float], modes: Sequence[fem.Function]
 ) -> NDArray[np.float64]:
     """Estimate the relative error, against the fine mesh, of each frequency of :func:`eigenmodes`.
 
-    This takes a few fine iterations for each mode given. The estimate is infinite for a
-    frequency so high that the space may miss modes below it, unless ``rtol`` has refined it.
+    For modes that were found to an ``rtol``, this returns their bounds. Otherwise it refines all
+    modes up to the highest one by a few fine iterations. An estimate that fails is infinite.
 
     Raises:
         StaleSpaceError: If the modes belong to another stiffness or mass than the present ones.
     """
     if len(eigenvalues) != len(modes):
         raise SLODError(f"There are {len(eigenvalues)} eigenvalues but {len(modes)} modes.")
-    levels = Levels(W)
+    model = model_of(W)
     if not all(is_function_in(mode, W.function_space) for mode in modes):
         raise SLODError("The modes must be Functions in the fine space, W.function_space.")
-    with single_threaded():
-        M = Mass.of(W, mass)
-        size, values = len(levels.free), np.array([*eigenvalues], dtype=float)
+    with computing():
+        M, size, values = model.mass(mass), len(model.system.free), np.array([*eigenvalues], float)
         shapes = np.array([u.x.array[:size] for u in modes]).reshape(len(modes), size)
-        errors = ModeErrors(M.shifted(levels, M.shift), M, M.shift, values, shapes).each()
-    return np.minimum(errors, [M.bounds.get(value, np.inf) for value in values.tolist()])
+        blur = misfits(model.system.operator, M.fine, values, shapes)
+        is_rigid = (values == 0) & bool(model.system.null)
+        errors = np.where(is_rigid, 0.0, [M.bounds.get(value, np.inf) for value in values.tolist()])
+        if (rest := np.isinf(errors) & (values > 0)).any():
+            errors[rest] = _errors(model, M, values[rest], shapes[rest], len(values))
+            errors[rest] += blur[rest] / (2 * values[rest])
+    return errors
 
 
-def _rigid_modes(levels: Levels, M: Mass) -> NDArray:
-    """The open motions as rows, orthonormal in the mass."""
-    motions = levels.null.motions
-    gram = levels.comm.allreduce(motions @ M.fine.apply(motions).T)
-    if len(masses := np.linalg.eigvalsh(gram)) and masses[0] <= MASSLESS * masses[-1]:
-        raise SLODError(
-            "A motion that no support holds has no mass either, so it has no frequency. Give each "
-            "free piece of the body a density, or a support."
-        )
-    return np.linalg.solve(np.linalg.cholesky(gram), motions)
+def _errors(model: Model, M: Mass, values: NDArray, shapes: NDArray, count: int) -> NDArray:
+    """Those of any pairs. Each belongs to the fine mode of its number, or else of its shape."""
+    own, start = np.zeros(0), shapes
+    if model.levels is not None:
+        below = count_below(model.levels, model.coarse_mass(M), (1 + _SAME) * values.max())
+        count = max(count, below)
+        if below:
+            own, start = _own_modes(model, M, below, _MAX_ITERATIONS)
+    while (fine := _measured(model, M, count, own, start, _FINEST)) is not None:
+        inertia = M.fine.apply(shapes)
+        shares = model.system.comm.allreduce(inertia @ fine.shapes.T) ** 2
+        masses = model.system.comm.allreduce(np.vecdot(inertia, shapes))
+        numbers = own.searchsorted((1 - _SAME) * values)
+        is_own = numbers < own.searchsorted((1 + _SAME) * values)
+        if (is_own | (shares.sum(axis=1) > masses / 2)).all():
+            return excess(values, fine.values[np.where(is_own, numbers, shares.argmax(axis=1))])
+        count, start = 2 * count, fine.shapes
+    return np.full(len(values), np.inf)
 
 
-def _refined_modes(W: CoarseSpace, mass: ufl.Form, k: int, rtol: float, max_steps: int) -> Modes:
-    """The k lowest pairs of the fine mesh, from those of the space and with it as a help."""
-    levels, M = Levels(W), Mass.of(W, mass)
-    _rigid_modes(levels, M)  # It refuses a motion with neither energy nor mass.
-    lifted, start = M.shifted(levels, M.shift), None
-    with suppress(ConvergenceError):  # The search needs no start.
-        count = min(k, W.dim)
-        start = levels.prolong_many(_slowest(lifted, M, M.shift, count, _ROUGH, max_steps)[1])
-
-    def solver_for(shift: float) -> CheckedCG:
-        return (lifted if shift == M.shift else M.shifted(levels, shift)).refiner
-
-    return lowest_modes(levels.fine, M.fine, solver_for, M.shift, k, rtol, max_steps, start)
+def _own_modes(model: Model, M: Mass, k: int, restarts: int) -> tuple[NDArray, NDArray]:
+    assert model.levels is not None
+    values, vectors = coarse_pairs(model.coarse_mass(M), k, restarts)
+    return values, model.levels.basis.prolong_many(vectors)
 
 
-def _sharp_pairs(
-    levels: Levels, M: Mass, shift: float, k: int, restarts: int
-) -> tuple[float, Levels, NDArray, NDArray]:
-    """Find a shift that resolves the k lowest pairs, and return it, its levels and the pairs."""
-    for attempt in range(_ATTEMPTS):
-        lifted = M.shifted(levels, shift)
-        try:
-            values, vectors, sharp = _lowest_pairs(lifted, M, shift, k, restarts)
-        except ConvergenceError:
-            if attempt or not shift:
-                raise
-            # A very slender body has so many modes under the shift that they crowd together.
-            shift /= RANGE**0.5
-            continue
-        if sharp:
-            return shift, lifted, values, vectors
-        shift = _RAISE * values[0]
-    raise ConvergenceError(
-        f"Round-off from the slowest motions blurs the others of the {k} modes. Ask for fewer, or "
-        "give rtol to refine them."
+def _measured(
+    model: Model, M: Mass, k: int, values: NDArray, shapes: NDArray, rtol: float
+) -> Modes | None:
+    """The fine modes, far nearer to the truth than these pairs are; None if that fails."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=SLODWarning):
+            return _fine_modes(model, M, k, Accuracy(rtol, values), _MAX_ITERATIONS, shapes)
+    except SLODError:
+        return None
+
+
+def _fine_modes(
+    model: Model, M: Mass, k: int, accuracy: Accuracy, max_steps: int, start: NDArray | None = None
+) -> Modes:
+    """The k lowest pairs of the fine mesh, from what the space has of them."""
+    K, work, basis = model.system.operator, work_of_modes(k), model.levels and model.levels.basis
+    shift = K.small_shift(M.fine) if K.null or model.system.nearly_free else 0.0
+    shift = model.coarse_mass(M).shift if basis else shift
+
+    def first_vectors() -> NDArray | None:
+        if start is not None or not (basis or len(model.table)):
+            return start
+        if basis:
+            with suppress(ConvergenceError):  # The search needs no start.
+                return basis.prolong_many(
+                    rough_modes(model.coarse_mass(M), min(k, basis.dim), max_steps)
+                )
+            return None
+        modes = TableModes.of(model.table, Terms(K, None, M.fine), shift)
+        return modes.prolong(np.eye(min(block_size(k), len(model.table)), len(model.table)))
+
+    return lowest_modes(
+        K,
+        M.fine,
+        lambda s: model.solver(work, s, M),
+        shift,
+        k,
+        accuracy,
+        max_steps,
+        first_vectors(),
     )
-
-
-def _slowest(
-    levels: Levels, M: Mass, shift: float, k: int, tolerance: float, restarts: int
-) -> tuple[NDArray, NDArray]:
-    """One over each of the k lowest eigenvalues of shifted levels, and the modes of unit energy."""
-    if modal := _decomposition(M, shift, k):
-        return modal.masses[:k], modal.modes[:k]
-    return largest_eigenpairs(M.coarse, levels.solver, k, tolerance, restarts)
-
-
-def _decomposition(M: Mass, shift: float, k: int) -> ModalPencil | None:
-    return M.modal(_SOLVES_PER_MODE * k) if shift == M.shift else None
-
-
-def _lowest_pairs(
-    levels: Levels, mass: Mass, shift: float, k: int, restarts: int
-) -> tuple[NDArray, NDArray, bool]:
-    """The k lowest pairs, and whether they are free of round-off. If so, none has been skipped."""
-    wanted, M = k, mass.coarse
-    size = M.getSize()[0]
-    while True:
-        inverses, vectors = _slowest(levels, mass, shift, wanted, _TIGHT, restarts)
-        if (heavy := int(np.sum(inverses > MASSLESS * inverses[0]))) < k:
-            raise SLODError(
-                f"Only {heavy} modes of the coarse space carry mass, not {k}: the density is "
-                "zero on most of the body. Ask for fewer, or use smaller coarse cells."
-            )
-        values, vectors = 1 / inverses[:k], vectors[:k] / np.sqrt(inverses[:k, None])
-        # Round-off from far slower modes passes SLEPc's test, but shows in the mass products.
-        products = levels.comm.allreduce(vectors @ multiply(M, vectors.T))
-        if not np.abs(products - np.eye(k)).max() <= _BLUR:
-            return values, vectors, False
-        if _decomposition(mass, shift, wanted):
-            return values, vectors, True
-        noise = _ROUND_OFF * levels.comm.allreduce(np.sum(vectors**2, axis=1)).max()
-        below = values[-1] * (1 - _CLUSTER) - noise
-        if _count_below(levels.stiffness, M, below) <= np.sum(values < below + noise / 2):
-            return values, vectors, True
-        if wanted >= min(_MOST_WANTED * k, size):
-            raise ConvergenceError(f"SLEPc skipped some of the lowest {k} modes. Ask for more.")
-        wanted = min(2 * wanted, size)
-
-
-def _count_below(K: PETSc.Mat, M: PETSc.Mat, shift: float) -> int:
-    """The number of eigenvalues below the shift, by Sylvester's law of inertia."""
-    # MUMPS cannot count the pivots of a root node that it hands to ScaLAPACK.
-    options = SolverOptions({"mat_mumps_icntl_13": 1})
-    with factorised(1.0, K, -shift, M, options=options, definite=False) as solver:
-        return solver.negative_pivots

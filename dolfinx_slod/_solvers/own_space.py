@@ -12,12 +12,13 @@ from dolfinx_slod._body.checks import space_of
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.vectors import Load, free_dofs
 from dolfinx_slod._errors import NegativeFormError, StaleSpaceError
-from dolfinx_slod._fine.system import FineSystem
+from dolfinx_slod._fine.system import FineForm, FineSystem
 from dolfinx_slod._kernels.runtime import building
 from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.solver import SolverOptions
 from dolfinx_slod._patches.coarse_mesh import CoarseMesh, default_coarse_mesh
-from dolfinx_slod._space.coarse_space import CoarseSpace
+from dolfinx_slod._solvers.stage import Stage
+from dolfinx_slod._space.coarse_space import CoarseSpace, levels_of
 from dolfinx_slod._space.create import build_space
 from dolfinx_slod._space.levels import Levels
 from dolfinx_slod._space.options import Options
@@ -51,8 +52,8 @@ class OwnSpace:
         self._bcs: list[fem.DirichletBC] = []
         self._data = np.zeros(0)
 
-    def levels(self, bcs: Sequence[fem.DirichletBC], b: NDArray, prescribed: NDArray) -> Levels:
-        """The levels for these supports, this assembled load and these Dirichlet values."""
+    def stage(self, bcs: Sequence[fem.DirichletBC], b: NDArray, prescribed: NDArray) -> Stage:
+        """The solvers for these supports, this assembled load and these Dirichlet values."""
         data = np.array([b, prescribed] if self._options.adaptive else [])
         reloaded = any_rank(self._V.mesh.comm, not np.array_equal(data, self._data))
         levels = self._updated(reloaded) if self._bcs == list(bcs) else None
@@ -63,9 +64,9 @@ class OwnSpace:
             self.space, self.sign = _of_either_sign(
                 lambda a: build_space(a, coarse, bcs, [load], [], *settings), self._a
             )
-            levels = Levels(self.space)
+            levels = levels_of(self.space)
         self._levels, self._bcs, self._data = levels, list(bcs), data
-        return levels
+        return Stage.of(self.space, levels)
 
     def _updated(self, reloaded: bool) -> Levels | None:
         """The last levels, brought up to date; None if that cannot be done."""
@@ -73,11 +74,11 @@ class OwnSpace:
         if levels is None or W is None or (reloaded and self._form is None):
             return None
         try:
-            if reloaded or levels.is_stale():
+            if reloaded or levels.system.snapshot.is_stale():
                 W.update()
         except (StaleSpaceError, NegativeFormError):
             return None
-        return levels if levels.revision == W.revision else Levels(W)
+        return levels_of(W)
 
 
 class NoSpace:
@@ -100,28 +101,32 @@ class NoSpace:
     ) -> None:
         self._a, self._V, self._options = a, space_of(a), options
         self._compiler, self._solver_options, self.sign = compiler, solver_options, 1.0
-        self._fine: FineSystem | None = None
+        self._stage: Stage | None = None
         self.spare = OwnSpace(a, loads, None, options, compiler, solver_options)
 
-    def levels(self, bcs: Sequence[fem.DirichletBC], b: NDArray, prescribed: NDArray) -> FineSystem:
-        """The system for these supports."""
+    def stage(self, bcs: Sequence[fem.DirichletBC], b: NDArray, prescribed: NDArray) -> Stage:
+        """The solvers for these supports."""
         if self.spare.space is not None:
             # Whoever has asked for the space may still hold it.
-            self.spare.levels(bcs, b, prescribed)
-        before, free = self._fine, free_dofs(self._V, bcs)
-        if before and (
-            before.mesh_moved() or any_rank(before.comm, (free != before.body.unheld).any())
+            self.spare.stage(bcs, b, prescribed)
+        last, free, form = self._stage, free_dofs(self._V, bcs), None
+        if last and not (
+            last.system.snapshot.mesh_moved()
+            or any_rank(last.system.comm, (free != last.system.body.unheld).any())
         ):
-            before = None
-        if before and not before.is_stale():
-            return before
+            if not last.system.snapshot.is_stale():
+                return last
+            form = last.system.form
         with building():
-            body = before.body if before else Body(self._V, free, self._options.periodic)
-            settings = self._compiler, self._options.free, self._solver_options
-            self._fine, self.sign = _of_either_sign(
-                lambda a: FineSystem(a, body, *settings, before=before), self._a
-            )
-        return self._fine
+            body = form.body if form else Body(self._V, free, self._options.periodic)
+
+            def build(a: ufl.Form) -> FineSystem:
+                known = form if form and form.a.equals(a) else None
+                return (known or FineForm(a, body, self._compiler, self._options.free)).system()
+
+            system, self.sign = _of_either_sign(build, self._a)
+            self._stage = Stage(system, system.solver(options=self._solver_options))
+        return self._stage
 
 
 def _of_either_sign[T](build: Callable[[ufl.Form], T], a: ufl.Form) -> tuple[T, float]:

@@ -5,10 +5,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._kernels.runtime import single_threaded
+from dolfinx_slod._kernels.runtime import computing
 from dolfinx_slod._parallel.comm import any_rank
-from dolfinx_slod._space.coarse_space import CoarseSpace
-from dolfinx_slod._space.levels import Levels
+from dolfinx_slod._space.coarse_space import CoarseSpace, levels_of
 
 
 class Preconditioner:
@@ -26,7 +25,7 @@ class Preconditioner:
     """
 
     def __init__(self, W: CoarseSpace) -> None:
-        self._W, self._levels = W, Levels(W)
+        self._W, self._levels = W, levels_of(W)
         if W.periodic:
             raise SLODError("dolfinx's matrix is not periodic. Use LinearProblem with this space.")
         self._revision = W.revision
@@ -34,9 +33,9 @@ class Preconditioner:
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Prepare for a new operator. PETSc calls this."""
-        self._levels, self._revision = Levels(self._W), self._W.revision
-        matrix, free = pc.getOperators()[1], self._levels.free
-        if any_rank(self._levels.comm, matrix.getLocalSize()[0] != len(free)):
+        self._levels, self._revision = levels_of(self._W), self._W.revision
+        matrix, free = pc.getOperators()[1], self._levels.system.free
+        if any_rank(self._levels.system.comm, matrix.getLocalSize()[0] != len(free)):
             raise SLODError("The matrix is not on the fine space of the preconditioner.")
         if matrix.getType() not in ("python", "shell"):
             diagonal = matrix.getDiagonal()
@@ -47,8 +46,8 @@ class Preconditioner:
         """Apply the preconditioner to ``x``, and put the result in ``y``. PETSc calls this."""
         if self._revision != self._W.revision:
             self.setUp(pc)
-        free = self._levels.free
-        with single_threaded():
+        free = self._levels.system.free
+        with computing():
             result = self._levels.precondition(x.array_r * free)
         result[~free] = x.array_r[~free] / self._on_supports
         y.array_w[:] = result

@@ -1,39 +1,41 @@
-"""Dynamic results, which stay coarse until a field or an output is asked for."""
+"""Dynamic results, which stay small until a field or an output is asked for."""
+
+import warnings
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_slod._body.vectors import as_function
+from dolfinx_slod._errors import SLODError, SLODWarning
+from dolfinx_slod._reduced.functionals import Functionals, FunctionalsLike
+from dolfinx_slod._reduced.harmonic import Vibration
+from dolfinx_slod._reduced.space import Space, model_of
+from dolfinx_slod._reduced.transient import Motion
 from dolfinx_slod._solvers.checks import check_revision
-from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
-from dolfinx_slod._space.coarse_space import CoarseSpace
-from dolfinx_slod._space.levels import Levels
+
+_KINDS = ("displacement", "velocity", "acceleration")
 
 
-class _CoarseStates:
-    """Rows of coarse coefficients, tied to the basis that they were computed in."""
+class _Response:
+    """Rows of coefficients, tied to the basis that they were computed in."""
 
-    def __init__(self, W: CoarseSpace, displacements: NDArray) -> None:
+    def __init__(self, W: Space, answer: Motion | Vibration, error: float | None) -> None:
         self._W, self._revision = W, W.revision
-        self._displacements = displacements
-        self.error_estimate: float | None = None
+        self._basis, self._states, self.error_estimate = answer.basis, answer.states, error
 
-    def evaluate(self, outputs: FunctionalsLike) -> NDArray:
-        """Evaluate functionals of the displacement, given as for :meth:`LoadCases.evaluate`.
-
-        Returns:
-            A row for each time or frequency and a column for each output, the same on all ranks.
-        """
+    def _values(self, outputs: FunctionalsLike, kind: int) -> NDArray:
         check_revision(self._W, self._revision)
-        return Functionals(self._W, outputs).of_coarse(self._displacements.T).T
+        functionals = Functionals(model_of(self._W).system, outputs)
+        return self._states.weighed(kind, self._basis.weigh(functionals))
 
-    def _field(self, coefficients: NDArray, name: str) -> fem.Function:
+    def _functions(self, rows: list[NDArray], *names: str) -> list[fem.Function]:
         check_revision(self._W, self._revision)
-        return as_function(self._W.function_space, Levels(self._W).prolong(coefficients), name)
+        fields = zip(self._basis.prolong(np.array(rows)), names, strict=True)
+        return [as_function(self._W.function_space, field, name) for field, name in fields]
 
 
-class TransientResponse(_CoarseStates):
+class TransientResponse(_Response):
     """This holds the states that :func:`transient_response` has kept.
 
     Attributes:
@@ -46,29 +48,51 @@ class TransientResponse(_CoarseStates):
 
     def __init__(
         self,
-        W: CoarseSpace,
-        times: NDArray[np.float64],
-        displacements: NDArray[np.float64],
-        velocities: NDArray[np.float64],
-        strain_energy: NDArray[np.float64],
-        kinetic_energy: NDArray[np.float64],
+        W: Space,
+        motion: Motion,
+        times: NDArray,
+        error: float | None,
+        doubts: dict[int, str],
     ) -> None:
-        super().__init__(W, displacements)
-        self._velocities = velocities
-        self.times = times
-        self.strain_energy = strain_energy
-        self.kinetic_energy = kinetic_energy
+        super().__init__(W, motion, error)
+        self.times, (self.strain_energy, self.kinetic_energy) = times, motion.energies
+        self._doubts = doubts
+
+    def evaluate(
+        self, outputs: FunctionalsLike, *, of: str = "displacement"
+    ) -> NDArray[np.float64]:
+        """Evaluate functionals, given as for :meth:`LoadCases.evaluate`.
+
+        Args:
+            outputs: The functionals.
+            of: ``"displacement"``, ``"velocity"`` or ``"acceleration"``. The last two can be less
+                accurate than ``error_estimate``, and a warning says so if they are far less.
+
+        Returns:
+            A row for each time and a column for each output, the same on all ranks.
+        """
+        self._warn_of(kind := _kind(of))
+        return self._values(outputs, kind)
 
     def displacement(self, i: int) -> fem.Function:
         """Return the displacement at ``times[i]``."""
-        return self._field(self._displacements[i], "displacement")
+        return self._functions([self._states[i][0]], "displacement")[0]
 
     def velocity(self, i: int) -> fem.Function:
         """Return the velocity at ``times[i]``."""
-        return self._field(self._velocities[i], "velocity")
+        return self._functions([self._states[i][1]], "velocity")[0]
+
+    def acceleration(self, i: int) -> fem.Function:
+        """Return the acceleration at ``times[i]``."""
+        self._warn_of(2)
+        return self._functions([self._states[i][2]], "acceleration")[0]
+
+    def _warn_of(self, kind: int) -> None:
+        if kind in self._doubts:
+            warnings.warn(f"The {_KINDS[kind]} {self._doubts[kind]}", SLODWarning, stacklevel=3)
 
 
-class HarmonicResponse(_CoarseStates):
+class HarmonicResponse(_Response):
     """This holds the amplitudes ``û`` of ``Re(û exp(iωt))`` from :func:`harmonic_response`.
 
     Attributes:
@@ -78,12 +102,33 @@ class HarmonicResponse(_CoarseStates):
     """
 
     def __init__(
-        self, W: CoarseSpace, omega: NDArray[np.float64], displacements: NDArray[np.complex128]
+        self, W: Space, vibration: Vibration, omega: NDArray[np.float64], error: float | None
     ) -> None:
-        super().__init__(W, displacements)
+        super().__init__(W, vibration, error)
         self.omega = omega
+
+    def evaluate(
+        self, outputs: FunctionalsLike, *, of: str = "displacement"
+    ) -> NDArray[np.complex128]:
+        """Evaluate functionals, given as for :meth:`LoadCases.evaluate`.
+
+        Args:
+            outputs: The functionals.
+            of: ``"displacement"``, ``"velocity"`` or ``"acceleration"``.
+
+        Returns:
+            A row for each frequency and a column for each output, the same on all ranks.
+        """
+        return (1j * self.omega[:, None]) ** _kind(of) * self._values(outputs, 0)
 
     def displacement(self, i: int) -> tuple[fem.Function, fem.Function]:
         """Return the real and the imaginary part of the amplitude at ``omega[i]``."""
-        amplitude = self._displacements[i]
-        return self._field(amplitude.real, "real"), self._field(amplitude.imag, "imaginary")
+        amplitude = self._states[i][0]
+        real, imaginary = self._functions([amplitude.real, amplitude.imag], "real", "imaginary")
+        return real, imaginary
+
+
+def _kind(name: object) -> int:
+    if not isinstance(name, str) or name not in _KINDS:
+        raise SLODError(f"of must be one of {_KINDS}, not {name!r}.")
+    return _KINDS.index(name)

@@ -1,149 +1,167 @@
-"""The response in time, computed in a coarse space, and how far to trust it."""
+"""The response in time."""
 
 import warnings
-from collections.abc import Callable
 from numbers import Integral
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from dolfinx_slod._body.checks import is_function_in
+from dolfinx_slod._body.checks import is_function_in, require_same
 from dolfinx_slod._errors import SLODError, SLODWarning
-from dolfinx_slod._kernels.runtime import single_threaded
-from dolfinx_slod._parallel.comm import any_rank, collective
-from dolfinx_slod._parallel.petsc import dot
+from dolfinx_slod._fine.routes import Work
+from dolfinx_slod._fine.rows import BATCH
+from dolfinx_slod._fine.system import FineSystem
+from dolfinx_slod._kernels.runtime import computing
+from dolfinx_slod._parallel.comm import any_rank
+from dolfinx_slod._reduced.bases import Sum, TableModes
+from dolfinx_slod._reduced.damping import Damping
+from dolfinx_slod._reduced.functionals import FunctionalsLike
+from dolfinx_slod._reduced.growth import RITZ_VECTORS, Measured, embedding, to_tolerance
+from dolfinx_slod._reduced.newmark import Newmark
+from dolfinx_slod._reduced.pencils import MASS, squares
+from dolfinx_slod._reduced.space import Space, model_of
+from dolfinx_slod._reduced.transient import Motion, Transient
 from dolfinx_slod._solvers.checks import (
-    check_tolerance,
+    RICHER_SPACE,
+    check_tolerances,
     how_wrong,
     require_fixed_supports,
 )
-from dolfinx_slod._solvers.functionals import Functionals, FunctionalsLike
-from dolfinx_slod._solvers.mass import Mass, rayleigh_coefficients
-from dolfinx_slod._solvers.newmark import Newmark
-from dolfinx_slod._solvers.pencils import SparsePencil
+from dolfinx_slod._solvers.excitation import Signal, excitation
+from dolfinx_slod._solvers.galerkin_error import measured, missed_loads, slod_basis, too_fast
 from dolfinx_slod._solvers.responses import TransientResponse
-from dolfinx_slod._solvers.transient_error import Monitor
-from dolfinx_slod._space.coarse_space import CoarseSpace
-from dolfinx_slod._space.levels import Levels
+
+# Velocities and accelerations draw a warning if they are off by this multiple of the tolerance.
+_FAR_LESS = 10
 
 
 def transient_response(
-    W: CoarseSpace,
+    W: Space,
     mass: ufl.Form,
     loads: FunctionalsLike = (),
     *,
     dt: float,
     steps: int,
-    amplitude: Callable[[float], ArrayLike] | None = None,
-    damping: tuple[float, float] = (0.0, 0.0),
+    amplitude: Signal = None,
+    support_acceleration: Signal = None,
+    damping: tuple[float, float] | ufl.Form = (0.0, 0.0),
+    damping_ratio: float = 0.0,
     u0: fem.Function | None = None,
     v0: fem.Function | None = None,
     beta: float = 0.25,
     gamma: float = 0.5,
     keep_every: int = 1,
     tolerance: float | None = 1e-2,
+    rtol: float | None = None,
 ) -> TransientResponse:
     """Integrate ``M ü + C u̇ + K u = Σ amplitude_i(t) L_i`` by Newmark's method, from t = 0.
 
     Args:
-        W: The coarse space of ``K``, with zero Dirichlet values. Build it for the loads.
+        W: A :class:`ReducedSpace` or a SLOD space of ``K``, with zero Dirichlet values.
         mass: The form of ``M``.
         loads: One load or several, as :class:`LoadCases` takes them. They are assembled once.
         dt: The time step.
         steps: The number of steps.
-        amplitude: Maps a time to one factor for all loads, or to one for each. By default 1.
-        damping: Rayleigh's ``(α, β)`` in ``C = α M + β K``.
+        amplitude: One factor for all loads, or one for each; by default 1. It is a function of
+            the time, or an array with a row for each of the ``steps + 1`` times.
+        support_acceleration: The vector with which all supports accelerate, given in the same
+            ways. The response is then the motion relative to them.
+        damping: Rayleigh's ``(α, β)`` in ``C = α M + β K``, or a semidefinite form of ``C``.
+        damping_ratio: The share ζ of critical damping that is added to every mode.
         u0: The initial displacement, by default zero.
         v0: The initial velocity, by default zero.
         beta: Newmark's β. Only stable schemes, ``2β ≥ γ ≥ 1/2``, are accepted.
         gamma: Newmark's γ. The defaults conserve the energy of an undamped body.
         keep_every: Keep the state of every so many steps, and of the last.
-        tolerance: Warn if the estimated error is larger, as it is when the excitation is too
-            fast for the space. ``None`` skips the estimate and its cost.
+        tolerance: For a SLOD space with no ``rtol``: warn if the estimated error is larger.
+            ``None`` skips the estimate and its cost.
+        rtol: The error that every state may have against the same steps on the fine mesh, in the
+            norm of the total energy and relative to its peak. It is met by vectors that span the
+            whole body. By default it is 1e-3, but a SLOD space gives its own Galerkin answer.
+
+    Raises:
+        ConvergenceError: If ``rtol`` is not reached.
     """
-    scheme = Newmark(dt, beta, gamma, *rayleigh_coefficients(damping))
+    model, losses = model_of(W), Damping.of(damping, damping_ratio)
+    scheme = Newmark(dt, beta, gamma, losses.on_mass, losses.on_stiffness)
     if not all(isinstance(n, Integral) and n > 0 for n in (steps, keep_every)):
         raise SLODError(f"steps and keep_every must be positive integers: {steps}, {keep_every}.")
-    check_tolerance(tolerance)
-    levels = Levels(W)
+    require_same(model.system.comm, "the time steps", (scheme, steps, keep_every, losses.ratio))
+    check_tolerances(W, tolerance=tolerance, rtol=rtol)
     require_fixed_supports(W)
-    comm = W.function_space.mesh.comm
-    forces = Functionals(W, loads)
-    with collective(comm):
-        factors = _sample(amplitude, dt * np.arange(steps + 1), len(forces))
-    kept = np.r_[0:steps:keep_every, steps]
-
-    with single_threaded():
-        M = Mass.of(W, mass)
-        pencil = M.modal(steps) or SparsePencil(W.stiffness, M.coarse)
-        initial, lost, missed = _initial_state(W, levels, M, pencil, scheme, u0, v0)
-        states, energies = np.empty((2, len(kept), initial.shape[1])), np.empty((steps + 1, 2))
-        monitor, columns = Monitor(levels, M, pencil, scheme, steps), pencil.load(forces.coarse)
-        history = (columns @ row for row in factors)
-        for n, (u, v, a) in enumerate(scheme.states(pencil, initial, history)):
-            energies[n] = monitor.record(u, v, a)
-            states[:, -(-n // keep_every)] = u, v
-        response = TransientResponse(
-            W, dt * kept, *map(pencil.to_coarse, states), *energies[kept].T
+    start = _initial(model.system, "u0", u0), _initial(model.system, "v0", v0)
+    times, kept = dt * np.arange(steps + 1.0), np.r_[0:steps:keep_every, steps]
+    with computing():
+        terms = model.terms(M := model.mass(mass), losses)
+        forces = excitation(
+            model.system, M.fine, loads, amplitude, support_acceleration, times, float
         )
-        if tolerance is not None:
-            error, cause = monitor.estimate(forces, factors, lost, missed, tolerance)
-            response.error_estimate = error
-            if not error <= tolerance:
-                message = f"The response {how_wrong(error)}. {cause}"
-                warnings.warn(message, SLODWarning, stacklevel=2)
-    return response
+        question = Transient(terms, *forces, scheme, *start, kept)
+        if (rtol := model.tolerance(rtol)) is not None:
+            work = Work(RITZ_VECTORS)
+            found = to_tolerance(question, model.table, lambda s: model.solver(work, s, M), rtol)
+            assert isinstance(found.answer.basis, TableModes)
+            model.keep(found.answer.basis.table)
+        else:
+            assert model.levels is not None
+            coarse = model.coarse_mass(M)
+            modes = None if terms.damping else coarse.modes(np.inf if terms.ratio else steps)
+            motion = question.answer(slod_basis(model.levels, coarse, terms, modes), BATCH)
+            if tolerance is None:
+                return TransientResponse(W, motion, times[kept], None, {})
+            found = measured(question, motion, model.levels)
+        errors = question.distances(found.answer, found.better, embedding(question, found))
+        if rtol is None and tolerance and not found.error <= tolerance:
+            message = f"The response {how_wrong(found.error)}. {_cause(question, found, errors[0])}"
+            warnings.warn(message, SLODWarning, stacklevel=2)
+    doubts = {
+        kind: f"{how_wrong(error)}, in the norm of the mass. Use a smaller rtol, or smoother loads."
+        for kind, error in enumerate(errors.max(axis=1))
+        if kind and error > _FAR_LESS * max(rtol or tolerance or 0.0, found.error)
+    }
+    return TransientResponse(W, found.answer, times[kept], found.error, doubts)
 
 
-def _sample(amplitude: Callable[[float], ArrayLike] | None, times: NDArray, count: int) -> NDArray:
-    """The factor of each load (columns) at each time (rows)."""
-    if amplitude is None:
-        return np.ones((len(times), count))
-    if not callable(amplitude) or count == 0:
-        raise SLODError("amplitude must be a function of time, and needs loads to act on.")
-    factors = np.empty((len(times), count))
-    for row, time in zip(factors, times, strict=True):
-        value = np.asarray(amplitude(float(time)), dtype=float)
-        if value.shape not in ((), (count,)) or not np.isfinite(value).all():
-            raise SLODError(
-                f"amplitude({time:g}) gives {value}, not one finite number or {count} of them."
-            )
-        row[:] = value
-    return factors
+def _initial(system: FineSystem, name: str, field: fem.Function | None) -> NDArray:
+    if field is None:
+        return np.zeros(len(system.free))
+    if not is_function_in(field, system.body.V) or any_rank(
+        system.comm, not np.isfinite(field.x.array).all()
+    ):
+        raise SLODError(f"{name} must be a finite Function in the space of the form.")
+    if not system.body.periodic.repeats(owned := field.x.array[: len(system.free)]):
+        raise SLODError(f"{name} must be periodic, as the space is.")
+    return system.body.periodic.average(owned)
 
 
-def _initial_state(
-    W: CoarseSpace,
-    levels: Levels,
-    M: Mass,
-    pencil: SparsePencil,
-    scheme: Newmark,
-    u0: fem.Function | None,
-    v0: fem.Function | None,
-) -> tuple[NDArray, float, NDArray]:
-    """Project u0 and v0 into the pencil's basis, and give the norm and forces of what is left."""
-    comm, owned = W.function_space.mesh.comm, len(M.fine.free)
-    for name, field in (("u0", u0), ("v0", v0)):
-        if field is not None and (
-            not is_function_in(field, W.function_space)
-            or any_rank(comm, not np.isfinite(field.x.array).all())
-        ):
-            raise SLODError(f"{name} must be a finite Function in the space of the form.")
-        if field is not None and not levels.periodic.repeats(field.x.array[:owned]):
-            raise SLODError(f"{name} must be periodic, as the space is.")
-    u, v = np.zeros((2, W.stiffness.getLocalSize()[0]))
-    lost, forces = 0.0, np.zeros(owned)
-    if u0 is not None:
-        u = levels.solver.solve_array(levels.restrict(levels.fine.apply(u0.x.array[:owned])))
-        rest = u0.x.array[:owned] - levels.prolong(u)
-        u += comm.allreduce(levels.null.momenta @ rest) @ levels.coarse_null.motions
-        forces -= levels.fine.apply(rest)
-        lost -= dot(comm, rest, forces)
-    if v0 is not None:
-        momentum = M.fine.apply(v0.x.array[:owned])
-        v = scheme.solve_mass(pencil, pencil.load(levels.restrict(momentum)))
-        rest = v0.x.array[:owned] - levels.prolong(pencil.to_coarse(v))
-        lost += dot(comm, rest, M.fine.apply(rest))
-    return np.array([pencil.from_coarse(u), v]), np.sqrt(abs(lost)), forces
+def _cause(question: Transient, found: Measured[Motion], errors: NDArray) -> str:
+    """Why the answer of a SLOD space is off by these errors, at the kept steps."""
+    better, basis, much = found.better, found.better.basis, errors.max() / 2
+    if not isinstance(basis, Sum):
+        return f"Its error could not be estimated. {RICHER_SPACE}"
+    if errors[0] > much:
+        return f"The coarse space does not resolve the initial state. {RICHER_SPACE}"
+    jolt = better.states[slice(0, 1)][2] * (np.arange(basis.pencil.size) >= basis.head.pencil.size)
+    speed = (
+        question.scheme.overshoot(len(question.factors)) * squares(basis.pencil, MASS, jolt) ** 0.5
+    )
+    if speed[0] > much * better.peaks[0]:
+        return (
+            "With γ ≠ 2β, a sudden start makes the velocity overshoot on long steps, by more than "
+            "the coarse space resolves. Give an rtol, raise the load smoothly, or shorten dt."
+        )
+    if fast := too_fast(basis, better.peaks[2] / (better.peaks[1] or np.inf)):
+        return fast
+    if missed_loads(question, basis, question.factors).max() > much * better.peaks[0]:
+        return (
+            "The coarse space does not resolve the loads. Give an rtol, or pass them to the space "
+            "as loads=[...]."
+        )
+    if errors[: max(len(errors) // 8, 1)].max() < much:
+        return (
+            "The frequencies of the coarse space are a little too high, so its vibrations drift "
+            f"out of phase over this run. {RICHER_SPACE}"
+        )
+    return f"The coarse space does not resolve the inertia forces. {RICHER_SPACE}"

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from dolfinx_slod._errors import ConvergenceError, SLODWarning, TooLargeError
 from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.solver import SolverOptions
+from dolfinx_slod._space.assembly import Assembly
 from dolfinx_slod._space.construction import Construction
 from dolfinx_slod._space.cost_model import CostModel
-from dolfinx_slod._space.system import CoarseSystem
+from dolfinx_slod._space.system import CoarseSystem, coarse_system
 
 # As fractions of the tolerance: the estimated error that ends the growth, and the error that the
 # patches which do not grow may leave between them.
@@ -45,22 +46,22 @@ def build_system(
 
     ``previous`` is the system before an update, from which the coarse matrix may be amended.
     """
-    options, layout = construction.options, construction.layout
+    options, layout = construction.assembly.options, construction.assembly.layout
     dim = layout.V.mesh.geometry.dim
     first = options.first_layers(dim)
-    advice = _first_advice(construction, first) if options.adaptive else ""
+    advice = _first_advice(construction.assembly, first) if options.adaptive else ""
     layers = dict.fromkeys(layout.cells, first)
-    system = CoarseSystem(construction, layers, solver_options, previous=previous, advice=advice)
+    system = coarse_system(construction, layers, solver_options, previous=previous, advice=advice)
     if not options.adaptive:
         return _vetted(system) if options.half_mesh else system
 
-    cases = _cases(construction)
+    cases = _cases(construction.assembly)
     goal, last, all_grew, halved = _ACCEPT * options.tolerance, np.inf, False, False
     while True:
         error, shares = _measure(system, cases, goal)
         if error <= goal:
             return system
-        if construction.options.half_mesh:
+        if construction.assembly.options.half_mesh:
             first = 1 if error < _EXACT_GAIN * goal else 2
             if error > _UNSUITED and not _is_affordable(system, first):
                 first = 1
@@ -68,7 +69,7 @@ def build_system(
                 return _settle(system, error, _TOO_SLOW)
             try:
                 exact, layers = construction.afresh(half_mesh=False), dict.fromkeys(layers, first)
-                system, construction = CoarseSystem(exact, layers, solver_options), exact
+                system, construction = coarse_system(exact, layers, solver_options), exact
             except TooLargeError:
                 return _settle(system, error, "exact patches would not fit in memory")
             continue
@@ -95,7 +96,7 @@ def build_system(
         enough = f"With tolerance={_rounded_up(error / _ACCEPT):g} the space would be done now."
         advice = enough if error < np.inf else ""
         try:
-            system = CoarseSystem(construction, layers, solver_options, advice=advice)
+            system = coarse_system(construction, layers, solver_options, advice=advice)
         except TooLargeError:
             return _settle(system, error, "larger patches would not fit in memory")
 
@@ -106,14 +107,14 @@ def _vetted(system: CoarseSystem) -> CoarseSystem:
     The half mesh is far too stiff for thin shells, and for narrow gaps between very stiff grains.
     """
     built = system.construction
-    solved = built.layout.comm.allreduce(built.patches_solved)
+    solved = system.basis.comm.allreduce(built.patches_solved)
     if solved < _SMALL_UPDATE * _distinct_patches(system):
         return system
-    error, _ = _measure(system, _cases(built)[:_VETTED_CASES], _UNSUITED)
+    error, _ = _measure(system, _cases(built.assembly)[:_VETTED_CASES], _UNSUITED)
     if error <= _UNSUITED:
         return system
     try:
-        return CoarseSystem(built.afresh(half_mesh=False), system.layers, system.solver_options)
+        return coarse_system(built.afresh(half_mesh=False), system.layers, system.levels.options)
     except TooLargeError:
         return _settle(system, error, "exact patches would not fit in memory")
 
@@ -125,7 +126,7 @@ def _distinct_patches(system: CoarseSystem, marks: NDArray | bool = True) -> int
 
 def _is_affordable(system: CoarseSystem, layers: float, grow: NDArray | bool = True) -> bool:
     """Whether solving the marked patches exactly, with this many layers, is quick enough."""
-    layout, options = system.construction.layout, system.construction.options
+    layout, options = system.assembly.layout, system.assembly.options
     if options.insist or layout.dim < 3:
         return True
     exact, count = replace(options, half_mesh=False), int(system.basis.counts.sum())
@@ -134,10 +135,10 @@ def _is_affordable(system: CoarseSystem, layers: float, grow: NDArray | bool = T
     return model.is_affordable(_distinct_patches(system, grow) / layout.coarse.num_cells)
 
 
-def _first_advice(construction: Construction, layers: float) -> str:
+def _first_advice(assembly: Assembly, layers: float) -> str:
     if layers == 1:
         return "No tolerance would make them smaller."
-    if not construction.options.repairs:
+    if not assembly.options.repairs:
         return 'With method="enriched" and tolerance=0.05, one layer mostly does.'
     return "With tolerance=0.05, one layer mostly does, in about a third of the time."
 
@@ -147,25 +148,25 @@ def _rounded_up(number: float) -> float:
     return float(np.ceil(min(number, 0.9) / unit) * unit)
 
 
-def _cases(construction: Construction) -> list[tuple[NDArray, NDArray]]:
+def _cases(assembly: Assembly) -> list[tuple[NDArray, NDArray]]:
     """Test cases (load, Dirichlet values): each alone, and each load with the values of ``bcs``."""
-    layout, zero = construction.layout, np.zeros(len(construction.layout.free))
+    layout, zero = assembly.layout, np.zeros(len(assembly.layout.free))
 
     def nonzero(vector: NDArray) -> bool:
         return any_rank(layout.comm, vector.any())
 
-    forces, values = construction.loads.vectors(layout)
-    pairs = [(construction.null.within(layout.free).balanced(b), b) for b in forces]
+    forces, values = assembly.loads.vectors(layout)
+    pairs = [(assembly.fine.system.null.within(layout.free).balanced(b), b) for b in forces]
     forces = [b for b, f in pairs if layout.comm.allreduce(b @ b - _ROUND_OFF * f @ f) > 0]
-    values = [construction.body_motions.split_offset(v)[1] * ~layout.free for v in values]
+    values = [assembly.fine.system.motions.split_offset(v)[1] * ~layout.free for v in values]
     cases = [(b, zero) for b in forces] + [(zero, u) for u in filter(nonzero, values)]
     if nonzero(values[0]):
         cases += [(b, values[0]) for b in forces]
     if not cases:
         directions = np.eye(layout.V.dofmap.index_map_bs)
-        weights = construction.integrals.copy()
-        if construction.null or (
-            construction.options.repairs and construction.body_motions.grounded
+        weights = assembly.integrals.copy()
+        if assembly.fine.system.null or (
+            assembly.options.repairs and assembly.fine.system.motions.grounded
         ):
             # A constant load may only move a free or spring-borne body rigidly, so it is varied.
             for index, cell in layout.cells.items():
@@ -179,15 +180,15 @@ def _measure(
     system: CoarseSystem, cases: list[tuple[NDArray, NDArray]], goal: float
 ) -> tuple[float, NDArray]:
     """The largest error over ``goal``, or zero; and each own patch's share of the squared error."""
-    basis, fine = system.basis, system.fine.operator
+    basis, fine = system.basis, system.levels.system.operator
     # The space holds these motions exactly, so the error is relative to the rest of a solution.
-    offsets = system.construction.body_motions.offsets()[: system.construction.num_motions]
+    offsets = system.assembly.fine.system.motions.offsets()[: system.assembly.num_motions]
     largest, shares = 0.0, np.zeros(len(basis.patches))
     for b, lifting in cases:
         try:
-            x = system.solver.solve_array(basis.restrict(b - fine.apply(lifting)))
+            x = system.levels.solver.solve_array(basis.restrict(b - fine.apply(lifting)))
             u = lifting + basis.prolong(x)
-            estimate = system.checker.estimate(b, u, _MAX_STEPS, offsets)
+            estimate = system.levels.cg.checker.estimate(b, u, _MAX_STEPS, offsets)
         except ConvergenceError:
             return np.inf, shares
         # A rigid rotation has no energy to measure an error against.
@@ -201,7 +202,7 @@ def _measure(
 
 def _squared_tractions(system: CoarseSystem, x: NDArray, u: NDArray) -> NDArray:
     """Each own patch's squared rim traction, weighted by its part in the solution ``u``."""
-    basis, built = system.basis, system.construction
+    basis, built = system.basis, system.assembly
     squares = [f.choice.traction**2 for f in basis.functions]
     if not built.options.repairs:
         weights = basis.own_entries(x) ** 2
@@ -227,7 +228,7 @@ def _worst(comm: MPI.Comm, shares: NDArray, allowed: float) -> NDArray:
 
 
 def _settle(system: CoarseSystem, error: float, reason: str) -> CoarseSystem:
-    options = system.construction.options
+    options = system.assembly.options
     remedy = "Try other coarse cells" if options.method.enriches else 'Use method="enriched"'
     if reason == _TOO_SLOW:
         remedy = f"Pass tolerance={options.tolerance:g} to wait for them"

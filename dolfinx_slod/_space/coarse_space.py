@@ -1,6 +1,7 @@
 """The coarse space, as users see it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import ceil
 from os import PathLike
 
@@ -26,6 +27,7 @@ from dolfinx_slod._method.method import describe
 from dolfinx_slod._method.patches import PatchCells
 from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._parallel.petsc import lasting_comm
+from dolfinx_slod._parallel.solver import SolverOptions
 from dolfinx_slod._space.adaptive import build_system
 from dolfinx_slod._space.diagnostics import (
     Diagnostics,
@@ -33,6 +35,7 @@ from dolfinx_slod._space.diagnostics import (
     diagnostics,
     extreme_eigenvalue,
 )
+from dolfinx_slod._space.levels import Levels
 from dolfinx_slod._space.options import is_whole
 from dolfinx_slod._space.patch import Patch
 from dolfinx_slod._space.storage.writing import save_system
@@ -57,14 +60,15 @@ class CoarseSpace:
     """
 
     def __init__(self, system: CoarseSystem) -> None:
-        built = system.construction
-        self.a, self.bcs, saved = built.a, list(built.bcs), describe(built.options.method)
+        built = system.assembly
+        self.a, self.bcs, saved = built.form.a, list(built.bcs), describe(built.options.method)
         self.method = saved if isinstance(saved, str) else built.options.method
         self.function_space, self.coarse_mesh = built.layout.V, built.layout.coarse
         self.free, self.periodic, self.revision = built.options.free, built.options.periodic, 0
         self._comm = built.layout.comm
         self._live: CoarseSystem | None
         self._prolongation: PETSc.Mat
+        self._reduced: object  # What modes and dynamics keep, until the space changes.
         self._adopt(system)
 
     @property
@@ -80,12 +84,12 @@ class CoarseSpace:
     @property
     def exact_patches(self) -> bool:
         """Whether the patch problems were solved exactly, rather than on the half mesh."""
-        return not self._system.construction.options.half_mesh
+        return not self._system.assembly.options.half_mesh
 
     @property
     def stiffness(self) -> PETSc.Mat:
         """The Galerkin matrix of the form. The space owns it, so do not destroy it."""
-        return self._system.stiffness
+        return self._system.levels.stiffness
 
     @property
     def prolongation(self) -> PETSc.Mat:
@@ -112,7 +116,7 @@ class CoarseSpace:
     def restrict(self, L: Load | list[Load]) -> PETSc.Vec:
         """Restrict a linear form, an assembled vector or a sum of them to the coarse space."""
         self.check_current()
-        V, compiler = self.function_space, self._system.construction.compiler
+        V, compiler = self.function_space, self._system.assembly.form.compiler
         coarse = self.stiffness.createVecLeft()
         coarse.array_w[:] = self._system.basis.restrict(LoadSum(L, V, compiler).assemble())
         return coarse
@@ -120,9 +124,9 @@ class CoarseSpace:
     def project(self, form: ufl.Form) -> PETSc.Mat:
         """Assemble a bilinear form, such as a mass, as a new matrix on the coarse space."""
         self.check_current()
-        built = self._system.construction
-        check_further_form(form, "The form", self.function_space, built.compiler)
-        return self._system.project(checked_matrices(form, built.layout, built.compiler))
+        body, compiler = self._system.assembly.layout, self._system.assembly.form.compiler
+        check_further_form(form, "The form", self.function_space, compiler)
+        return self._system.levels.project(checked_matrices(form, body, compiler))
 
     def prolong(self, x: PETSc.Vec | NDArray, u: fem.Function | None = None) -> fem.Function:
         """Return the fine function that has the given coefficients in the basis.
@@ -132,22 +136,8 @@ class CoarseSpace:
             u: The function to fill; a new one by default.
         """
         self.check_current()
-        with collective(self._comm):
-            if isinstance(x, PETSc.Vec) and x.sizes == self.stiffness.sizes[1]:
-                owned = x.array_r
-            elif not isinstance(x, PETSc.Vec) and np.shape(x) == (self.dim,):
-                owned = np.asarray(x)[slice(*self.stiffness.owner_range)]
-            else:
-                raise SLODError(
-                    f"x must have the space's {self.dim} coefficients. Make it with "
-                    "W.stiffness.createVecRight()."
-                )
-        if u is not None and not is_function_in(u, self.function_space):
-            raise SLODError("u must be a Function in the fine space, W.function_space.")
-        values = self._system.basis.prolong(owned)
-        return set_owned(
-            fem.Function(self.function_space, name="prolonged") if u is None else u, values
-        )
+        values = self._system.basis.prolong(own_coefficients(self.stiffness, x))
+        return as_prolonged(self.function_space, values, u)
 
     def basis_function(self, i: int) -> fem.Function:
         """Return basis function ``i`` as a fine function."""
@@ -165,7 +155,7 @@ class CoarseSpace:
         """Return the patch of coarse cell ``t``, which is made anew on each call."""
         self.check_current()
         members = self._from_owner(t, lambda k: self._system.basis.patches[k].cells)
-        return Patch(self._system.construction, PatchCells(t, members))
+        return Patch(self._system.assembly, PatchCells(t, members))
 
     def diagnostics(self) -> Diagnostics:
         """Return each function's remaining traction, its ‖c‖∞ and the rank of its SVD."""
@@ -173,7 +163,7 @@ class CoarseSpace:
 
     def condition_number(self) -> float:
         """Return the spectral condition number of the stiffness, or infinity if it is singular."""
-        if self._system.null:
+        if self._system.levels.coarse_null:
             return np.inf
         largest = extreme_eigenvalue(self.stiffness, smallest=False)
         return largest / extreme_eigenvalue(self.stiffness, smallest=True)
@@ -189,7 +179,7 @@ class CoarseSpace:
 
     def check_current(self) -> None:
         """Raise :class:`StaleSpaceError` if the form's data has changed since the last build."""
-        if self._system.construction.snapshot.is_stale():
+        if self._system.levels.system.snapshot.is_stale():
             self._refuse_moved_mesh()
             raise StaleSpaceError(
                 "The coefficients of the form have changed, so the coarse space is stale. "
@@ -211,7 +201,7 @@ class CoarseSpace:
             built = self._system.construction.after_changes(self._system.basis.patches)
             if built is None:
                 return 0
-            self._adopt(build_system(built, self._system.solver_options, self._system))
+            self._adopt(build_system(built, self._system.levels.options, self._system))
         self.revision += 1
         return self._comm.allreduce(self._system.construction.patches_solved)
 
@@ -222,7 +212,7 @@ class CoarseSpace:
 
     def destroy(self) -> None:
         """Free the space now, rather than when it is collected."""
-        self._live = self._prolongation = None
+        self._live = self._prolongation = self._reduced = None
         lasting_comm(self._comm)
 
     @property
@@ -232,7 +222,7 @@ class CoarseSpace:
         return self._live
 
     def _adopt(self, system: CoarseSystem) -> None:
-        self._live = system
+        self._live, self._reduced = system, None
         system.construction.forget_larger_than(system.basis.patches)
         basis = system.basis
         sizes = [(size, PETSc.DECIDE) for size in basis.sizes]
@@ -240,7 +230,7 @@ class CoarseSpace:
         self._prolongation.setUp()
 
     def _refuse_moved_mesh(self) -> None:
-        if self._system.construction.snapshot.mesh_moved():
+        if self._system.levels.system.snapshot.mesh_moved():
             raise StaleSpaceError(
                 "The mesh has moved, so the coarse space is stale. Create a new one."
             )
@@ -255,3 +245,31 @@ class CoarseSpace:
         self._check_index("coarse cell", t, self.coarse_mesh.num_cells)
         own = list(self._system.layers)
         return self._comm.allreduce(get(own.index(t)) if t in own else ())
+
+
+def levels_of(W: CoarseSpace, options: SolverOptions | None = None) -> Levels:
+    """The levels of an up-to-date space; with ``options``, with a coarse solver of their own."""
+    if not isinstance(W, CoarseSpace):
+        raise SLODError(f"Expected a coarse space, not {type(W).__name__}.")
+    W.check_current()
+    return replace(W._system.levels, options=options) if options else W._system.levels
+
+
+def own_coefficients(stiffness: PETSc.Mat, x: PETSc.Vec | NDArray) -> NDArray:
+    """This rank's entries of a user's vector, or array, of coefficients in a space. Collective."""
+    with collective(stiffness.comm.tompi4py()):
+        if isinstance(x, PETSc.Vec) and x.sizes == stiffness.sizes[1]:
+            return x.array_r
+        if not isinstance(x, PETSc.Vec) and np.shape(x) == stiffness.size[:1]:
+            return np.asarray(x)[slice(*stiffness.owner_range)]
+        raise SLODError(
+            f"x must have the space's {stiffness.size[0]} coefficients. Make it with "
+            "W.stiffness.createVecRight()."
+        )
+
+
+def as_prolonged(V: fem.FunctionSpace, values: NDArray, u: fem.Function | None) -> fem.Function:
+    """A user's function, or a new one, with these owned values."""
+    if u is not None and not is_function_in(u, V):
+        raise SLODError("u must be a Function in the fine space, W.function_space.")
+    return set_owned(fem.Function(V, name="prolonged") if u is None else u, values)

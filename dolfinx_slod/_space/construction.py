@@ -1,18 +1,18 @@
 """Builds the functions of patches, and keeps what can be used again."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence, Set
 from dataclasses import replace
 from functools import partial
 from weakref import WeakValueDictionary
 
-import numpy as np
-import ufl
-from dolfinx import fem
+from petsc4py import PETSc
 
-from dolfinx_slod._body.compiler import Compiler
+import numpy as np
+
 from dolfinx_slod._body.geometry import cell_points
 from dolfinx_slod._errors import SLODError
+from dolfinx_slod._method.cell import Cell
 from dolfinx_slod._method.cell_problem import CellProblem
 from dolfinx_slod._method.choice import ALL_DIGITS, Choice
 from dolfinx_slod._method.method import choose_functions, require_function
@@ -30,9 +30,9 @@ from dolfinx_slod._patches.repeats import patch_key
 from dolfinx_slod._patches.submesh_solver import solve_on_submeshes
 from dolfinx_slod._space.assembly import Assembly
 from dolfinx_slod._space.balancing import Workload
-from dolfinx_slod._space.cell_loads import CellLoads
+from dolfinx_slod._space.basis import Basis
 from dolfinx_slod._space.cost_model import CostModel
-from dolfinx_slod._space.options import Options
+from dolfinx_slod._space.galerkin import galerkin_matrix
 
 # A round of patches that takes more seconds than this is announced.
 _LONG = 60
@@ -47,41 +47,50 @@ _FEW_DIGITS = 7
 _WIDE_CELL = 0.49
 
 
-class Construction(Assembly):
-    """The cell problems of a form, and the patches solved so far. All methods are collective.
+class Construction:
+    """The patches of an assembly that have been solved so far. All methods are collective.
+
+    Args:
+        assembly: The problems on the owned coarse cells.
+        before: An earlier construction on the same cells, whose knowledge of them is kept.
 
     Attributes:
+        graph: Which coarse cells touch, and who owns them.
         cells: The owned coarse cells, and those of other ranks that own patches reach.
         problems: The problem on each of those.
         solved: The functions of own patches, by centre and number of cells.
         patches_solved: How many of its patches this rank has had solved, repeats counted once.
     """
 
-    def __init__(
-        self,
-        a: ufl.Form,
-        bcs: Sequence[fem.DirichletBC],
-        layout: Layout,
-        loads: CellLoads,
-        options: Options,
-        compiler: Compiler,
-    ) -> None:
-        super().__init__(a, bcs, layout, loads, options, compiler)
-        self.graph = CoarseGraph(layout.comm, layout.cells)
+    graph: CoarseGraph
+    cells: dict[int, Cell]
+    _repeats: WeakValueDictionary[Hashable, PatchFunctions]
+    _first_layers: dict[int, set[int]] | None
+
+    def __init__(self, assembly: Assembly, before: "Construction | None" = None) -> None:
+        self.assembly, self.problems, self.patches_solved = assembly, dict(assembly.problems), 0
         self.solved: dict[tuple[int, int], PatchFunctions] = {}
-        self.patches_solved = 0
-        self._repeats: WeakValueDictionary[Hashable, PatchFunctions] = WeakValueDictionary()
-        self._first_layers: dict[int, set[int]] | None = None
+        if before:
+            self.graph, self.cells = before.graph, before.cells
+            self._repeats, self._first_layers = before._repeats, before._first_layers
+        else:
+            layout, self.cells = assembly.layout, dict(assembly.cells)
+            self.graph = CoarseGraph(layout.comm, layout.cells)
+            self._repeats, self._first_layers = WeakValueDictionary(), None
+
+    def stiffness(self, basis: Basis, only: Set[int] | None = None) -> PETSc.Mat:
+        """The Galerkin matrix of the form, or the terms of some cells in it."""
+        return galerkin_matrix(basis, lambda t: self.problems[t].matrix, symmetric=True, only=only)
 
     def patches(self, layers: Mapping[int, float]) -> list[PatchCells]:
         """Grow the patches of the owned cells, and fetch their cells' data from other ranks."""
-        if self.options.repairs and self._first_layers is None:
-            self._first_layers = first_layers(self.layout, self.graph, self.cells)
+        if self.assembly.options.repairs and self._first_layers is None:
+            self._first_layers = first_layers(self.assembly.layout, self.graph, self.cells)
         members = self.graph.grow(layers, self._first_layers, self.cells)
         needed = set().union(*members.values())
         self.cells.update(self.graph.fetch(needed - self.cells.keys(), self.cells))
         fetched = self.graph.fetch(needed - self.problems.keys(), self.problems)
-        self.problems.update({t: self._catalogue.intern(p) for t, p in fetched.items()})
+        self.problems.update({t: self.assembly.catalogue.intern(p) for t, p in fetched.items()})
         ordered = sorted(needed, key=lambda t: self.cells[t].key)
         position = {t: k for k, t in enumerate(ordered)}.__getitem__
         return [PatchCells(t, tuple(sorted(members.pop(t), key=position))) for t in layers]
@@ -109,7 +118,7 @@ class Construction(Assembly):
         new = [group[0] for group in equal.values()]
         count = sum(self.problems[patch.centre].num_companions for patch in patches)
         model = CostModel.measure(
-            self.layout, self.graph, self.options, layers, count, patches, new
+            self.assembly.layout, self.graph, self.assembly.options, layers, count, patches, new
         )
         solved = self._solve(new, self._patch_solver(model, advice))
         for key, group in equal.items():
@@ -125,27 +134,25 @@ class Construction(Assembly):
 
         ``patches`` are the largest that have been solved. If this raises, ``self`` is unchanged.
         """
-        if (new := self.updated()) is None:
+        if (assembly := self.assembly.updated()) is None:
             return None
-        require_function(self.options.method)
-        layout, new.patches_solved = self.layout, 0
-        if self.options.repairs != self.options.method.repair:
+        require_function((options := assembly.options).method)
+        new, own = Construction(assembly, self), assembly.problems
+        if options.repairs != options.method.repair:
             # An enriched space of format 1 has other companions and patches, so it starts afresh.
             return new.afresh(repair=True)
-        outdated = {t: True for t in layout.cells if new.problems[t] is not self.problems[t]}
-        for index in self.graph.fetch(self.problems.keys() - layout.cells.keys(), outdated):
-            outdated[index] = True
-            del new.problems[index]
+        outdated = {t: True for t in own if own[t] is not self.problems[t]}
+        outdated |= self.graph.fetch(self.problems.keys() - own.keys(), outdated)
+        new.problems |= {t: p for t, p in self.problems.items() if t not in outdated}
         hit = {patch.centre for patch in patches if not outdated.keys().isdisjoint(patch.cells)}
         new.solved = {name: value for name, value in self.solved.items() if name[0] not in hit}
         return new
 
     def afresh(self, **changes: bool) -> "Construction":
         """A construction of the same problem with other options, and no patch solved yet."""
-        options = replace(self.options, **changes)  # type: ignore[arg-type]
-        new = Construction(self.a, self.bcs, self.layout, self.loads, options, self.compiler)
-        new.assemble_cells()
-        return new
+        old = self.assembly
+        options = replace(old.options, **changes)  # type: ignore[arg-type]
+        return Construction(Assembly.of(old.form, old.layout, old.bcs, old.loads, options))
 
     def forget_larger_than(self, patches: Sequence[PatchCells]) -> None:
         """Forget patches larger than these. Smaller ones stay, as an update grows from them."""
@@ -156,10 +163,15 @@ class Construction(Assembly):
         self, patches: Sequence[PatchCells], solver: PatchSolver
     ) -> dict[int, PatchFunctions]:
         """The functions of the patches, by centre. Ranks with few help those with many."""
-        comm, options = self.layout.comm, self.options
-        few = _SMALL_PATCH_3D if self.layout.V.mesh.geometry.dim == 3 else _SMALL_PATCH
-        whole = any(len(patch.cells) == self.layout.coarse.num_cells for patch in patches)
-        singular = self.nearly_free or (self.null and any_rank(comm, whole))
+        layout, options, system = (
+            self.assembly.layout,
+            self.assembly.options,
+            self.assembly.fine.system,
+        )
+        comm = layout.comm
+        few = _SMALL_PATCH_3D if layout.dim == 3 else _SMALL_PATCH
+        whole = any(len(patch.cells) == layout.coarse.num_cells for patch in patches)
+        singular = system.nearly_free or (system.null and any_rank(comm, whole))
         work = Workload(comm, patches, self.cells, self.problems)
         with collective(comm), progress_bar(comm, len(work.patches)) as bar:
 
@@ -182,7 +194,7 @@ class Construction(Assembly):
 
     def _patch_solver(self, model: CostModel, advice: str) -> PatchSolver:
         """Refuse the patches if they cannot fit in memory, and otherwise choose their solver."""
-        options, layout = self.options, self.layout
+        options, layout = self.assembly.options, self.assembly.layout
         model.require_memory(options.patch_solver)
         solver = model.choose_solver(options.patch_solver)
         if layout.periodic and solver == "submesh" and _is_thin(layout):

@@ -10,17 +10,17 @@ import numpy as np
 from dolfinx_slod._errors import TooLargeError
 from dolfinx_slod._kernels.factors import LARGEST_BAND
 from dolfinx_slod._method.patches import PatchCells
+from dolfinx_slod._parallel.factor_cost import FactorCost
 from dolfinx_slod._parallel.memory import available_memory
 from dolfinx_slod._patches.half_cells import LARGEST_INTERIOR
 from dolfinx_slod._patches.halo import CoarseGraph
 from dolfinx_slod._patches.layout import Layout
 from dolfinx_slod._space.options import Options
 
-# Flop/s of one core: in large matrix products, in banded solves and SVDs, and in MUMPS.
-_DENSE, _SLOW, _SPARSE = 2.5e10, 6e9, 3e10
-# Seconds for each nonzero of the coarse matrix: in MUMPS's analysis, which one rank does; and in
-# CG with multigrid, for a few solves.
-_ANALYSIS, _MULTIGRID = 1e-7, 1e-6
+# Flop/s of one core: in large matrix products, and in banded solves and SVDs.
+_DENSE, _SLOW = 2.5e10, 6e9
+# Seconds for each nonzero of the coarse matrix in CG with multigrid, for a few solves.
+_MULTIGRID = 1e-6
 # Seconds for each dof of a patch and each function, to finish that on the fine mesh.
 _FINISHING = 4e-8
 # Unless the user names a tolerance, a round of 3D patches may take this many seconds of one core.
@@ -209,7 +209,9 @@ class CostModel:
                 else (25 * size**2, 25 * size ** (4 / 3))
             )
             distinct = 1 / self.all_cells if self.patch == self.all_cells else 1.0
-            each += distinct * (0.01 + 5e-6 * size + (factor + 4 * fill * companions) / _SPARSE)
+            each += distinct * (
+                0.01 + FactorCost(size, 0, fill, factor + 4 * fill * companions).making()
+            )
         return each
 
     def cell_seconds(self) -> float:
@@ -224,13 +226,12 @@ class CostModel:
 
     def coarse_solver(self) -> tuple[float, float, bool]:
         """The seconds and bytes, on all ranks, of the better coarse solver; and if it is direct."""
-        entries, flops = self.coarse_factor()
         nonzeros = self.all_cells * self.coupled * self.functions**2
-        direct = flops / (self.ranks * _SPARSE) + _ANALYSIS * nonzeros
-        iterative = _MULTIGRID * nonzeros / self.ranks
-        fits = 12 * entries / self.ranks < self.available - self._stored_bytes()
+        factor = FactorCost(self.all_cells * self.functions, nonzeros, *self.coarse_factor())
+        direct, iterative = factor.making(self.ranks), _MULTIGRID * nonzeros / self.ranks
+        fits = factor.bytes / self.ranks < self.available - self._stored_bytes()
         if fits and direct <= max(_DIRECT_BONUS * iterative, _INSTANT):
-            return direct, 12 * entries, True
+            return direct, factor.bytes, True
         return iterative, 12 * nonzeros, False
 
     def coarse_factor(self) -> tuple[float, float]:

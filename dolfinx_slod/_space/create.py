@@ -13,6 +13,7 @@ from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.periodic import Axes, parse_axes
 from dolfinx_slod._body.vectors import Load, check_loads, free_dofs, owned_entries
 from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fine.system import FineForm
 from dolfinx_slod._kernels.runtime import building
 from dolfinx_slod._method.method import DELTA, Method
 from dolfinx_slod._parallel.comm import collective
@@ -21,6 +22,7 @@ from dolfinx_slod._parallel.solver import SolverOptions
 from dolfinx_slod._patches.coarse_mesh import CoarseMesh, check_coarse_mesh
 from dolfinx_slod._patches.layout import Layout
 from dolfinx_slod._space.adaptive import build_system
+from dolfinx_slod._space.assembly import Assembly
 from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.construction import Construction
@@ -137,8 +139,8 @@ def build_space(
             loads = []
         cell_loads = CellLoads.create(layout, loads, dirichlet_values, compiler)
         cell_loads = cell_loads.refreshed(layout, bcs, compiler)
-        construction = Construction(a, bcs, layout, cell_loads, options, compiler)
-        construction.assemble_cells()
+        form = FineForm(a, layout, compiler, options.free)
+        construction = Construction(Assembly.of(form, layout, bcs, cell_loads, options))
         return CoarseSpace(build_system(construction, solver_options))
 
 

@@ -48,12 +48,12 @@ def diagnostics(system: CoarseSystem) -> Diagnostics:
 
 def companion_gram(system: CoarseSystem) -> PETSc.Mat:
     """The Gram matrix of the loads whose responses the basis functions are."""
-    built, basis = system.construction, system.basis
+    built, assembly, basis = system.construction, system.assembly, system.basis
 
     def gram(index: int) -> SparseMatrix:
         # The paper's companions are indicator functions divided by their cell's volume.
-        volume = built.integrals[built.layout.slots[index]].sum()
-        square = 1.0 if built.options.method.enriches else 1 / volume
+        volume = assembly.integrals[assembly.layout.slots[index]].sum()
+        square = 1.0 if assembly.options.method.enriches else 1 / volume
         return SparseMatrix.from_diagonal(np.full(built.problems[index].num_companions, square))
 
     def loads_on(index: int, places: Sequence[int]) -> NDArray:
@@ -62,7 +62,7 @@ def companion_gram(system: CoarseSystem) -> PETSc.Mat:
         pairs = zip(places, columns, strict=True)
         return np.concatenate([basis.functions[k].choice.coefficients[:, own] for k, own in pairs])
 
-    return galerkin_matrix(basis, built.graph.owners, gram, symmetric=True, rows_on=loads_on)
+    return galerkin_matrix(basis, gram, symmetric=True, rows_on=loads_on)
 
 
 def extreme_eigenvalue(matrix: PETSc.Mat, *, smallest: bool) -> float:

@@ -1,7 +1,7 @@
 """Coarse matrices as sums over coarse cells, Σ Φₖ Aₖ Φₖᵀ, with no global fine matrix."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence, Set
+from collections.abc import Callable, Hashable, Sequence, Set
 
 from petsc4py import PETSc
 
@@ -19,7 +19,6 @@ from dolfinx_slod._space.basis import Basis
 
 def galerkin_matrix(
     basis: Basis,
-    owners: Mapping[int, int],
     matrix_of: Callable[[int], SparseMatrix],
     *,
     symmetric: bool,
@@ -30,13 +29,12 @@ def galerkin_matrix(
 
     Args:
         basis: The basis.
-        owners: The rank of each coarse cell.
         matrix_of: Gives the matrix of an owned coarse cell.
         symmetric: Whether to remove the round-off by which the result is unsymmetric.
         only: Sum over these cells alone. Each rank must list those that its patches reach.
         rows_on: Takes the place of :meth:`Basis.on_cell`.
     """
-    on_cell, me = rows_on or basis.on_cell, basis.comm.rank
+    on_cell, owners, me = rows_on or basis.on_cell, basis.owners, basis.comm.rank
     covering = {t: places for t, places in basis.covering.items() if only is None or t in only}
     # A part holds the first index and the count of each patch's functions, and their cell values.
     outgoing, foreign = defaultdict(list), defaultdict(list)

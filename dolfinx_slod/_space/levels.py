@@ -1,130 +1,151 @@
 """What a coarse space offers to solvers. Nothing else outside this folder sees its insides."""
 
-from copy import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from operator import attrgetter
 
 from petsc4py import PETSc
 
-import ufl
-from numpy.typing import NDArray
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
-from dolfinx_slod._body.checks import check_further_form
-from dolfinx_slod._body.null_space import OpenMotions
-from dolfinx_slod._errors import SLODError
-from dolfinx_slod._fine.cg import Operator
+from dolfinx_slod._body.elements import ElementMatrices
+from dolfinx_slod._body.null_space import OpenMotions, create_solver
+from dolfinx_slod._errors import ConvergenceError
+from dolfinx_slod._fine.calibration import Cycle
+from dolfinx_slod._fine.cg import Vectors
 from dolfinx_slod._fine.checked_cg import CheckedCG
-from dolfinx_slod._fine.mass import checked_mass
+from dolfinx_slod._fine.multigrid import VCycle, in_enough_precision
 from dolfinx_slod._fine.operator import FineOperator
-from dolfinx_slod._fine.system import FineSide
-from dolfinx_slod._parallel.comm import any_rank
+from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._parallel.petsc import combination
-from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
-from dolfinx_slod._space.coarse_space import CoarseSpace
-from dolfinx_slod._space.complement import Complement
-from dolfinx_slod._space.system import galerkin_solution
-from dolfinx_slod._space.two_level import TwoLevel
+from dolfinx_slod._parallel.solver import MULTIGRID, CheckedSolver, SolverOptions
+from dolfinx_slod._space.basis import Basis
+from dolfinx_slod._space.fine_level import FineLevel
 
-# Where multigrid takes more steps than this, as on thin walls, the coarse space refines many modes
-# faster, because it is cheap to apply to a block of vectors.
-_SLOW_MULTIGRID = 25
+# GAMG would square a graph that has hundreds of entries in a row, at many times its memory.
+_WIDE_STENCIL = {"pc_gamg_aggressive_coarsening": 0}
+# Jacobi gives way to Schwarz in cells of more nodes per edge, or after this many steps.
+_JACOBI_NODES, _JACOBI_STEPS = 17, 30
+# Schwarz is the last resort, so its calibration may take far more steps.
+_MOST_STEPS = 2000
+# The Chebyshev smoother's degree is the nodes along a coarse cell's edge, but at least this.
+_MIN_DEGREE = 3
 
 
-class Levels(FineSide):
-    """The fine and the coarse level of an up-to-date space, on arrays of the owned entries.
-
-    Args:
-        W: The space.
-        options: The options for a separate coarse solver. By default the space's own is shared.
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A fine system, a basis, and the solver of their Galerkin matrix. Vectors are owned entries.
 
     Attributes:
-        revision: The revision of the space when this was made.
-        compiler: The compiler for further forms.
-        restrict, prolong, prolong_many: Pᵀ b; P x; and P x for each row of an array.
-        kept: A cache for the solvers, which lasts until the space changes.
+        fine_level: The fine system, with its smoothers.
+        basis: The basis.
+        stiffness: The coarse matrix.
+        coarse_null: Its null space.
+        project: Gives the coarse matrix of the element matrices of another form.
+        factorise: Whether a factorisation of the coarse matrix fits and pays.
+        options: The user's options for its solver.
     """
 
-    route = "coarse_space"
-
-    def __init__(self, W: CoarseSpace, options: SolverOptions | None = None) -> None:
-        if not isinstance(W, CoarseSpace):
-            raise SLODError(f"Expected a coarse space, not {type(W).__name__}.")
-        W.check_current()
-        self._built = W._system.construction
-        self._system = W._system.variant(options) if options else W._system
-        super().__init__(self._built.layout, self._built.body_motions, self._built.snapshot)
-        self.revision, self.kept = W.revision, self._system.kept_for_solvers
-        self.compiler, basis = self._built.compiler, self._system.basis
-        self.restrict, self.prolong = basis.restrict, basis.prolong
-        self.prolong_many = basis.prolong_many
+    fine_level: FineLevel
+    basis: Basis
+    stiffness: PETSc.Mat
+    coarse_null: OpenMotions
+    project: Callable[[ElementMatrices], PETSc.Mat]
+    factorise: bool
+    options: SolverOptions
 
     @property
-    def stiffness(self) -> PETSc.Mat:
-        """The coarse matrix."""
-        return self._system.stiffness
+    def system(self) -> FineSystem:
+        """The fine system."""
+        return self.fine_level.system
+
+    @cached_property
+    def solver(self) -> CheckedSolver:
+        """The solver of the coarse matrix."""
+        options = self.options.over(_WIDE_STENCIL)
+        if not options.names_a_method() and not self.factorise:
+            options = options.over(MULTIGRID)
+        return create_solver(self.stiffness, self.coarse_null, options)
+
+    @cached_property
+    def cg(self) -> "TwoLevel":
+        """CG on the fine system, preconditioned with the space."""
+        return TwoLevel(self.fine_level, self.basis, self.solver)
+
+    def plus(self, factor: float, fine: FineOperator, coarse: PETSc.Mat) -> "Levels":
+        """The levels of the space's form plus a multiple of a mass, given on both levels."""
+        return replace(
+            self,
+            fine_level=self.fine_level.plus(factor, fine),
+            stiffness=combination(1.0, self.stiffness, factor, coarse),
+            coarse_null=OpenMotions.none(self.system.comm, coarse.getLocalSize()[0]),
+        )
+
+    def precondition(self, residual: NDArray) -> NDArray:
+        """The cycle with the Schwarz smoother, which needs the fewest steps."""
+        return self.fine_level.schwarz.cycle(self.cg.correct, residual)
+
+
+class TwoLevel(CheckedCG):
+    """CG with a coarse correction, and Jacobi's smoother if that is enough, or else Schwarz's."""
+
+    def __init__(self, level: FineLevel, basis: Basis, solver: CheckedSolver) -> None:
+        super().__init__()
+        self._level, self._solver = level, solver
+        self._galerkin = partial(_galerkin, basis, solver)
+        self._jacobi = level.layout.nodes_per_edge <= _JACOBI_NODES
 
     @property
-    def coarse_null(self) -> OpenMotions:
-        """The null space of the coarse matrix."""
-        return self._system.null
+    def fine(self) -> FineOperator:
+        """The operator."""
+        return self._level.system.operator
+
+    @property
+    def route(self) -> str:
+        """The name of the preconditioner."""
+        return "coarse_space"
 
     @property
     def solver(self) -> CheckedSolver:
         """The solver of the coarse matrix."""
-        return self._system.solver
-
-    @property
-    def fine(self) -> FineOperator:
-        """The fine matrix, which is assembled when first needed."""
-        return self._system.fine.operator
-
-    @property
-    def cg(self) -> TwoLevel:
-        """CG on the fine system, preconditioned with the space."""
-        return self._system.two_level
+        return self._solver
 
     @property
     def checker(self) -> CheckedCG:
         """The CG that measures errors fastest."""
-        return self._system.checker
+        return self._level.multigrid or self
 
-    @property
-    def refiner(self) -> CheckedCG:
-        """The CG whose preconditioner refines a block of modes fastest."""
-        cg = self.checker
-        return cg if cg.slowest and cg.calibration_steps <= _SLOW_MULTIGRID else self.cg
+    def correct(self, loads: Vectors) -> NDArray:
+        """The Galerkin solution for a load, or for each of several."""
+        return self._galerkin(loads)
 
-    @property
-    def complement(self) -> Complement:
-        """What the space misses."""
-        return Complement(self.checker, self.galerkin)
+    def _build(self) -> Cycle:
+        if not self._jacobi:
+            schwarz = self._level.schwarz
+            return Cycle(
+                self.route, self.solver, partial(schwarz.cycle, self._galerkin), schwarz.gain
+            )
+        degree = max(round(self._level.layout.nodes_per_edge), _MIN_DEGREE)
 
-    def precondition(self, residual: NDArray) -> NDArray:
-        """The cycle with the Schwarz smoother, which needs the fewest steps."""
-        return self._system.fine.schwarz.cycle(self.galerkin, residual)
+        def build(dtype: DTypeLike) -> Cycle:
+            cycle = VCycle(self.fine, degree, dtype, self._galerkin)
+            return Cycle(self.route, self.solver, cycle, cycle.gain)
 
-    def plus(self, factor: float, fine: FineOperator, coarse: PETSc.Mat) -> "Levels":
-        """The levels of the space's form plus a multiple of another, given on both levels."""
-        total, parts = copy(self), self._system.fine
-        total._system = system = self._system.variant(self._system.solver_options)
-        system.stiffness = combination(1.0, self.stiffness, factor, coarse)
-        system.null = OpenMotions.none(self.comm, coarse.getLocalSize()[0])
-        system.fine = parts.plus(factor, fine)
-        return total
+        return in_enough_precision(self.fine, build, attrgetter("apply"))
 
-    def assemble_mass(self, form: ufl.Form) -> tuple[FineOperator, PETSc.Mat]:
-        """A checked mass form, on the fine level and on the coarse one."""
-        check_further_form(form, "mass", self.body.V, self.compiler)
-        fine = checked_mass(form, self.body, self.compiler)
-        return fine, self._system.project(fine.elements)
+    def _allowance(self) -> tuple[int, bool]:
+        return _JACOBI_STEPS if self._jacobi else _MOST_STEPS, False
 
-    def galerkin(self, load: NDArray) -> NDArray:
-        """The Galerkin solution for a fine load."""
-        return galerkin_solution(self._system.basis, self.solver, load)
+    def _give_way(self, error: ConvergenceError, max_steps: float) -> bool:
+        if not self._jacobi or max_steps < np.inf:
+            return False
+        self._jacobi, self._cycle, self._calibration = False, None, None
+        return True
 
-    def lifted_galerkin(self, load: NDArray, lifting: NDArray, forces: Operator) -> NDArray:
-        """The Galerkin solution with the Dirichlet values in ``lifting``, which is zero elsewhere.
 
-        ``forces`` applies the form, so that the fine operator need not be made.
-        """
-        if any_rank(self.comm, lifting.any()):
-            load = load - forces(lifting)
-        return lifting + self.galerkin(load) if any_rank(self.comm, load.any()) else lifting
+def _galerkin(basis: Basis, solver: CheckedSolver, loads: Vectors) -> NDArray:
+    if isinstance(loads, np.ndarray) and loads.ndim == 1:
+        return basis.prolong(solver.solve_array(basis.restrict(loads)))
+    return basis.prolong_many(solver.solve_rows(basis.restrict_many(loads)))

@@ -14,7 +14,7 @@ from dolfinx_slod._method.patches import PatchCells
 from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.petsc import lasting_comm, summed_matrix
 from dolfinx_slod._patches.submesh import Submesh, extract
-from dolfinx_slod._space.construction import Construction
+from dolfinx_slod._space.assembly import Assembly
 
 
 class Patch(Submesh):
@@ -32,26 +32,26 @@ class Patch(Submesh):
         rim: Σ, the other owned dofs that are free.
     """
 
-    def __init__(self, built: Construction, members: PatchCells) -> None:
-        self._built, self._members, V = built, members, built.layout.V
+    def __init__(self, assembly: Assembly, members: PatchCells) -> None:
+        self._assembly, self._members, V = assembly, members, assembly.layout.V
         self.coarse_cells = np.sort(members.cells)
-        in_patch = np.isin(built.layout.coarse.labels, self.coarse_cells)
+        in_patch = np.isin(assembly.layout.coarse.labels, self.coarse_cells)
         self.cells = np.flatnonzero(in_patch).astype(np.int32)
-        periodic = built.layout.periodic
-        around = periodic.unfold(periodic.fold(cells_around(V))) * built.layout.free
+        periodic = assembly.layout.periodic
+        around = periodic.unfold(periodic.fold(cells_around(V))) * assembly.layout.free
         super().__init__(V, self.cells, with_ghosts(V, around))
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The form assembled on :attr:`function_space`, with no Dirichlet condition applied."""
-        if self._built.snapshot.is_stale():
+        if self._assembly.fine.system.snapshot.is_stale():
             raise StaleSpaceError(
                 "The coefficients have changed. Update, and ask for the patch again."
             )
         dofmap, comm = self.function_space.dofmap, lasting_comm(self.submesh.comm)
         bs, nodes = dofmap.index_map_bs, dofmap.list[: len(self.cells)]
         order = np.searchsorted(self.cells, self._parent_cells)
-        elements = self._built.assembler.matrices(self._built.a, self.cells)[order]
+        elements = self._assembly.form.assembler.matrices(self._assembly.form.a, self.cells)[order]
         dofs = global_numbers(dofmap.index_map)[nodes][:, :, None] * bs + np.arange(bs)
         rows, columns = np.broadcast_arrays(dofs[:, :, None, :, None], dofs[:, None, :, None, :])
         present, rows = np.unique(rows.ravel(), return_inverse=True)
@@ -73,7 +73,7 @@ class Patch(Submesh):
     def companions(self) -> NDArray:
         """The matrix G, with a row for each owned dof and a column for each companion."""
         self._refuse_wrapping()
-        dofmap, blocks = self._built.layout.V.dofmap, []
+        dofmap, blocks = self._assembly.layout.V.dofmap, []
         nodes, components = np.divmod(self.parent_dofs, dofmap.index_map_bs)
         numbers = global_numbers(dofmap.index_map)[nodes] * dofmap.index_map_bs + components
         for dofs, loads in self._cell_companions.values():
@@ -91,13 +91,15 @@ class Patch(Submesh):
 
     @cached_property
     def _cell_companions(self) -> dict[int, tuple[NDArray, NDArray]]:
-        built, members = self._built, self._members.cells
+        assembly, members = self._assembly, self._members.cells
         own = {
-            t: (c.dofs, built.problems[t].companions)
-            for t, c in built.layout.cells.items()
+            t: (c.dofs, assembly.problems[t].companions)
+            for t, c in assembly.layout.cells.items()
             if t in members
         }
-        found = {t: pair for part in built.layout.comm.allgather(own) for t, pair in part.items()}
+        found = {
+            t: pair for part in assembly.layout.comm.allgather(own) for t, pair in part.items()
+        }
         return {t: found[t] for t in members}
 
     def _block(self, rows: NDArray) -> PETSc.Mat:
@@ -106,7 +108,7 @@ class Patch(Submesh):
         return extract(self.matrix, first + rows, first + self.inside)
 
     def _refuse_wrapping(self) -> None:
-        layout = self._built.layout
+        layout = self._assembly.layout
         copies = with_ghosts(layout.V, layout.periodic.copies)[self.parent_dofs]
         if any_rank(layout.comm, (copies > 1).any()):
             raise SLODError(

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._fine.cg import Operator
+from dolfinx_slod._fine.cg import Operator, Vectors
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._kernels.factors import Solve, factorize
 from dolfinx_slod._kernels.sparse import SparseMatrix
@@ -94,8 +94,9 @@ class Schwarz:
         self._selection.write(total, self._vector)
         return self._A.periodic.unfold(self._vector.array_r.copy())
 
-    def cycle(self, correct: Operator, residual: NDArray) -> NDArray:
+    def cycle(self, correct: Operator, residuals: Vectors) -> NDArray:
         """Apply two Chebyshev steps between two coarse corrections, which are the cheaper part."""
+        residual = np.asarray(residuals)
         A, z = self._A, correct(residual)
         once = self.apply(residual - A.apply(z))
         z += 4 / self._span * (once - self.apply(A.apply(once)) / self._span)

@@ -14,7 +14,7 @@ from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.vectors import free_dofs
 from dolfinx_slod._fine.definite import floor_outside
 from dolfinx_slod._fine.mass import checked_mass
-from dolfinx_slod._fine.system import FineSystem
+from dolfinx_slod._fine.system import FineForm
 from gathered import Gathered
 from problems import diffusion, elasticity, fins, tagged
 
@@ -70,11 +70,11 @@ def test_soft_and_heavy_speckles():
 def test_the_count_by_cg_finds_a_mode_that_is_left_out():
     p = diffusion((20, 17), contrast=10)
     values, modes = slod.fine_modes(p.a, mass := slod.mass_form(p.V), 6, bcs=p.bcs)
-    system = FineSystem(p.a, body := Body(p.V, free_dofs(p.V, p.bcs)))
+    system = FineForm(p.a, body := Body(p.V, free_dofs(p.V, p.bcs))).system()
     rows = np.array([u.x.array[: len(body.free)] for u in modes]) / np.sqrt(values)[:, None]
     M = checked_mass(mass, body, Compiler())
     for kept, complete in (([0, 1, 2, 3], True), ([0, 1, 3, 4, 5], False)):
-        floor = floor_outside(system.cg, M, rows[kept], values[kept], 1.001 * values[2])[0]
+        floor = floor_outside(system.solver(), M, rows[kept], values[kept], 1.001 * values[2])[0]
         assert (floor > 0) == complete
 
 

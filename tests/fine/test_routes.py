@@ -10,10 +10,18 @@ from scipy import ndimage
 from scipy.sparse.linalg import eigsh
 
 import dolfinx_slod as slod
+from dolfinx_slod._body.body import Body
 from dolfinx_slod._body.elements import ElementAssembler
-from dolfinx_slod._fine import routes, solver
+from dolfinx_slod._body.vectors import free_dofs
+from dolfinx_slod._fine import solver
+from dolfinx_slod._fine.checked_cg import Goal, Task
 from dolfinx_slod._fine.half_mesh import HalfMesh
+from dolfinx_slod._fine.multigrid import Transfer, VCycle
+from dolfinx_slod._fine.routes import GAMG, Route
+from dolfinx_slod._fine.solver import FineSolver
+from dolfinx_slod._fine.system import FineForm
 from dolfinx_slod._parallel.petsc import multiply
+from dolfinx_slod._parallel.solver import SolverOptions
 from gathered import Gathered
 from problems import box_mesh, diffusion, direct, elasticity, off, support
 
@@ -45,13 +53,30 @@ def bulged(x):
     return x + 0.1 * x[:, :1] * np.sin(3 * x[:, 1:2]) * [0, 1, 0]
 
 
-@pytest.fixture
-def with_gamg(monkeypatch):
-    """Small problems then take the routes of large ones."""
-    monkeypatch.setattr(routes, "_FLOPS", 1e3)
-    monkeypatch.setattr(routes, "_BOTTOM_SIZES", (100, 100))
+def system_of(p, periodic="", free=False):
+    return FineForm(p.a, Body(p.V, free_dofs(p.V, p.bcs), periodic), may_float=free).system()
 
 
+def on_route(system, halvings=None, options=None):
+    """CG on one route: on the half mesh with so many further halvings, or on the fine matrix."""
+    half = None if halvings is None else system.form.half
+    route = Route(half, SolverOptions(options), halvings=halvings or 0)
+    return FineSolver(system.operator, system.motions.slow, [route])
+
+
+def errors(cg, count=1):
+    """The true errors, and the steps, when it solves for the forces of some rough fields."""
+    K = cg.fine
+    fields = [K.periodic.average(K.body.noise(k + 1)) * K.free for k in range(count)]
+    results = cg.refine_all([Task(K.apply(u), None, Goal(1e-8)) for u in fields])
+    gaps = [
+        K.energy_norm(K.null.centred(u - v))[0] / K.energy_norm(u)[0]
+        for u, (v, _) in zip(fields, results, strict=True)
+    ]
+    return max(gaps), max(found.steps for _, found in results)
+
+
+SMALL_GAMG = GAMG | {"pc_gamg_coarse_eq_limit": 60}
 CASES = {
     "odd voxels": ("half_mesh", lambda: elasticity((9, 7, 6), contrast=10, clamped=["xmin"])),
     "foam": ("half_mesh", lambda: foam(15)),
@@ -67,13 +92,11 @@ CASES = {
 
 @pytest.mark.parametrize("under", ["cholesky", "gamg"])
 @pytest.mark.parametrize("name", CASES)
-def test_the_level_under_the_fine_one(name, under, request):
-    if under == "gamg":
-        request.getfixturevalue("with_gamg")
+def test_the_level_under_the_fine_one(name, under):
     route, make = CASES[name]
     p = make()
     p.bcs.append(support(p.V, "xmax", 0.01, 0 if p.V.value_shape else None))
-    problem = solved(p, petsc_options={"pc_type": under})
+    problem = solved(p, petsc_options={"pc_type": under, "pc_gamg_coarse_eq_limit": 100})
     assert (problem.route, problem.solver.getPC().getType()) == (route, under)
     assert problem.solver.getConvergedReason() > 0
     assert 0 < problem.iterations <= (15 if under == "cholesky" else 100)
@@ -83,53 +106,74 @@ def test_the_level_under_the_fine_one(name, under, request):
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("halvings", [1, 2])
 @pytest.mark.parametrize("name", ["odd voxels", "foam", "graded", "tetrahedra"])
-def test_further_half_meshes_have_the_galerkin_matrices(name, halvings, monkeypatch):
-    monkeypatch.setattr(routes, "_MOST_HALVINGS", halvings)
-    monkeypatch.setattr(routes, "_FACTOR_BYTES", 0)
-    monkeypatch.setattr(routes, "_SMALL_FACTOR", 0)
-    monkeypatch.setattr(solver, "_FEWEST_STEPS", 500)
-    pc = solved(CASES[name][1]()).solver.getPC()
-    assert pc.getMGLevels() == 1 + halvings
-    coarse, finer = (pc.getMGSmoother(k).getOperators()[0] for k in (0, 1))
-    x = np.random.default_rng(COMM.rank).random(coarse.getLocalSize()[0])
-    diagonal = (product := finer.ptap(pc.getMGInterpolation(1))).getDiagonal().array
-    # The rows of held dofs have only a diagonal entry, whose size does not matter.
-    same = np.isclose(diagonal, coarse.getDiagonal().array)
-    assert COMM.allreduce(same.sum()) > 0.2 * coarse.getSize()[0]
-    assert off(multiply(product, x * same) * same, multiply(coarse, x * same) * same) < 1e-7
+def test_further_half_meshes_have_the_galerkin_matrices(name, halvings):
+    system = system_of(CASES[name][1]())
+    error, steps = errors(on_route(system, halvings), 5)
+    assert error < 1e-8 and steps < 150
+    finer = system.form.half if halvings == 1 else system.form.half.coarser
+    P, elements = Transfer.of(finer.from_coarser(), float, system.body.bs), system.operator.elements
+    x = np.random.default_rng(COMM.rank).random((1, P.down.size))
+    product = P.down.times(finer.blocks(elements, float, 1.0).times(P.up.times(x)))[0]
+    assert off(product, multiply(finer.coarser.galerkin_matrix(elements), x[0])) < 1e-7
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize(("name", "halvings"), [("degree 2", 0), ("foam", 0), ("foam", None)])
+def test_the_levels_of_gamg_take_blocks(name, halvings):
+    cg = on_route(system_of(CASES[name][1]()), halvings, SMALL_GAMG)
+    error, steps = errors(cg, 17)
+    assert error < 1e-8 and steps < 150 and isinstance(cg.cycle.apply, VCycle)
+    assert cg.solver.ksp.getPC().getMGLevels() > 1
+
+
+@pytest.mark.parametrize("count", [2, 3, 7, 16, 21])
+def test_a_cycle_on_a_block_is_the_cycle_on_each_column(count):
+    cg = on_route(system_of(foam(15)), 1)
+    loads = [10.0 ** (9 * k - 90) * cg.fine.rough_load(k) for k in range(count)]
+    for together, load in zip(cg.precondition(loads), loads, strict=True):
+        assert off(together, cg.precondition(load)) < 1e-3
+
+
+@pytest.mark.parametrize(("contrast", "length"), [(1e9, 1), (1, 500)])
+def test_what_single_precision_would_blur_is_solved_in_double(contrast, length):
+    p = elasticity((4 * length + 8, 4), size=(length + 2, 1), contrast=contrast, clamped=["xmin"])
+    cycle = on_route(system_of(p), 0).cycle.apply
+    assert cycle.dtype == np.float64
+    assert on_route(system_of(foam(15)), 0).cycle.apply.dtype == np.float32
 
 
 def test_a_mesh_that_is_no_lattice_is_factorised_if_small():
     assert solved(moved((20, 20), bulged)).factorised
 
 
-def test_a_mesh_that_is_no_lattice_gets_gamg_if_large(with_gamg):
-    assert solved(moved((20, 20), bulged)).route == "gamg"
+def test_a_mesh_that_is_no_lattice_gets_gamg_if_large():
+    system = system_of(moved((20, 20, 20), bulged))
+    assert system.solver().routes[0].options.multigrid
 
 
-@pytest.mark.parametrize("conditions", [{"free": True}, {"periodic": "xz"}, {"periodic": True}])
+@pytest.mark.parametrize("conditions", [{"free": True}, {"periodic": "xz"}, {"periodic": "xyz"}])
 @pytest.mark.parametrize(
     "motion", [np.copy, lambda x: x + 0.02 * np.sin(2 * np.pi * x).prod(1)[:, None]]
 )
-def test_multigrid_on_a_body_that_nothing_holds(motion, conditions, with_gamg):
-    p = moved((8, 7, 6), motion)
-    p.reference = fem.Function(p.V)
-    p.reference.interpolate(lambda x: np.cos(2 * np.pi * x[[1, 2, 0]]))
-    problem = slod.LinearProblem(p.a, ufl.action(p.a, p.reference), rtol=1e-7, **conditions)
-    assert p.error(problem.solve()) < 2e-7
-    assert problem.solver.getPC().getType() == ("mg" if motion is np.copy else "gamg")
+def test_multigrid_on_a_body_that_nothing_holds(motion, conditions):
+    (p := moved((8, 7, 6), motion)).bcs = []
+    system = system_of(p, **conditions)
+    cg = on_route(system, 1) if motion is np.copy else on_route(system, None, SMALL_GAMG)
+    error, steps = errors(cg, 3)
+    assert error < 1e-8 and steps < 60
 
 
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("name", ["foam", "graded", "tetrahedra", "degree 2"])
 def test_the_half_mesh_has_the_galerkin_matrix_and_the_rigid_motions(name):
-    system = solved(CASES[name][1]())._last[0]
-    body, half = system.body, HalfMesh.of(system.body)
-    x = np.random.default_rng(COMM.rank).random(half.index_map.size_local * body.bs)
-    image = multiply(half.galerkin_matrix(system.fine.elements), x)
-    assert off(image, half.restrict(system.fine.apply(half.prolong(x)))) < 1e-11
+    system = system_of(CASES[name][1]())
+    body, half, K = system.body, system.form.half, system.operator
+    P = Transfer.of(half.interpolation(), float, body.bs)
+    x = np.random.default_rng(COMM.rank).random((1, P.down.size))
+    product = P.down.times(K.apply(P.up.times(x) * body.free) * body.free)[0]
+    assert off(multiply(half.galerkin_matrix(K.elements), x[0]), product) < 1e-11
     weights = system.motions.slow.sum(axis=1, keepdims=True)
-    motion = half.prolong(body.affine(weights, half.coordinates)[:, 0])
+    motion = P.up.times(body.affine(weights, half.coordinates).T)[0] * body.free
     assert off(motion, body.affine(weights)[:, 0] * body.free) < 1e-8
 
 
@@ -163,11 +207,13 @@ def test_steps_that_stall_end_in_a_factorisation():
     assert problem.factorised and 0 < problem.estimation_steps <= 60
 
 
-def test_a_tolerance_under_round_off_waits_for_no_dear_factor(with_gamg, monkeypatch):
-    monkeypatch.delattr(solver, "on_fine_matrix")
-    p = elasticity((24, 24), contrast=10, clamped=["xmin"])
+def test_a_tolerance_under_round_off_waits_for_no_dear_factor():
+    system = system_of(elasticity((24, 24), contrast=10, clamped=["xmin"]))
+    routes = [Route(system.form.half, SolverOptions()), Route(None, SolverOptions(), setup=100)]
+    cg = FineSolver(system.operator, system.motions.slow, routes)
     with pytest.raises(slod.ConvergenceError, match="round-off"):
-        slod.LinearProblem(p.a, p.L, bcs=p.bcs, rtol=1e-16).solve()
+        cg.refine(1.0 * system.free, None, Goal(1e-16))
+    assert cg.route == "half_mesh"
 
 
 def test_many_solves_end_in_a_factorisation(monkeypatch):
@@ -186,7 +232,7 @@ def test_many_solves_end_in_a_factorisation(monkeypatch):
 def test_a_modulus_for_each_voxel_needs_few_matrices_and_a_change_no_new_mesh(monkeypatch):
     p = elasticity((12, 12, 12), contrast=10, clamped=["xmin"])
     problem = solved(p)
-    assert len(problem._last[0].fine.elements.table) < 10
+    assert len(problem._last[0].system.operator.elements.table) < 10
     monkeypatch.delattr(HalfMesh, "of")
     p.coefficient.x.array[:] **= 2
     p.reference = direct(p.a, p.L, bcs=p.bcs).solve()
@@ -236,4 +282,5 @@ def test_the_checks_of_a_space_in_3d_use_the_half_mesh():
     errors = slod.frequency_errors(W, mass, values, modes)
     np.testing.assert_allclose(errors, np.sqrt(values / exact) - 1, rtol=0.35)
     np.testing.assert_allclose(slod.eigenmodes(W, mass, 4, rtol=1e-6)[0], exact, rtol=3e-6)
-    assert W._system.checker.cycle.route == "half_mesh" and "two_level" not in vars(W._system)
+    assert W._system.levels.cg.checker.route == "half_mesh"
+    assert not W._system.levels.cg.calibration_steps

@@ -9,7 +9,7 @@ import pytest
 
 import dolfinx_slod as slod
 from dolfinx_slod._parallel import petsc, solver
-from dolfinx_slod._solvers.pencils import ModalPencil
+from dolfinx_slod._reduced import coarse_mass
 from problems import diffusion, elasticity
 
 pytestmark = pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning")
@@ -23,7 +23,7 @@ def built():
 
 @pytest.fixture
 def sparse_only(monkeypatch):
-    monkeypatch.setattr(ModalPencil, "pays", lambda K, solves: False)
+    monkeypatch.setattr(coarse_mass, "decomposing_pays", lambda K, solves: False)
 
 
 def count(event):

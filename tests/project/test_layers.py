@@ -20,6 +20,7 @@ LAYERS = [
     "_fine",
     "_patches",
     "_space",
+    "_reduced",
     "_solvers",
     *CLIENTS,
 ]
@@ -58,10 +59,11 @@ def test_clients_take_only_public_names_from_the_method_the_space_and_the_solver
     private = [
         (file, name)
         for file, module, name in imports(layer)
-        if module[0] == "dolfinx_slod" and set(module[1:2]) & {"_method", "_space", "_solvers"}
+        if module[0] == "dolfinx_slod"
+        and set(module[1:2]) & {"_method", "_space", "_reduced", "_solvers"}
         if name not in slod.__all__
         # The coupled problems have solvers of their own, which see a space as the others do.
-        if (layer, name) != ("_physics", "Levels")
+        if (layer, name) not in (("_physics", "Levels"), ("_physics", "levels_of"))
     ]
     assert private == []
 
@@ -86,9 +88,10 @@ def test_the_command_uses_the_public_api_but_for_these():
 
 
 def test_solvers_see_a_space_only_through_its_interface():
-    taken = {module[2] for _, module, _ in imports("_solvers") if module[1:2] == ["_space"]}
-    assert taken == {"coarse_space", "complement", "create", "levels", "options"}
-    inner = {"_system", "_live", "_built", "construction"}
+    used = [module for layer in ("_reduced", "_solvers") for _, module, _ in imports(layer)]
+    taken = {module[2] for module in used if module[1:2] == ["_space"]}
+    assert taken == {"coarse_space", "create", "levels", "options"}
+    inner = {"_system", "_live", "assembly", "construction"}
     reaching = [
         (path.name, node.attr)
         for path in PACKAGE.rglob("*.py")

@@ -1,33 +1,12 @@
 """Whatever is drawn, an answer is right, or it says that it is not; and only for a good reason."""
 
-import warnings
-from contextlib import contextmanager
-
 import numpy as np
 import pytest
 
 import dolfinx_slod as slod
-from drawn import DRAWS, EPS, Drawn
+from drawn import DRAWS, EPS, Drawn, coarse_mesh, excused
 
 pytestmark = pytest.mark.slow
-
-
-@contextmanager
-def excused(p, rtol):
-    """Let a refusal or a warning end the test, if round-off is near the tolerance."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", slod.SLODWarning)
-        warnings.filterwarnings("ignore", "The solve took")
-        try:
-            yield
-        except (slod.SLODError, slod.SLODWarning):
-            if EPS * p.softness < rtol / 100:
-                raise
-            pytest.skip("refused, as round-off may be over the tolerance")
-
-
-def coarse_mesh(p):
-    return slod.create_coarse_mesh(p.mesh, [max(n // 5, 2) for n in p.shape])
 
 
 @pytest.mark.parametrize("seed", range(DRAWS or 30))
@@ -58,9 +37,12 @@ def test_no_mode_is_wrong_or_skipped(seed):
     exact, noise = p.eigenvalues(k)
     k = min(k, int(np.isfinite(exact).sum()))
     with excused(p, rtol):
-        if p.periodic or p.chance(0.3):
-            options = {"free": p.free, "periodic": p.periodic, "oversampling": 1}
-            W = slod.create_coarse_space(p.a, coarse_mesh(p), bcs=p.bcs, **options)
+        if p.periodic or p.chance(0.6):
+            options = {"bcs": p.bcs, "free": p.free, "periodic": p.periodic}
+            if p.chance(0.5):
+                W = slod.create_coarse_space(p.a, coarse_mesh(p), oversampling=1, **options)
+            else:
+                W = slod.ReducedSpace(p.a, **options)
             values, modes = slod.eigenmodes(W, p.mass, k, rtol=rtol)
         else:
             values, modes = slod.fine_modes(p.a, p.mass, k, bcs=p.bcs, rtol=rtol)

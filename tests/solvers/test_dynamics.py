@@ -89,11 +89,12 @@ def test_a_sudden_load_starts_with_the_right_acceleration(beam):
 
 
 @pytest.mark.parametrize(
-    ("duration", "dt", "steps"), [(0.3, 0.03, 40), (0.003, 0.0003, 40), (1, 0.05, 300)]
+    ("duration", "dt", "steps", "cause"),
+    [(0.3, 0.03, 40, "too fast"), (0.003, 0.0003, 40, "too fast"), (1, 0.05, 300, "drift")],
 )
-def test_a_short_pulse_is_too_fast(beam, duration, dt, steps):
+def test_a_short_pulse_is_too_fast_and_a_longer_one_drifts(beam, duration, dt, steps, cause):
     force = beam.fine.vector(beam.tip)
-    with pytest.warns(slod.SLODWarning, match=r"(\d, relatively|all wrong)\. .*too fast"):
+    with pytest.warns(slod.SLODWarning, match=rf"\d, relatively\. .*{cause}"):
         response = slod.transient_response(
             beam.W, beam.mass, beam.tip, dt=dt, steps=steps, amplitude=pulse(duration)
         )

@@ -190,7 +190,9 @@ def test_an_open_motion_without_mass_is_refused():
 )
 def test_rigid_modes_do_not_blur_the_others(shape, boxes, options, first_shift, monkeypatch):
     if first_shift:
-        monkeypatch.setattr("dolfinx_slod._solvers.mass.choose_shift", lambda *_: first_shift)
+        monkeypatch.setattr(
+            "dolfinx_slod._reduced.coarse_mass.choose_shift", lambda *_: first_shift
+        )
     p = elasticity(shape, contrast=10, clamped=[])
     W, mass = p.space(boxes, degree=2, oversampling=1, **options), slod.mass_form(p.V)
     values, modes = slod.eigenmodes(W, mass, 20, tolerance=None)
@@ -286,7 +288,7 @@ def test_the_form_says_which_motions_cost_nothing(form, count, with_space):
     options = {"coarse_mesh": slod.create_coarse_mesh(mesh, (4, 4))} if with_space else {}
     problem = slod.LinearProblem(a, ufl.action(a, exact), free=True, rtol=1e-6, **options)
     assert slod.error_norms(problem.solve(), exact, a).relative_energy < 2e-6
-    assert len(problem._last[0].null) == count
+    assert len(problem._last[0].system.null) == count
     springs.value = 1e-7
     problem = slod.LinearProblem(a, ufl.action(a, exact), **options)
     assert off(problem.solve().x.array, exact.x.array) < 1e-2

@@ -29,7 +29,7 @@ def test_a_galerkin_solution_pays_for_no_estimate_until_asked():
     with pytest.raises(slod.SLODError, match="solve"):
         _ = solver.error_estimate
     error = problem.error(solver.solve())
-    assert "operator" not in vars(W._system.fine)
+    assert "operator" not in vars(W._system.levels.system)
     assert solver.error_estimate == pytest.approx(error, rel=0.15)
     assert solver.iterations == 0 < solver.estimation_steps
     assert problem.error(solver.u) == error

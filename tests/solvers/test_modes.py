@@ -12,7 +12,7 @@ from scipy.sparse.linalg import eigsh
 
 import dolfinx_slod as slod
 import problems
-from dolfinx_slod._solvers.pencils import ModalPencil
+from dolfinx_slod._reduced import coarse_mass
 from gathered import Gathered
 
 pytestmark = pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning")
@@ -40,7 +40,7 @@ def W(plate):
 @pytest.fixture
 def by_slepc(monkeypatch):
     """Treat a small space as a large one."""
-    monkeypatch.setattr(ModalPencil, "pays", lambda K, solves: False)
+    monkeypatch.setattr(coarse_mass, "decomposing_pays", lambda K, solves: False)
 
 
 @pytest.mark.three_ranks

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 import dolfinx_slod as slod
-from dolfinx_slod._solvers import pencils
+from dolfinx_slod._reduced import coarse_mass
 from problems import elasticity, random_image
 
 SHAPE = (12, 12)
@@ -32,7 +32,7 @@ def answers(problem, W, mass):
 @pytest.mark.parametrize("options", [{}, {"free": True}])
 def test_both_ways_give_the_same_answers(options, monkeypatch):
     dense = answers(*body(**options)[:3])
-    monkeypatch.setattr(pencils.ModalPencil, "pays", lambda K, solves: False)
+    monkeypatch.setattr(coarse_mass, "decomposing_pays", lambda K, solves: False)
     for found, expected in zip(dense, answers(*body(**options)[:3]), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-7 * np.abs(expected).max())
 

@@ -9,7 +9,7 @@ from problems import diffusion, elasticity
 
 
 def factor_entries(W):
-    return W._system.solver.ksp.getPC().getFactorMatrix().getMumpsInfog(29)
+    return W._system.levels.solver.ksp.getPC().getFactorMatrix().getMumpsInfog(29)
 
 
 def test_the_forecast_covers_the_basis_and_the_coarse_factor():
@@ -30,6 +30,6 @@ def test_the_fill_of_the_coarse_factor_in_blocks_plates_and_rods(boxes):
     problem = diffusion(shape, image=np.ones(shape))
     W = problem.space(boxes, method="lod", oversampling=2)
     problem.galerkin(W)
-    built = W._system.construction
+    built = W._system.assembly
     entries, _ = forecast(built.layout, built.options, at_least=False).coarse_factor()
     assert 1 / 3 < entries / factor_entries(W) < 3

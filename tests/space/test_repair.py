@@ -17,7 +17,8 @@ import dolfinx_slod as slod
 import scan_cases
 from accuracy_cases import filled_rubber
 from accuracy_meshes import pixel_mesh
-from dolfinx_slod._space import construction, cost_model, repair
+from dolfinx_slod._parallel import factor_cost
+from dolfinx_slod._space import construction, repair
 from dolfinx_slod._space.redundancy import independent_functions
 from gathered import Gathered
 from problems import diffusion, elasticity, random_image, support
@@ -140,7 +141,7 @@ def test_an_update_amends_the_repair_near_the_change_alone():
 
 @pytest.mark.three_ranks
 def test_an_amended_matrix_follows_cells_that_gain_and_lose_functions(monkeypatch):
-    monkeypatch.setattr("dolfinx_slod._space.system._FEW_CELLS", 1)
+    monkeypatch.setattr("dolfinx_slod._space.amending._FEW_CELLS", 1)
     image = random_image((60, 60), 3)
     p = elasticity((60, 60), image=image, clamped=["xmin"])
     W = p.space((10, 10), oversampling=1)
@@ -171,7 +172,7 @@ def test_auto_starts_small_and_says_what_a_long_round_costs(monkeypatch):
 def test_a_coarse_factor_that_does_not_pay_gives_way_to_multigrid(method, monkeypatch):
     p = elasticity((64, 64), clamped=["xmin"])
     expected = p.error(p.galerkin(p.space((16, 16), method=method, oversampling=2)))
-    monkeypatch.setattr(cost_model, "_SPARSE", 1.0)
+    monkeypatch.setattr(factor_cost, "FLOPS", 1.0)
     W = p.space((16, 16), method=method, oversampling=2)
     problem = slod.LinearProblem(p.a, p.L, bcs=p.bcs, coarse_space=W, rtol=None)
     assert p.error(problem.solve()) == pytest.approx(expected, rel=1e-4)
@@ -181,7 +182,7 @@ def test_a_coarse_factor_that_does_not_pay_gives_way_to_multigrid(method, monkey
 
 
 def test_the_options_database_wins_over_the_defaults_of_multigrid(monkeypatch):
-    monkeypatch.setattr(cost_model, "_SPARSE", 1.0)
+    monkeypatch.setattr(factor_cost, "FLOPS", 1.0)
     p = elasticity((64, 64), clamped=["xmin"])
     database = PETSc.Options("tight_")
     database["ksp_rtol"] = 3e-7

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from dolfinx_slod._body.geometry import BoundingBox, cell_points
 from dolfinx_slod._body.motions import repeating
 from dolfinx_slod._body.vectors import free_dofs
 from dolfinx_slod._errors import SLODError
+from dolfinx_slod._fine.system import FineForm
 from dolfinx_slod._method.choice import Choice
 from dolfinx_slod._method.method import Method, restore
 from dolfinx_slod._method.patches import PatchCells, PatchFunctions
@@ -27,6 +29,7 @@ from dolfinx_slod._patches.coarse_mesh import CoarseMesh, from_labels
 from dolfinx_slod._patches.layout import Layout
 from dolfinx_slod._patches.region import Region
 from dolfinx_slod._patches.repeats import fingerprint
+from dolfinx_slod._space.assembly import Assembly
 from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.construction import Construction
 from dolfinx_slod._space.options import Options
@@ -37,7 +40,7 @@ from dolfinx_slod._space.storage.writing import (
     describe_space,
     supports_checksum,
 )
-from dolfinx_slod._space.system import CoarseSystem
+from dolfinx_slod._space.system import CoarseSystem, coarse_system
 
 # Fingerprints are of order one, and round-off moves them by far less than this.
 _SAME_MATERIAL = 1e-10
@@ -150,25 +153,26 @@ def load_system(
         loads = _loads(file, records, layout)
         companions = {t: file.matrix(r["companions"]) for t, r in records.items()}
 
-    built = Construction(a, bcs, layout, loads, options, compiler)
-    built.assemble_cells(companions=companions)
+    form = FineForm(a, layout, compiler, options.free)
+    assembly = Assembly.of(form, layout, bcs, loads, options, companions)
+    if file.version > 1 and options.repairs:
+        count, rigid = description["num_motions"], rigid_weights(layout.dim, layout.bs)
+        motions = assembly.motions if count <= assembly.num_motions else repeating(layout, rigid)
+        assembly = replace(assembly, motions=motions[:, :count])
+    built = Construction(assembly)
     gaps = (fingerprint(built.problems[t].matrix) - r["material"] for t, r in records.items())
     require(all(np.abs(gap).max() <= _SAME_MATERIAL for gap in gaps), "another material or form")
     layers = {t: record["layers"].item() for t, record in records.items()}
     patches = built.patches(layers)
-    rigid = repeating(layout, rigid_weights(layout.dim, layout.bs))
     require(all(len(p.cells) == records[p.centre]["patch_cells"] for p in patches), "another mesh")
     with collective(comm):
         region, bs, saved = Region(built.cells, patches), V.dofmap.index_map_bs, None
         built.solved = {p.name: file.functions(records[p.centre], p, region, bs) for p in patches}
         if file.version > 1:
-            if options.repairs:
-                count = description["num_motions"]
-                built.motions = (built.motions if count <= built.num_motions else rigid)[:, :count]
             rows = [file.matrix(record["t"]) for record in records.values()]
-            repairs = np.concatenate([np.zeros((0, 1 + built.num_motions)), *rows])
+            repairs = np.concatenate([np.zeros((0, 1 + assembly.num_motions)), *rows])
             saved = repairs[:, 0] > 0, repairs[repairs[:, 0] > 0, 1:]
-    return CoarseSystem(built, layers, SolverOptions(), saved=saved)
+    return coarse_system(built, layers, SolverOptions(), saved=saved)
 
 
 def _coarse_mesh(file: _File, mesh: Mesh) -> CoarseMesh | None:

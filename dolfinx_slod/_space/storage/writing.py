@@ -82,7 +82,7 @@ class Sections:
 
 def save_system(system: CoarseSystem, path: str | PathLike) -> None:
     """Write a new file beside ``path``, one rank after the other, and then rename it."""
-    comm = system.construction.layout.comm
+    comm = system.assembly.layout.comm
     with collective(comm):
         if not isinstance(path, (str, PathLike)):
             raise SLODError(f"Cannot save to {path!r}. Give the path of a file.")
@@ -148,7 +148,7 @@ def _inherit(draft: Path, earlier: os.stat_result) -> None:
 
 
 def _description(system: CoarseSystem) -> bytes:
-    built = system.construction
+    built = system.assembly
     layout, topology = built.layout, built.layout.V.mesh.topology
     description = {
         "options": {k: v for k, v in built.options.described.items() if k != "cache_bytes"},
@@ -168,7 +168,7 @@ def _description(system: CoarseSystem) -> bytes:
 
 def _share(system: CoarseSystem) -> list[tuple[int, NDArray]]:
     """The arrays that this rank writes, each with its place in the file."""
-    built = system.construction
+    built = system.assembly
     layout, pool = built.layout, _Pool()
     records = np.zeros(len(layout.cells), cell_record(FORMAT_VERSION))
     # A row for each function: whether it is in the basis, and then its t.

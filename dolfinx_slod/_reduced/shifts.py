@@ -19,7 +19,7 @@ _STEPS = 2
 
 def choose_shift(levels: Levels, fine_mass: FineOperator, M: PETSc.Mat) -> float:
     """A σ ≥ 0 with which the inverse of K + σ M resolves the lower modes. Mostly it is zero."""
-    comm = levels.comm
+    comm = levels.system.comm
     with destroying(M.getDiagonal()) as diagonal:
         masses = diagonal.array_r.copy()
     with destroying(levels.stiffness.getDiagonal()) as diagonal:
@@ -27,8 +27,8 @@ def choose_shift(levels: Levels, fine_mass: FineOperator, M: PETSc.Mat) -> float
         logs = np.log(masses[(masses > 0) & (diagonal.array_r > _RIGID)])
     count = comm.allreduce(len(logs))
     shift = np.exp(-comm.allreduce(logs.sum()) / count) / RANGE if count else 0.0
-    if levels.null:
-        return max(float(shift), levels.fine.small_shift(fine_mass))
+    if levels.system.null:
+        return max(float(shift), levels.system.operator.small_shift(fine_mass))
     x = np.sqrt(np.abs(masses)) * (1.5 + np.sin(np.arange(*M.getOwnershipRange())))
     try:
         for _ in range(_STEPS):

@@ -1,0 +1,35 @@
+"""What a Cholesky factor by MUMPS costs, in seconds of one core. Only ratios of times decide."""
+
+from dataclasses import dataclass
+
+#: The rate of its arithmetic, in flop/s.
+FLOPS = 3e10
+# Its analysis, which one rank does, for each unknown and for each nonzero of the matrix.
+_EACH_UNKNOWN, _EACH_NONZERO = 4e-6, 1e-7
+# A solve, for each entry of the factor: to go through it, and for each further column.
+_PASS, _COLUMN = 2e-9, 2.5e-10
+_ENTRY_BYTES = 12
+
+
+@dataclass(frozen=True)
+class FactorCost:
+    """The sizes of a matrix, and the entries and flops of its factor."""
+
+    unknowns: float
+    nonzeros: float
+    entries: float
+    flops: float
+
+    @property
+    def bytes(self) -> float:
+        """Its memory on all ranks."""
+        return _ENTRY_BYTES * self.entries
+
+    def making(self, ranks: int = 1) -> float:
+        """The time to make it."""
+        analysis = _EACH_UNKNOWN * self.unknowns + _EACH_NONZERO * self.nonzeros
+        return analysis + self.flops / (ranks * FLOPS)
+
+    def solving(self, columns: int = 1) -> float:
+        """The time to solve for so many columns at once."""
+        return self.entries * (_PASS + _COLUMN * (columns - 1))

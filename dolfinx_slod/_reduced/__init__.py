@@ -1,0 +1,1 @@
+"""Reduced models: Galerkin's method in a basis that grows until the answer is right."""

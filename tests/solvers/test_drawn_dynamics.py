@@ -1,0 +1,158 @@
+"""Whatever is drawn, sweeps, transients and tables meet their tolerance, and know their error."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import dolfinx_slod as slod
+from drawn import DRAWS, EPS, Drawn, coarse_mesh, excused
+
+pytestmark = pytest.mark.slow
+
+
+class Dynamic:
+    """A drawn body with fixed supports, its dense matrices, loads, and a space of either kind."""
+
+    def __init__(self, seed):
+        self.p = p = Drawn(seed, moved=False)
+        Z, rng = p.dense.Z, p.rng
+        self.K, self.M = Z.T @ p.dense.K @ Z, Z.T @ p.dense.M @ Z
+        self.rtol = rng.choice([1e-2, 1e-3, 1e-3, 1e-5])
+        if not self.M.any():
+            pytest.skip("no mass")
+        values, _ = p.eigenvalues(30)
+        self.omega = np.sqrt(np.abs(values[np.isfinite(values)][len(p.motions) :]))
+        if not len(self.omega):
+            pytest.skip("only rigid motions have mass")
+        point = np.eye(1, len(Z), rng.integers(len(Z)))[0]
+        smooth = p.dense.whole.vector(p.L)
+        self.loads = [point * (np.abs(smooth).sum() or 1), smooth][: rng.integers(1, 3)]
+        self.forces = np.array(self.loads) @ Z
+        if not self.forces[0].any():
+            self.loads[0] = Z[:, 0] * self.loads[0].max()
+            self.forces = np.array(self.loads) @ Z
+
+    def space(self):
+        p, options = self.p, {"bcs": self.p.bcs, "free": self.p.free, "periodic": self.p.periodic}
+        if p.chance(0.25):
+            return slod.create_coarse_space(p.a, coarse_mesh(p), oversampling=1, **options)
+        return slod.ReducedSpace(p.a, **options)
+
+    def damping(self, omega):
+        """The keywords of some kind of damping, and its matrix."""
+        p, ratio = self.p, self.p.decades(-3, -1)
+        if (kind := p.rng.integers(3)) == 0:
+            return {}, 0 * self.K
+        if kind == 1:
+            pair = ratio * omega * p.chance(0.7), ratio / omega * p.chance(0.7)
+            return {"damping": pair}, pair[0] * self.M + pair[1] * self.K
+        size = ratio * omega * np.median(self.M.diagonal()[self.M.diagonal() > 0])
+        form = p.dashpots(size)
+        return {"damping": form}, p.dense.Z.T @ p.dense.whole.matrix(form) @ p.dense.Z
+
+    def unknowns(self, function):
+        Z = self.p.dense.Z
+        return self.p.dense.whole.vector(function) @ Z / Z.sum(axis=0)
+
+    def energy(self, u):
+        """With the open motions taken out first, as their round-off would count."""
+        N = self.p.motions @ self.p.dense.Z / self.p.dense.Z.sum(axis=0)
+        u = u - np.linalg.lstsq(N.T, u)[0] @ N
+        return abs(np.vdot(u, self.K @ u))
+
+    def check(self, error, response, gain=1.0):
+        noise = 30 * EPS * self.p.softness * gain
+        assert error <= self.rtol + noise, self.p.described
+        assert error <= 3 * response.error_estimate + noise + self.rtol / 100, self.p.described
+
+
+@pytest.mark.parametrize("seed", range(DRAWS or 12))
+def test_a_sweep_is_right_at_every_frequency(seed):
+    d = Dynamic(seed)
+    p, top = d.p, d.p.rng.choice(d.omega)
+    omega, loss = (
+        np.sort(p.rng.uniform(top / 50, 1.05 * top, 30)),
+        p.chance(0.5) * p.decades(-3, -1),
+    )
+    if loss:
+        omega[::5] = p.rng.choice(d.omega[d.omega <= top], 6)
+    factors = p.rng.normal(size=(30, 2 * len(d.loads))).view(complex)
+    options, C = d.damping(top)
+    with excused(p, d.rtol / 100):
+        sweep = slod.harmonic_response(
+            d.space(),
+            p.mass,
+            [*map(p.function, d.loads)],
+            omega,
+            amplitude=factors,
+            loss_factor=loss,
+            rtol=d.rtol,
+            **options,
+        )
+    errors = []
+    for k, w in enumerate(omega):
+        A = (1 + 1j * loss) * d.K + 1j * w * C - w**2 * d.M
+        scale = np.abs(A).max(axis=1) ** -0.5
+        exact = scale * np.linalg.solve(scale[:, None] * A * scale, scale * (factors[k] @ d.forces))
+        real, imaginary = map(d.unknowns, sweep.displacement(k))
+        size = d.energy(exact) + 1e-10 * w**2 * abs(np.vdot(exact, d.M @ exact))
+        errors.append(np.sqrt(d.energy(real + 1j * imaginary - exact) / size))
+    d.check(max(errors), sweep, 100)
+
+
+@pytest.mark.parametrize("seed", range(DRAWS or 12))
+def test_a_transient_is_right_at_every_step(seed):
+    d = Dynamic(seed)
+    p, omega, steps = d.p, d.p.rng.choice(d.omega), int(d.p.decades(1, 2.7))
+    dt, (options, C) = p.decades(-1.5, 0.3) / omega, d.damping(omega)
+    has_mass = (d.M.diagonal() > 0).all()
+    beta, gamma = (0.3025, 0.6) if has_mass and p.chance(0.25) else (0.25, 0.5)
+    times, ramp = dt * np.arange(steps + 1), p.decades(-1, 1.5) / omega
+    signals = np.sin(np.pi / 2 * np.minimum(times / ramp, 1)) ** 2 + has_mass * p.chance(0.2)
+    factors = np.column_stack([signals, np.sin(omega * times)])[:, : len(d.loads)]
+    u, v = np.zeros((2, len(d.K)))
+    if has_mass and p.chance(0.3):
+        u = np.linalg.solve(d.K + omega**2 * d.M, d.forces[-1])
+        v = p.chance(0.5) * omega * np.linalg.solve(d.K + omega**2 * d.M, d.forces[0])
+        options |= {"u0": p.function(p.dense.Z @ u), "v0": p.function(p.dense.Z @ v)}
+    with excused(p, d.rtol / 100):
+        run = slod.transient_response(
+            d.space(),
+            p.mass,
+            [*map(p.function, d.loads)],
+            dt=dt,
+            steps=steps,
+            amplitude=factors,
+            beta=beta,
+            gamma=gamma,
+            rtol=d.rtol,
+            **options,
+        )
+    forces, gaps, sizes = factors @ d.forces, [], []
+    a = np.linalg.solve(d.M, forces[0] - d.K @ u - C @ v) if has_mass else 0 * u
+    factor = scipy.linalg.cho_factor(d.M + gamma * dt * C + beta * dt**2 * d.K)
+    for n, force in enumerate(forces):
+        if n:
+            u, v = u + dt * v + (0.5 - beta) * dt**2 * a, v + (1 - gamma) * dt * a
+            a = scipy.linalg.cho_solve(factor, force - d.K @ u - C @ v)
+            u, v = u + beta * dt**2 * a, v + gamma * dt * a
+        sizes.append(d.energy(u) + v @ d.M @ v)
+        if n % (1 + steps // 40) == 0:
+            du, dv = d.unknowns(run.displacement(n)) - u, d.unknowns(run.velocity(n)) - v
+            gaps.append(d.energy(du) + abs(dv @ d.M @ dv))
+    d.check(np.sqrt(max(gaps) / max(sizes)), run, 100)
+
+
+@pytest.mark.parametrize("seed", range(DRAWS or 8))
+def test_a_table_is_right_in_every_entry(seed):
+    d = Dynamic(seed)
+    p, size, N = d.p, len(d.p.dense.K), d.p.motions
+    counts = p.rng.permutation([p.rng.integers(1, 20), 25])
+    loads, outputs = (np.eye(size)[p.rng.integers(size, size=count)] for count in counts)
+    loads, outputs = (rows - rows @ np.linalg.pinv(N) @ N for rows in (loads, outputs))
+    with excused(p, d.rtol):
+        cases = slod.LoadCases(d.space(), [*map(p.function, loads)], rtol=d.rtol)
+        table = cases.evaluate([*map(p.function, outputs)])
+    exact = np.array([p.solution(load) for load in loads]) @ outputs.T
+    sizes = np.maximum(np.abs(exact).max(axis=0), 1e-9 / d.rtol * np.abs(exact).max())
+    d.check((np.abs(table - exact).max(axis=0) / np.where(sizes > 0, sizes, 1)).max(), cases, 0)
