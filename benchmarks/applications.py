@@ -15,23 +15,16 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
-from application_jobs import changes, consolidation, foam, materials, statics, vibrations
+from application_jobs import changes, consolidation, materials, statics
 
 JOBS = {
     "loads": statics.many_loads,
-    "modes": vibrations.modes,
-    "dynamics": vibrations.dynamics,
     "update": changes.update,
     "lattice": changes.lattice,
     "saving": changes.saving,
     "stiffness": materials.effective_stiffness,
     "thermal": materials.thermoelasticity,
     "poroelasticity": consolidation.poroelasticity,
-    "readme": vibrations.readme,
-    "wall_modes": foam.wall_modes,
-    "strut_modes": foam.strut_modes,
-    "foam_steps": foam.steps,
-    "foam_loads": foam.loads,
 }
 
 

@@ -9,6 +9,7 @@ from slepc4py import SLEPc
 import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, assemble_matrix
+from scipy.sparse import csr_array
 
 import dolfinx_slod as slod
 from measuring import clock
@@ -108,23 +109,75 @@ def free_part(problem, load):
     return b
 
 
-def shift_and_invert(problem, k, tolerance=1e-8):
-    """Eigenvalues and vectors from SLEPc with shift-and-invert."""
-    K = matrix(problem.a, problem.bcs)
-    M = matrix(problem.mass, problem.bcs, diagonal=0.0)
+def _eigensolver(problem, k):
+    K, M = matrix(problem.a, problem.bcs), matrix(problem.mass, problem.bcs, diagonal=0.0)
+    # Two thirds of the mass's entries are zeros, which would only slow its products down.
+    rows = csr_array(M.getValuesCSR()[::-1], M.size)
+    rows.eliminate_zeros()
+    M = PETSc.Mat().createAIJ(M.size, csr=(rows.indptr, rows.indices, rows.data))
     eps = SLEPc.EPS().create()
     eps.setOperators(K, M)
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     eps.setDimensions(k)
-    eps.setTolerances(tolerance)
-    eps.setTarget(0.0)
-    eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-    eps.getST().setType("sinvert")
-    eps.getST().getKSP().setType("preonly")
-    eps.getST().getKSP().pc.setType("cholesky")
-    eps.getST().getKSP().pc.setFactorSolverType("mumps")
+    return eps
+
+
+class ShiftAndInvert:
+    """SLEPc's Krylov-Schur with MUMPS, run once to convergence, with the time of every restart."""
+
+    def __init__(self, problem, k):
+        start = clock()
+        self._eps = eps = _eigensolver(problem, k)
+        (self.K, self.M), self.assembly, self._history = eps.getOperators(), clock() - start, []
+        eps.setTolerances(1e-4)
+        eps.setTarget(0.0)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+        eps.getST().setType("sinvert")
+        self.ksp = eps.getST().getKSP()
+        self.ksp.setType("preonly")
+        self.ksp.pc.setType("cholesky")
+        self.ksp.pc.setFactorSolverType("mumps")
+        eps.setUp()
+        self.factorising = clock() - start - self.assembly
+
+        def monitor(_, steps, converged, inverses, errors):
+            self._history.append((clock() - start, np.sort(1 / np.abs(inverses))[:k]))
+
+        eps.setMonitor(monitor)
+        eps.solve()
+        self.values = np.array([eps.getEigenvalue(i).real for i in range(k)])
+
+    def reaches(self, error):
+        """The seconds, assembly included, after which every frequency is so close."""
+        return next(t for t, values in self._history if _worst(values, self.values) <= error)
+
+
+def lobpcg(problem, exact, error, limit):
+    """The seconds of SLEPc's LOBPCG with GAMG; infinity, once they clearly exceed a limit."""
+    start = clock()
+    eps = _eigensolver(problem, len(exact))
+    tell_rigid_motions(eps.getOperators()[0], problem.V)
+    eps.setType("lobpcg")
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+    # A frequency's error is about the square of this.
+    eps.setTolerances(error**0.5)
+    ksp = eps.getST().getKSP()
+    ksp.setType("preonly")
+    ksp.pc.setType("gamg")
+
+    def stop(eps, steps, most, converged, wanted):
+        late = clock() - start > limit * (0.25 + converged / wanted)
+        reasons = SLEPc.EPS.ConvergedReason
+        return (
+            reasons.CONVERGED_USER if converged >= wanted or late else reasons.CONVERGED_ITERATING
+        )
+
+    eps.setStoppingTest(stop)
     eps.solve()
-    vectors = [K.createVecRight() for _ in range(k)]
-    values = np.array([eps.getEigenpair(i, x).real for i, x in enumerate(vectors)])
+    seconds = clock() - start if eps.getConverged() >= len(exact) else np.inf
     eps.destroy()
-    return values, np.array([x.array for x in vectors])
+    return seconds
+
+
+def _worst(values, exact):
+    return np.abs(np.sqrt(values / exact) - 1).max() if len(values) == len(exact) else np.inf

@@ -90,6 +90,13 @@ def superalloy(n):
     return _bent(*_body(np.where(scan("ni_superalloy_sem")[:n, :n] > 0, 1e3, 1.0)))
 
 
+def iron_slice(n):
+    """A slice of the cast iron, of 96² pixels on n² cells; pulled."""
+    pixels = np.arange(n) * 96 // n
+    graphite = _graphite((96, 96, 51))[:, :, 50][np.ix_(pixels, pixels)]
+    return _pulled(*_body(np.where(graphite, 39.7, 210), np.where(graphite, 0.2225, 0.3)))
+
+
 def rubber(n):
     """Q1 elements at ν = 0.499, with stiff filler, bent."""
     filler = slod.random_inclusions((n, n), radius=2.5, fraction=0.25, seed=0)

@@ -59,10 +59,22 @@ class Gathered:
         C = damping[0] * self.M + damping[1] * self.K
         return splu(self.K + 1j * omega * C - omega**2 * self.M).solve(self.vector(load) + 0j)
 
+    def sweep_error(self, response, exact):
+        """The largest relative error in the energy norm."""
+        found = (map(self.vector, response.displacement(i)) for i in range(len(exact)))
+        gaps = (re + 1j * im - u for (re, im), u in zip(found, exact, strict=True))
+        return max(
+            self.energy_norm(d) / self.energy_norm(u) for d, u in zip(gaps, exact, strict=True)
+        )
+
     def newmark(self, force, dt, steps, damping=(0, 0), beta=0.25, gamma=0.5, u=None, v=None):
         """The states (u, v) from t = 0, by the textbook's displacement form."""
         K, M = self.K, self.M
-        C = damping[0] * M + damping[1] * K
+        C = (
+            damping[0] * M + damping[1] * K
+            if len(damping) == 2
+            else scipy.sparse.csc_array(damping)
+        )
         u, v = (np.zeros(K.shape[0]) if x is None else x for x in (u, v))
         unbalanced = force(0.0) - C @ v - K @ u
         a = splu(M).solve(unbalanced) if unbalanced.any() else unbalanced

@@ -1,6 +1,7 @@
 """A distributed sparse matrix that multiplies up to 16 columns in one pass over its entries."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -174,6 +175,23 @@ class BlockMatrix:
                     self.update(y, x, (0, 0, 0, 1))
                     from_panel(y, np.ones(width), images[part])
         return images
+
+    @contextmanager
+    def images(self, other: "BlockMatrix", vectors: Vectors) -> Iterator[tuple[NDArray, NDArray]]:
+        """The products of this matrix and of another on the same elements, as columns.
+
+        The vectors must fit into one panel. This spares the copies of :meth:`times`.
+        """
+        width = min(width for width in _WIDTHS if width >= len(vectors))
+        with (
+            borrowed((self.room, width), self.dtype) as x,
+            borrowed((self.size, width), self.dtype) as ours,
+            borrowed((self.size, width), self.dtype) as theirs,
+        ):
+            pack(vectors, x)
+            self.update(ours, x, (0, 0, 0, 1))
+            other.update(theirs, x, (0, 0, 0, 1))
+            yield ours[:, : len(vectors)], theirs[:, : len(vectors)]
 
     @cached_property
     def _no_weights(self) -> NDArray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._fine.cg import NOTHING_HIDDEN, ConjugateGradients, Operator
+from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.operator import MatrixOperator
 from dolfinx_slod._parallel.solver import CheckedSolver
 
@@ -19,6 +20,21 @@ class StalledError(ConvergenceError):
 
 
 @dataclass(frozen=True)
+class Bottom:
+    """The lowest level of a cycle, if it is a mesh whose matrix is factorised.
+
+    Attributes:
+        mesh: That mesh.
+        solve: Solves for rows.
+        prolong: Gives the fine field of each row.
+    """
+
+    mesh: HalfMesh
+    solve: Operator
+    prolong: Operator
+
+
+@dataclass(frozen=True)
 class Cycle:
     """A preconditioner of the fine system.
 
@@ -28,6 +44,7 @@ class Cycle:
         apply: Maps a load, or each of several, to an approximate solution.
         gain: On a slow mode, it acts as at least this over the diagonal.
         is_exact: Whether it is a factorisation.
+        bottom: Its lowest level.
     """
 
     route: str
@@ -35,6 +52,7 @@ class Cycle:
     apply: Operator
     gain: float = 1.0
     is_exact: bool = False
+    bottom: Bottom | None = None
 
 
 @dataclass(frozen=True)

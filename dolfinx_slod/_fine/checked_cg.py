@@ -1,7 +1,7 @@
 """Knowing the error of a solution, and removing it, by CG on the fine system."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -230,6 +230,19 @@ class CheckedCG(ABC):
         """Do that for several loads, whose columns pass through each step together."""
         fewest = min((task.goal.max_steps for task in tasks), default=np.inf)
         return self._run(lambda: [*map(self._refining, tasks)], fewest)
+
+    def approximate(self, loads: Vectors, rtols: Iterable[float]) -> NDArray:
+        """Responses that are likely within these tolerances, without the checks of an answer."""
+        if self.calibration and self.cycle.is_exact:
+            return self.correct([*map(self.fine.effective, loads)])
+
+        def job(load: NDArray, rtol: float) -> Job[NDArray]:
+            yield (cg := ConjugateGradients(self.fine, self.cycle.apply, load, deferred=True))
+            while self._bound(cg) > rtol * cg.gain**0.5 and cg.steps < Goal.max_steps:
+                yield cg
+            return cg.u
+
+        return np.array(self._run(lambda: [*map(job, loads, rtols)], np.inf))
 
     def _run[T](self, jobs: Callable[[], list[Job[T]]], max_steps: float) -> list[T]:
         """Run jobs, beside the calibration if that is still to be done."""

@@ -4,18 +4,24 @@ SLEPc's LOBPCG preconditions one vector at a time, where a block is several time
 stops on residual norms, which say little about frequencies.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigh
 
+from dolfinx_slod._fine.calibration import Bottom
 from dolfinx_slod._fine.checked_cg import CheckedCG
-from dolfinx_slod._fine.operator import MatrixOperator
+from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
 from dolfinx_slod._fine.rows import batches, combine_in_place, orthonormalising
+from dolfinx_slod._kernels.panels import to_residuals
+from dolfinx_slod._kernels.scratch import borrowed
 
 #: A 1/λ under this share of the largest is round-off: its mode has no mass.
 MASSLESS = 1e-13
 # Directions with less than this share of their energy left would magnify round-off.
 _DEPENDENT = 1e-8
+_INVERSE_STEPS = 3  # Further ones gain less than the lowest level differs from the fine one.
 
 
 class ModeBlock:
@@ -46,11 +52,16 @@ class ModeBlock:
         """The modes as rows, orthonormal in the stiffness."""
         return self._rows[: len(self)]
 
-    def add(self, vectors: NDArray) -> None:
-        """Improve the pairs by these rows, of which there may be twice ``size``."""
+    def add(self, blocks: Iterable[NDArray]) -> None:
+        """Improve the pairs by these blocks of rows, of which there may be twice ``size``."""
         self._changes = np.zeros((0, 0))
-        np.multiply(vectors, self._mass.free, out=self._rows[len(self) :][: len(vectors)])
-        self._rayleigh_ritz(len(vectors), np.zeros(0, dtype=int))
+        count = 0
+        for vectors in blocks:
+            np.multiply(
+                vectors, self._mass.free, out=self._rows[len(self) + count :][: len(vectors)]
+            )
+            count += len(vectors)
+        self._rayleigh_ritz(count, np.zeros(0, dtype=int))
 
     def keep(self, count: int) -> None:
         """Keep only the lowest pairs."""
@@ -63,14 +74,12 @@ class ModeBlock:
         A, X, steps = self.cg.fine, self.modes, self._rows[2 * self.size :]
         grams = np.zeros((3, len(X), len(X)))
         for part in batches(len(X)):
-            forces, residuals = A.apply(X[part]), self._mass.apply(X[part])
-            grams[0, part, : part.stop] = forces @ X[: part.stop].T
-            grams[1, part, : part.stop] = residuals @ X[: part.stop].T
-            residuals *= self.values[part, None]
-            residuals -= forces
-            residuals[:, A.held_dofs] = 0.0
-            steps[part] = self.cg.precondition(residuals)
-            grams[2, part, : part.stop] = residuals @ steps[: part.stop].T
+            with borrowed((part.stop - part.start, X.shape[1]), float) as residuals:
+                with A.blocks.images(self._mass.blocks, X[part]) as (forces, momenta):
+                    grams[:2, part, : part.stop] = _works(X[: part.stop], forces, momenta)
+                    to_residuals(forces, momenta, self.values[part], A.free, residuals)
+                steps[part] = self.cg.precondition(residuals)
+                grams[2, part, : part.stop] = residuals @ steps[: part.stop].T
         self.grams = _from_lower(A.comm.allreduce(grams))
 
     def step(self, active: NDArray) -> None:
@@ -85,8 +94,8 @@ class ModeBlock:
         A, count, first = self.cg.fine, len(self), len(self) + len(self._changes)
         S, grams = self._rows[: first + new], np.zeros((2, first + new, first + new))
         for part in batches(first + new, first):
-            grams[0, part, : part.stop] = A.apply(S[part]) @ S[: part.stop].T
-            grams[1, part, : part.stop] = self._mass.apply(S[part]) @ S[: part.stop].T
+            with A.blocks.images(self._mass.blocks, S[part]) as images:
+                grams[:, part, : part.stop] = _works(S[: part.stop], *images)
         grams = A.comm.allreduce(grams)
         grams[:, :count, :count] = self.grams[:2]
         grams[:, count:first, count:first] = np.eye(first - count), self._changes
@@ -98,6 +107,28 @@ class ModeBlock:
         combine_in_place(self._rows, weights)
         self.values = 1 / inverses
         self.grams = np.array([np.eye(len(self)), np.diag(inverses), np.zeros((len(self),) * 2)])
+
+
+def _works(rows: NDArray, forces: NDArray, momenta: NDArray) -> NDArray:
+    """The products of both kinds of columns with the rows, as [kind, column, row]."""
+    return np.array([(rows @ columns).T for columns in (forces, momenta)])
+
+
+def bottom_modes(bottom: Bottom, mass: FineOperator, count: int) -> NDArray | None:
+    """About so many modes of a cycle's lowest level, on that level, by inverse iteration."""
+    # A lumped mass would give false modes.
+    M, comm = bottom.mesh.blocks(mass.elements, np.float64, 1 / mass.unit), mass.comm
+    rough = np.random.default_rng(comm.rank).standard_normal((count, M.size))
+    loads = rough * np.sqrt(np.abs(M.diagonal()))
+    for _ in range(_INVERSE_STEPS):
+        momenta = M.times(fields := bottom.solve(loads))
+        grams = _from_lower(comm.allreduce(np.array([loads @ fields.T, momenta @ fields.T])))
+        weights = comm.bcast(_ritz_pairs(*grams, 0, count, np.zeros(0, dtype=int))[2])
+        if not len(weights):
+            return None
+        loads = weights @ momenta
+    fields = weights @ fields
+    return fields / np.sqrt(comm.allreduce(np.vecdot(fields, fields)))[:, None]
 
 
 def _ritz_pairs(

@@ -16,10 +16,10 @@ from scipy.linalg import eigh
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
 from dolfinx_slod._fine.checked_cg import CheckedCG
 from dolfinx_slod._fine.definite import floor_outside
-from dolfinx_slod._fine.lobpcg import ModeBlock, lower_bounds
+from dolfinx_slod._fine.lobpcg import ModeBlock, bottom_modes, lower_bounds
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.routes import Work
-from dolfinx_slod._fine.rows import BATCH, combine_in_place
+from dolfinx_slod._fine.rows import BATCH, batches, combine_in_place
 from dolfinx_slod._parallel.memory import require_memory
 from dolfinx_slod._parallel.progress import step_counter
 
@@ -41,6 +41,7 @@ _ABOVE_NOISE, _MOVE = 1e3, 100
 _VISIBLE = 1e8  # A mode so many times above the shift still shows its mass.
 # Round-off draws a warning only if it is over this, as rtol may just ask for all that can be had.
 _NOTICEABLE = 1e-6
+_USUAL_STEPS = 5  # For the choice of a route.
 _OF_ERROR = 0.5  # The bound is pessimistic, so this share of an error measures it well.
 
 
@@ -77,7 +78,7 @@ def block_size(k: int) -> int:
 
 def work_of_modes(k: int) -> Work:
     """The work of finding ``k`` modes, for the choice of a route."""
-    return Work(block_size(k), min(block_size(k), BATCH))
+    return Work(block_size(k), min(block_size(k), BATCH), _USUAL_STEPS)
 
 
 def lowest_modes(
@@ -165,7 +166,10 @@ class _Search:
         require_memory(self.K.comm, 3 * size * 8 * len(self.K.free), f"A block of {size} modes")
         self.block = ModeBlock(self.cg, self.M, size)
         if vectors is not None:
-            self.block.add(vectors[: 2 * size])
+            self.block.add([vectors[: 2 * size]])
+        bottom = self.cg.cycle.bottom if len(self.block) < size else None
+        if bottom and (found := bottom_modes(bottom, self.M, size)) is not None:
+            self.block.add(bottom.prolong(found[part]) for part in batches(len(found)))
         self._fill()
 
     def widen(self, most: int) -> None:
@@ -270,11 +274,7 @@ class _Search:
         block, M, before = self.block, self.M, -1
         while before < len(block) < block.size:
             before = len(block)
-            loads = np.array([M.rough_load(next(self._seeds)) for _ in range(before, block.size)])
-            # The modes that are known would otherwise drown the others.
-            weights = M.comm.allreduce(loads @ block.modes.T) * block.values
-            loads -= M.apply(weights @ block.modes)
-            block.add(self.cg.precondition(loads * M.free))
+            block.add(map(self._responses, batches(block.size - before)))
         if len(block) >= self.k:
             return self._drop_far_ones()
         # Very slow modes make the others look massless, but not under a shift near the highest.
@@ -284,6 +284,15 @@ class _Search:
         self.use_shift(high)
         self._far_too_high = True
         return self.restart(block.size, block.modes)
+
+    def _responses(self, part: slice) -> NDArray:
+        block, M = self.block, self.M
+        loads = np.array([M.rough_load(next(self._seeds)) for _ in range(part.start, part.stop)])
+        if len(block):
+            # The modes that are known would otherwise drown the others.
+            weights = M.comm.allreduce(loads @ block.modes.T) * block.values
+            loads -= M.apply(weights @ block.modes)
+        return self.cg.precondition(loads * M.free)
 
     def _drop_far_ones(self) -> None:
         values = self.block.values

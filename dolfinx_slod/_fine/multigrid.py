@@ -138,9 +138,24 @@ class VCycle:
             for (part, _), levels in zip(parts, panels, strict=True):
                 pack(corrections[part], levels[-1][1 if self._transfers else 2], fine.unit)
                 from_panel(self._ascend(levels), sizes[part] / fine.unit, result[part])
-        for row in result if fine.periodic else ():
-            row[:] = fine.periodic.unfold(row)
-        return result
+        return self._unfolded(result)
+
+    def prolong(self, rows: NDArray) -> NDArray:
+        """The smoothed fine field of each row on the lowest level."""
+        fields = np.empty((len(rows), len(self._fine.free)))
+        for part, width in panels_for(len(rows)):
+            with ExitStack() as stack:
+                panels = self._borrow(stack, width)
+                for b, z, _ in panels:
+                    b[:] = z[:] = 0.0
+                pack(rows[part], panels[-1][1])
+                from_panel(self._ascend(panels), np.ones(width), fields[part])
+        return self._unfolded(fields)
+
+    def _unfolded(self, fields: NDArray) -> NDArray:
+        for row in fields if self._fine.periodic else ():
+            row[:] = self._fine.periodic.unfold(row)
+        return fields
 
     def _borrow(self, stack: ExitStack, width: int) -> list[list[NDArray]]:
         """For each level: the panels of the load, of the solution, and a spare one."""

@@ -10,19 +10,21 @@ from numpy.typing import DTypeLike, NDArray
 
 from dolfinx_slod._body.null_space import OpenMotions, create_solver
 from dolfinx_slod._fine.block_matrix import BlockMatrix
-from dolfinx_slod._fine.calibration import Cycle
+from dolfinx_slod._fine.calibration import Bottom, Cycle
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.multigrid import Transfer, VCycle, in_enough_precision
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
 from dolfinx_slod._fine.routes import Route
+from dolfinx_slod._fine.rows import BATCH
 from dolfinx_slod._parallel.petsc import destroying, set_near_nullspace
 from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
 
 # A lower level's matrix is singular for a free body, and where two corners move the same few nodes.
 # This share of its diagonal is added: far above round-off, and under the energy of slow motions.
 _SHIFTS = {np.dtype(np.float32): 1e-10, np.dtype(np.float64): 1e-12}
-# The degree of the smoother: on voxels, where the level under it is cheap; and elsewhere.
-_ON_VOXELS, _DEGREE = 2, 3
+# The degree of the smoother: on voxels, where the level under it is cheap; elsewhere; and on full
+# blocks, whose steps are dear for other reasons.
+_ON_VOXELS, _DEGREE, _ON_BLOCKS = 2, 3, 4
 
 
 def build_cycle(fine: MatrixOperator, motions: NDArray, route: Route) -> Cycle:
@@ -46,6 +48,8 @@ def on_fine_matrix(fine: MatrixOperator, options: SolverOptions) -> Cycle:
     momenta = np.array([periodic.fold(row) for row in null.momenta]).reshape(null.motions.shape)
     on_masters = OpenMotions(null.comm, null.motions * periodic.is_master, momenta)
     solver = create_solver(fine.held(), on_masters, options, "fine")
+    # A factor that has solved one load solves all, and a check would cost half as much again.
+    solver.checks_once = options.direct
     name = "factorisation" if options.direct else "petsc"
     return Cycle(name, solver, fine.through(solver.solve_rows), is_exact=options.direct)
 
@@ -91,8 +95,10 @@ def _on_half_mesh(
         return scale * null.centred(solve(null.balanced(loads.T).T).T).T
 
     on_voxels = body.dim == 3 and body.V.ufl_element().degree == 1
-    cycle = VCycle(fine, _ON_VOXELS if on_voxels else _DEGREE, dtype, bottom, transfers, matrices)
-    return Cycle(half.name, solver, cycle, cycle.gain)
+    degree = _ON_BLOCKS if route.columns >= BATCH else _ON_VOXELS if on_voxels else _DEGREE
+    cycle = VCycle(fine, degree, dtype, bottom, transfers, matrices)
+    lowest = Bottom(half, bottom, cycle.prolong) if options.direct else None
+    return Cycle(half.name, solver, cycle, cycle.gain, bottom=lowest)
 
 
 def _levels_of(

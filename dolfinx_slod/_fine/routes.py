@@ -18,12 +18,12 @@ from dolfinx_slod._parallel.solver import EXACT_BOTTOM, MULTIGRID, SolverOptions
 # Seconds per unknown, by dimension: GAMG's setup, its cycle, and the smoothings on one level.
 _GAMG_SETUP = {1: 3e-6, 2: 5e-6, 3: 20e-6}
 _CYCLE = {1: 1e-7, 2: 2e-7, 3: 3e-7}
-_SMOOTHING = {1: 1e-7, 2: 1e-7, 3: 1e-7}
+_SMOOTHING = {1: 5e-8, 2: 5e-8, 3: 6e-8}
 # In a block, each further column takes this share of the first one's smoothing.
-_FURTHER_COLUMN = 0.3
+_FURTHER_COLUMN = 0.2
 # Fitted to MUMPS: the entries and flops of a factor per square and cube of the unknowns on a cut,
 # and the weight of its n log n entries.
-_CUT_ENTRIES, _CUT_FLOPS, _FILL = 10, 16, 4
+_CUT_ENTRIES, _CUT_FLOPS, _FILL = 10, 10, 4
 # Nested dissection misses the narrowest cut, by this share of the way to a plane cut.
 _MISSED_CUT = 0.25
 _SAMPLED_CELLS = 1000  # So many on each rank are enough for the mean width of a cell.
@@ -64,10 +64,17 @@ _NO_FACTOR = FactorCost(0, 0, 0, 0)
 
 @dataclass(frozen=True)
 class Work:
-    """About how many loads will be solved for to three digits, and how many of them at a time."""
+    """What a solver will be asked for.
+
+    Attributes:
+        solves: About how many loads it will solve for to three digits.
+        columns: How many of them at a time.
+        passes: How often each would pass through a factorisation.
+    """
 
     solves: float = 1
     columns: int = 1
+    passes: float = 2
 
 
 @dataclass(frozen=True)
@@ -187,7 +194,7 @@ class _Costs:
         """MUMPS on the half mesh, or on the fine one."""
         factor, steps = (
             self._factor(self._size(half)),
-            self._steps if half else 2 * self._work.solves,
+            self._steps if half else self._work.passes * self._work.solves,
         )
         return self._route(half, self._user, factor.making(), 0.0, steps, factor)
 
@@ -208,7 +215,9 @@ class _Costs:
         factor = self._factor(size * (size / self.unknowns) ** halvings)
         setup = factor.making() + _HALVING * self.unknowns * halvings
         steps = self._steps * (_MORE_WITH_HALVING / self._narrowness**_NARROWNESS_POWER) ** halvings
-        route = self._route(half, self._user, setup, _CYCLE[self._dim] * size / 2, steps, factor)
+        route = self._route(
+            half, self._user, setup, _SMOOTHING[self._dim] * size * 2, steps, factor
+        )
         return replace(route, halvings=halvings)
 
     def _route(

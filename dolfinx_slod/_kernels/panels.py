@@ -92,6 +92,19 @@ def from_panel(panel: NDArray, scales: NDArray, rows: NDArray) -> None:
 
 
 @kernel
+def to_residuals(
+    forces: NDArray, momenta: NDArray, values: NDArray, free: NDArray, rows: NDArray
+) -> None:
+    """Make the rows ``values × momenta − forces`` on the free dofs, from columns of those."""
+    size = np.uint64(rows.shape[1])
+    for start in range(np.uint64(0), size, np.uint64(_STRETCH)):
+        first = np.uint64(start)
+        for c in range(np.uint64(len(rows))):
+            for i in range(first, min(first + np.uint64(_STRETCH), size)):
+                rows[c, i] = (values[c] * momenta[i, c] - forces[i, c]) if free[i] else 0.0
+
+
+@kernel
 def diagonal_of(
     starts: NDArray, runs: NDArray, scales: NDArray, columns: NDArray, blocks: NDArray
 ) -> NDArray:

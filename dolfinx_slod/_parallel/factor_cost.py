@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 #: The rate of its arithmetic, in flop/s.
-FLOPS = 3e10
+FLOPS = 2.5e10
 # Its analysis, which one rank does, for each unknown and for each nonzero of the matrix.
 _EACH_UNKNOWN, _EACH_NONZERO = 4e-6, 1e-7
-# A solve, for each entry of the factor: to go through it, and for each further column.
-_PASS, _COLUMN = 2e-9, 2.5e-10
+# A solve, for each entry of the factor and for each unknown: the first column, and each further one.
+_FIRST, _FURTHER = (1.6e-9, 1.6e-7), (1.4e-10, 2e-8)
 _ENTRY_BYTES = 12
 
 
@@ -32,4 +32,5 @@ class FactorCost:
 
     def solving(self, columns: int = 1) -> float:
         """The time to solve for so many columns at once."""
-        return self.entries * (_PASS + _COLUMN * (columns - 1))
+        each, overhead = (a + b * (columns - 1) for a, b in zip(_FIRST, _FURTHER, strict=True))
+        return each * self.entries + overhead * self.unknowns

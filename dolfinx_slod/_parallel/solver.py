@@ -139,7 +139,12 @@ class CheckedSolver:
         definite: False, if the matrix may not be positive definite.
         symmetric: Whether it is symmetric.
         name: What kind of solve this is, for messages.
+
+    Attributes:
+        checks_once: Whether only the first solution is checked.
     """
+
+    checks_once = _checked = False
 
     def __init__(
         self,
@@ -189,7 +194,9 @@ class CheckedSolver:
             # After a block of iterative solves, PETSc keeps only the verdict on the last.
             columns = [CheckedSolver.solve_array(self, column) for column in b.T]
             return np.reshape(columns, b.shape[::-1]).T
-        self._check(b, x)
+        if not (self.checks_once and self._checked):
+            self._check(b, x)
+        self._checked = True
         return x
 
     def solve_rows(self, b: NDArray) -> NDArray:

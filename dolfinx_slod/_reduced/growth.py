@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError
-from dolfinx_slod._fine.checked_cg import CheckedCG, Goal, RoundOffError, Task
+from dolfinx_slod._fine.checked_cg import CheckedCG, RoundOffError
+from dolfinx_slod._fine.routes import Work
 from dolfinx_slod._fine.rows import BATCH
 from dolfinx_slod._parallel.memory import require_memory
 from dolfinx_slod._parallel.progress import counter
@@ -21,20 +22,23 @@ from dolfinx_slod._reduced.functionals import Functionals
 from dolfinx_slod._reduced.table import Table
 
 # An answer measures an earlier one if its residual is under the first share of that one's, or if
-# its basis is larger by the second share and by so many vectors.
-_SATURATED, _LARGER, _FURTHER = 1 / 5, 1 / 2, 16
-#: About so many vectors answer a usual question.
-RITZ_VECTORS = 32
-#: An error is accepted if it is measured at under this share of the tolerance.
-ACCEPTED = 0.5
-# As shares of the tolerance: the error that a solve may leave, and a residual that counts as none.
-_LEFT, _NOTHING = 0.1, 1e-4
+# its basis is larger by the second share, and by at least so many vectors.
+_SATURATED, _LARGER, _FURTHER = 1 / 5, 1 / 3, 16
+#: A usual question takes some tens of vectors, one at a time, and each to about six digits.
+RITZ_VECTORS = Work(solves=120, passes=0.5)
+# An error is accepted if it is measured at under this share of the tolerance.
+_ACCEPTED = 0.7
+# A residual matters from the first share of the tolerance on. A solve leaves the second of that.
+_MATTERS, _LEFT = 0.3, 0.2
+_NOISE = 10 * np.finfo(float).eps  # That of a residual, relative to its terms.
 # The bounds on the tolerance of a solve.
-_CLOSEST, _ROUGHEST = 1e-10, 0.2
+_CLOSEST, _ROUGHEST = 1e-10, 0.1
 # A round leaves out small residuals under the first share of the largest, and adds the second.
-_MINOR, _GROWTH = 0.05, 1 / 6
+_MINOR, _GROWTH = 0.2, 1 / 6
 _RESOLVED = 1e-14  # A Gram matrix resolves squares down to this share of the largest.
 _MOST_VECTORS = 4000  # Each round decomposes the table, which then takes many seconds.
+_FEWEST = 3  # A round costs about as much as a vector, so it adds at least so many.
+_KEPT = 5  # So many answers wait to be measured.
 _MOST_ROUNDS = 3  # For a SLOD space whose error is only measured.
 _USUAL_NOISE = 0.1  # Round-off is mostly under this share of its bound.
 
@@ -42,13 +46,15 @@ _USUAL_NOISE = 0.1  # Round-off is mostly under this share of its bound.
 class Mixtures(NamedTuple):
     """Random sums over the times or frequencies of an answer, each relative to its size.
 
-    Their residuals are ``F factors − K elastic − C viscous − M inertial``.
+    Their residuals are ``F factors − K elastic − C viscous − M inertial``. A small one may still
+    hide a mode that is barely excited, and ``gains`` says how far each could be amplified by that.
     """
 
     factors: NDArray
     elastic: NDArray
     viscous: NDArray
     inertial: NDArray
+    gains: NDArray
 
 
 @dataclass(frozen=True)
@@ -94,6 +100,11 @@ class Question[A: Answer](ABC):
     def distance(self, answer: A, better: A, embed: Callable[[NDArray], NDArray]) -> float:
         """The largest relative difference. ``embed`` takes coefficients to the better basis."""
 
+    @property
+    def gain(self) -> float:
+        """How far the error may exceed the static response to the residual, in known modes."""
+        return 1.0
+
     def check(self, answer: A) -> None:
         """Refuse an answer that shows the question to have none."""
         return
@@ -117,14 +128,23 @@ class Measured[A: Answer](NamedTuple):
 
 @dataclass(frozen=True)
 class _Round[A: Answer]:
-    """An answer, with the principal directions of its residual and their first solutions."""
+    """An answer, and its residual relative to it.
+
+    Attributes:
+        size: The energy norm of the static response to the residual.
+        risk: The error that a hidden mode could make of it.
+        loads: Its principal directions.
+        starts: Their first solutions.
+        tolerances: How closely each must be solved for.
+    """
 
     answer: A
     table: Table
     size: float
+    risk: float
     loads: NDArray
     starts: NDArray
-    sizes: NDArray
+    tolerances: NDArray
 
 
 def to_tolerance[A: Answer](
@@ -145,16 +165,17 @@ def to_tolerance[A: Answer](
                 pole, cg, waiting = wanted, solver_for(wanted), []
             now = _round(question, question.answer(basis, columns), table, cg, rtol)
             ready = [then for then in waiting if _measures(now, then)]
-            waiting = [then for then in waiting if not _measures(now, then)]
-            if ready:
-                error = _distance(question, ready[-1].answer, now.answer)
-                if max(error, _RESOLVED**0.5 * now.size) <= ACCEPTED * rtol:
-                    return _checked(question, Measured(ready[-1].answer, now.answer, error), rtol)
-            larger = _grown(question, now, cg, pole, rtol)
+            if now.risk <= rtol and ready:
+                waiting, then = [then for then in waiting if not _measures(now, then)], ready[-1]
+                if (error := _error(question, then, now)) <= _ACCEPTED * rtol:
+                    return _checked(question, Measured(then.answer, now.answer, error), rtol)
+            del waiting[:-_KEPT]
+            larger = _grown(
+                question, now, cg, pole, _further(now, waiting[-1] if waiting else None)
+            )
             if len(larger) == len(table):
                 # With nothing left to add, the answer is exact but for its residual.
-                left = 0.0 if now.answer.is_zero else now.size
-                return _checked(question, Measured(now.answer, now.answer, left), rtol)
+                return _checked(question, Measured(now.answer, now.answer, now.size), rtol)
             if len(larger) > _MOST_VECTORS:
                 raise ConvergenceError(
                     f"rtol={rtol:g} was not reached with {len(table)} vectors; the error may still "
@@ -172,21 +193,17 @@ def measure[A: Answer](question: Question[A], answer: A, cg: CheckedCG) -> Measu
     held = head.levels.cg.correct
     table = Table(head.levels.system).extended(question.seeds(), held=held)
     first = now = _round(question, answer, table, cg, None)
-    better, left = answer, 0.0
     for attempt in range(_MOST_ROUNDS):
         table = table.extended(_solved(cg, now.loads, now.starts, _ROUGHEST), held=held)
         if not len(table):
             return Measured(answer, answer, 0.0)
         basis = Sum.of(head, TableModes.of(table, terms, question.shift), terms)
-        better = question.answer(basis, BATCH)
-        now = _round(question, better, table, cg, None)
+        now = _round(question, question.answer(basis, BATCH), table, cg, None)
         # Without a residual at first, it is the seeds that have brought the error.
         first = now if not attempt and now.size > first.size else first
-        if (left := now.size / (first.size or 1.0)) <= 2 * _SATURATED or not len(now.loads):
+        if now.size <= 2 * _SATURATED * first.size or not len(now.loads):
             break
-    error = _distance(question, answer, better)
-    # What the solved residuals have left makes an error in proportion.
-    return Measured(answer, better, error / np.sqrt(max(1 - left**2, _SATURATED)))
+    return Measured(answer, now.answer, _error(question, replace(first, answer=answer), now))
 
 
 def _round[A: Answer](
@@ -197,20 +214,28 @@ def _round[A: Answer](
         comm, 40 * count * len(K.free), "The residuals of an answer", "Use a larger rtol"
     )
     residuals = _residuals(question, answer.basis, answer.mixtures)
-    least = 0.0 if answer.is_zero else count * (_NOTHING * (rtol or _NOTHING)) ** 2
     # Jacobi's norm is cheap, and shows how few directions there mostly are.
-    gram = comm.allreduce(residuals / K.diagonal @ residuals.T)
-    squares, axes = comm.bcast(np.linalg.eigh(gram))
-    visible = squares > max(_RESOLVED * squares[-1], least / max(cg.calibration.softness, 1.0))
-    loads = axes[:, visible].T @ residuals
+    squares, axes = comm.bcast(np.linalg.eigh(comm.allreduce(residuals / K.diagonal @ residuals.T)))
+    noise = 0.0 if answer.is_zero else count * _NOISE**2 * cg.calibration.softness
+    visible = axes[:, squares > max(_RESOLVED * squares[-1], noise)]
+    loads = visible.T @ residuals
     starts = cg.precondition(loads) if len(loads) else loads
     gram = comm.allreduce(loads @ starts.T)
     squares, axes = comm.bcast(np.linalg.eigh((gram + gram.T) / 2))
-    minor = min(_MINOR**2 * squares.max(initial=0.0), count * (_LEFT * (rtol or np.inf)) ** 2)
-    major = (squares > (0.0 if answer.is_zero else max(minor, least) * cg.slowest))[::-1]
-    axes, sizes = axes[:, ::-1][:, major].T, np.sqrt(squares[::-1][major] / count)
-    size = np.inf if answer.is_zero and len(sizes) else float(np.sqrt(abs(squares.sum()) / count))
-    return _Round(answer, table, size, axes @ loads, axes @ starts, sizes)
+    sizes, gains = np.sqrt(np.abs(squares) / count), answer.mixtures.gains
+    aim, size = (
+        _MATTERS * (rtol or np.inf) / max(gains.max(), question.gain),
+        float(np.linalg.norm(sizes)),
+    )
+    if answer.is_zero:
+        sizes, size = np.ones(len(sizes)), np.inf if len(sizes) else 0.0
+    amplified = count * (gains[:, None] * (visible @ axes) * sizes) ** 2
+    risk = max(np.sqrt(amplified.sum() / max(np.count_nonzero(gains), 1)), _RESOLVED**0.5 * size)
+    major = sizes > min(_MINOR * sizes.max(initial=0.0), aim)
+    axes = axes[:, major].T
+    return _Round(
+        answer, table, size, risk, axes @ loads, axes @ starts, _LEFT * aim / sizes[major]
+    )
 
 
 def _residuals(question: Question, basis: Basis, mixed: Mixtures) -> NDArray:
@@ -227,12 +252,20 @@ def _residuals(question: Question, basis: Basis, mixed: Mixtures) -> NDArray:
     return residuals
 
 
-def _grown(question: Question, now: _Round, cg: CheckedCG, pole: float, rtol: float) -> Table:
+def _further(now: _Round, then: _Round | None) -> float:
+    """The vectors to add: a share of the table, or fewer if they may do for a measurement."""
+    count = _GROWTH * len(now.table)
+    if then and 0 < now.size < then.size < np.inf:
+        each = np.log(now.size / then.size) / (len(now.table) - len(then.table))
+        count = min(count, np.log(_SATURATED) / each)
+    return max(count, _FEWEST)
+
+
+def _grown(question: Question, now: _Round, cg: CheckedCG, pole: float, count: float) -> Table:
     """The table with the solved residuals, and with the Ritz vectors that follow from those."""
     terms, table = question.terms, now.table
-    tolerance = _LEFT * rtol / (1.0 if now.answer.is_zero else now.sizes)
-    larger = table.extended(_solved(cg, now.loads, now.starts, tolerance))
-    start, wanted = len(table), len(table) + max(2, _GROWTH * len(table))
+    larger = table.extended(_solved(cg, now.loads, now.starts, now.tolerances))
+    start, wanted = len(table), len(table) + count
     while start < len(larger) < wanted:
         K, M, rigid = larger.stiffness, larger.project(terms.mass), larger.rigid
         moving = np.eye(len(larger))[start:]
@@ -244,7 +277,7 @@ def _grown(question: Question, now: _Round, cg: CheckedCG, pole: float, rtol: fl
             static = np.pad(static, ((0, 0), (rigid, 0)))
         fields = np.split(larger.prolong(np.vstack([static, moving + pole * static])), 2)
         loads = terms.stiffness.apply(fields[0]) + terms.mass.apply(fields[1])
-        start, larger = len(larger), larger.extended(_solved(cg, loads, None, np.min(tolerance)))
+        start, larger = len(larger), larger.extended(_solved(cg, loads, None, now.tolerances.min()))
     return larger
 
 
@@ -252,20 +285,15 @@ def _solved(
     cg: CheckedCG, loads: NDArray, starts: NDArray | None, tolerance: NDArray | float
 ) -> NDArray:
     """The responses to some loads. They only extend a basis, so no error in them is a fault."""
-    loads = np.reshape([cg.fine.effective(load) for load in loads], loads.shape)
-    if not len(loads):
-        return loads
-    if cg.calibration and cg.cycle.is_exact:
-        return cg.precondition(loads) if starts is None else starts
-    reachable = max(_CLOSEST, np.finfo(float).eps * cg.calibration.softness)
-    rtols = np.broadcast_to(np.minimum(np.maximum(tolerance, reachable), _ROUGHEST), len(loads))
-    firsts = [None] * len(loads) if starts is None else starts
-    tasks = map(Task, loads, firsts, (Goal(_ROUGHEST, aim=aim) for aim in rtols))
-    return np.array([u for u, _ in cg.refine_all([*tasks])])
+    if not len(loads) or (starts is not None and cg.cycle.is_exact):
+        return loads if starts is None else starts
+    return cg.approximate(
+        loads, np.broadcast_to(np.clip(tolerance, _CLOSEST, _ROUGHEST), len(loads))
+    )
 
 
 def _measures(now: _Round, then: _Round) -> bool:
-    larger = len(now.table) >= (1 + _LARGER) * len(then.table) + _FURTHER
+    larger = len(now.table) >= len(then.table) + max(_LARGER * len(then.table), _FURTHER)
     return larger or now.size <= _SATURATED * then.size
 
 
@@ -278,9 +306,12 @@ def embedding(question: Question, found: Measured) -> Callable[[NDArray], NDArra
     return lambda x: np.pad(x, ((0, 0), (0, new.pencil.size - old.pencil.size)))
 
 
-def _distance[A: Answer](question: Question[A], answer: A, better: A) -> float:
-    embed = embedding(question, Measured(answer, better, 0.0))
-    return question.terms.mass.comm.bcast(question.distance(answer, better, embed))
+def _error[A: Answer](question: Question[A], then: _Round[A], now: _Round[A]) -> float:
+    """The change of an answer, and in proportion what the remaining residual would add."""
+    embed = embedding(question, Measured(then.answer, now.answer, 0.0))
+    change = now.table.system.comm.bcast(question.distance(then.answer, now.answer, embed))
+    left = min(now.size / then.size, 1.0) if then.size else 0.0
+    return change / max(1 - left**2, _SATURATED) ** 0.5
 
 
 def _checked[A: Answer](question: Question[A], found: Measured[A], rtol: float) -> Measured[A]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._reduced.bases import Basis, Terms
+from dolfinx_slod._reduced.bases import Basis, TableModes, Terms
 from dolfinx_slod._reduced.damping import Damping
 from dolfinx_slod._reduced.functionals import Functionals
 from dolfinx_slod._reduced.growth import Answer, Mixtures, Question
@@ -16,6 +16,7 @@ from dolfinx_slod._reduced.states import States
 
 # The gain of a resonance beyond which no digit is left.
 _SINGULAR = 1e8
+_SHARPEST = 1e6  # An undamped mode counts as resonating up to this gain.
 # A mode with less than this share of the load is excited only by round-off.
 _UNEXCITED = 1e-10
 # A rigid motion has no strain energy, so this share of its kinetic energy counts too.
@@ -49,7 +50,7 @@ class Harmonic(Question[Vibration]):
 
     remedy = (
         "Thousands of modes lie under the highest frequency. Check that omega is in the units of "
-        "the forms. For such waves, use a SLOD space from create_coarse_space(..., omega=, mass=)."
+        "the forms, or factorise the fine matrix for each frequency."
     )
 
     @property
@@ -86,7 +87,11 @@ class Harmonic(Question[Vibration]):
             factors += np.real(mixing @ self.factors[rows])
         elastic, viscous, inertial = sums / count**0.5
         mixtures = Mixtures(
-            factors / count**0.5, elastic, viscous, inertial + basis.rates * viscous
+            factors / count**0.5,
+            elastic,
+            viscous,
+            inertial + basis.rates * viscous,
+            np.full(columns, self._sharpest(basis)),
         )
         # Round-off matters most at the sharpest resonance, and at the lowest frequency.
         worst = [int(gains.argmax()), int(self.omega.argmin())]
@@ -94,6 +99,17 @@ class Harmonic(Question[Vibration]):
         return Vibration(
             basis, mixtures, not sizes.any(), np.vstack([x.real, x.imag]), states, sizes, gains
         )
+
+    def _sharpest(self, basis: Basis) -> float:
+        """How far a mode that the basis lacks could resonate, for all that the damping allows."""
+        omega = self.omega
+        if isinstance(basis, TableModes):
+            # One far under the slowest elastic mode would soon be found.
+            k, _, m = basis.undamped.entries[:, basis.table.rigid :][:, :1]
+            omega = omega[4 * m * omega**2 > k] if len(k) else omega[[omega.argmax()]]
+        omega, damping = omega[omega > 0], self.damping
+        losses = damping.loss_factor + 2 * damping.ratio + damping.on_stiffness * omega
+        return float(np.max(1 / (losses + damping.on_mass / omega + 1 / _SHARPEST), initial=0.0))
 
     def check(self, answer: Vibration) -> None:
         """Refuse a frequency at which an undamped body resonates."""

@@ -1,6 +1,7 @@
 """What a space keeps between the questions that are put to it."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import ufl
@@ -16,9 +17,10 @@ from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.routes import Work
 from dolfinx_slod._fine.solver import FineSolver
 from dolfinx_slod._fine.system import FineSystem
-from dolfinx_slod._reduced.bases import Terms
+from dolfinx_slod._reduced.bases import TableModes, Terms
 from dolfinx_slod._reduced.coarse_mass import CoarseMass
 from dolfinx_slod._reduced.damping import Damping
+from dolfinx_slod._reduced.growth import RITZ_VECTORS, Answer, Measured, Question, to_tolerance
 from dolfinx_slod._reduced.table import Table
 from dolfinx_slod._space.levels import Levels
 
@@ -62,6 +64,14 @@ class Model:
         """Make an extension of the table the present one, unless this is a SLOD space."""
         if self.levels is None:
             self.table = table
+
+    def grown[A: Answer](self, question: Question[A], mass: Mass, rtol: float) -> Measured[A]:
+        """An answer within a tolerance. A reduced space keeps the vectors that it has taken."""
+        solver_for = partial(self.solver, RITZ_VECTORS, mass=mass)
+        found = to_tolerance(question, self.table, solver_for, rtol)
+        assert isinstance(found.answer.basis, TableModes)
+        self.keep(found.answer.basis.table)
+        return found
 
     def mass(self, form: ufl.Form) -> Mass:
         """The mass of a form. The last one is kept, until its coefficients change."""

@@ -14,11 +14,11 @@ from dolfinx_slod._fine.rows import BATCH, batches
 from dolfinx_slod._parallel.memory import require_memory
 from dolfinx_slod._parallel.progress import counter
 from dolfinx_slod._reduced.functionals import Functionals
-from dolfinx_slod._reduced.growth import ACCEPTED
 from dolfinx_slod._reduced.model import Model
 
-# A correction that only measures an error is solved to this.
-_ROUGHLY = 0.3
+# A correction that only measures an error is solved to the first number, and the error is
+# accepted under the second share of the tolerance.
+_ROUGHLY, _ACCEPTED = 0.3, 0.5
 # A change under this share of the terms in an entry is round-off, however small the entry is.
 _NOISE = 1e-10
 # A correction must be under this share of the one before, or round-off has taken over.
@@ -77,23 +77,26 @@ def _refine(
     Returns:
         The largest such change, and which fields have been corrected.
     """
-    K, rows, allowed = cg.fine, np.arange(len(fields)), ACCEPTED * rtol
-    errors, is_new = np.full(len(fields), np.inf), np.zeros(len(fields), dtype=bool)
+    K, rows, allowed = cg.fine, np.arange(len(fields)), _ACCEPTED * rtol
+    (errors, norms), is_new = np.full((2, len(fields)), np.inf), np.zeros(len(fields), dtype=bool)
     aims = np.array([_ROUGHLY if K.largest(u) else allowed for u in fields])
     images = K.apply(fields)
     while True:
         goals = (Goal(_ROUGHLY, aim=aim, at_nodes=True) for aim in aims)
         tasks = map(Task, forces[rows] - images, [None] * len(rows), goals)
-        steps = K.null.centred(np.array([u for u, _ in cg.refine_all([*tasks])]).T).T
-        before, errors[rows] = errors[rows], errors_of(fields[rows], steps)
+        solved = cg.refine_all([*tasks])
+        steps = K.null.centred(np.array([u for u, _ in solved]).T).T
+        before, norms[rows] = norms[rows], [found.norm for _, found in solved]
+        errors[rows] = errors_of(fields[rows], steps)
         if not (wrong := errors[rows] > allowed).any():
             return float(errors.max()), is_new
-        if (wrong & (errors[rows] > _SHRINKING * before) & (before < _SHRINKING)).any():
+        if (wrong & (norms[rows] > _SHRINKING * before)).any():
             raise RoundOffError(
                 f"rtol={rtol:g} cannot be reached: round-off holds the error at about "
                 f"{errors.max():.0e}. Use a larger rtol."
             )
-        aims, rows = np.minimum(allowed / (aims * errors[rows]), _ROUGHLY)[wrong], rows[wrong]
+        rows = rows[wrong]
+        aims = np.minimum(allowed / (aims[wrong] * errors[rows]), _ROUGHLY)
         fields[rows] += steps[wrong]
         is_new[rows] = True
         witness = doubtful_witness(cg, rtol)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,7 @@ from dolfinx_slod._reduced.states import States
 _SETTLED, _MASS_STEPS = 1e-20, 200
 # Ritz vectors from the stiffness alone are the fastest way up to so many, however short the run.
 _FEW_VECTORS = 48
+_RESONANT = 4  # A signal that amplifies a mode by less does not count as a tone.
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,11 @@ class Transient(Question[Motion]):
         """See :class:`Question`."""
         return (self.scheme.dt * len(self.factors)) ** -2
 
+    @property
+    def gain(self) -> float:
+        """A residual detunes the modes, and the error in their phases grows with the steps."""
+        return len(self.factors) ** 0.5
+
     def seeds(self) -> NDArray:
         """The initial state; and the first acceleration, if the scheme turns it into speed."""
         (K, C, M), scheme = (self.terms.stiffness, self.terms.damping, self.terms.mass), self.scheme
@@ -83,13 +90,9 @@ class Transient(Question[Motion]):
 
     def answer(self, basis: Basis, columns: int) -> Motion:
         """See :class:`Question`."""
-        pencil, scheme, rng = basis.pencil, self.scheme, np.random.default_rng(0)
+        pencil, scheme = basis.pencil, self.scheme
         states = States(self.terms.mass.comm, (3, len(self.kept), pencil.size), float)
-        mixing = rng.standard_normal((len(self.factors), columns)).T
-        if not scheme.overshoots:
-            # Such a scheme feels only the mean residual of each step, and not one that alternates.
-            mixing[:, 0] = 0.0
-            mixing = (mixing + np.roll(mixing, -1, axis=1)) / 2**0.5
+        mixing, gains = self._mixing(columns)
         sums, factors = np.zeros((3, columns, pencil.size)), mixing @ self.factors
         norms, highest = np.empty((3, len(self.factors))), np.zeros(pencil.size)
         history = scheme.states(pencil, *self._start(basis), basis.weigh(self.loads), self.factors)
@@ -105,7 +108,7 @@ class Transient(Question[Motion]):
         size = peaks[0] or 1.0
         u, v, a = sums * (scale := 1 / (size * len(self.factors) ** 0.5))
         inertial = a + (scheme.on_mass + basis.rates) * v
-        mixtures = Mixtures(scale * factors, u + scheme.on_stiffness * v, v, inertial)
+        mixtures = Mixtures(scale * factors, u + scheme.on_stiffness * v, v, inertial, gains)
         energies = norms[:2, self.kept] / 2
         return Motion(basis, mixtures, not peaks[0], highest[None] / size, states, energies, peaks)
 
@@ -128,6 +131,30 @@ class Transient(Question[Motion]):
                 norms[k, rows] = squares(pencil, weights, new - embed(old))
         norms[0] += norms[1]
         return np.sqrt(norms) / np.where(better.peaks > 0, better.peaks, 1.0)[:, None]
+
+    def _mixing(self, columns: int) -> tuple[NDArray, NDArray]:
+        """The weight of each step in each mixture, and the gains of the mixtures."""
+        count, gains = len(self.factors), np.zeros(columns)
+        mixing = np.random.default_rng(0).standard_normal((columns, count))
+        if not self.scheme.overshoots:
+            # Such a scheme feels only the mean residual of each step, and not one that alternates.
+            mixing[:, 0] = 0.0
+            mixing = (mixing + np.roll(mixing, -1, axis=1)) / 2**0.5
+        gain, angle = self._tone
+        if gain > _RESONANT:
+            # The last two pick out the part of the residual that would drive a mode at that tone.
+            wave = 2 * np.hanning(count) * np.exp(1j * angle * np.arange(count)) / count**0.5
+            mixing[-2:], gains[-2:] = (wave.real, wave.imag), gain
+        return mixing, gains
+
+    @cached_property
+    def _tone(self) -> tuple[float, float]:
+        """The most by which a load's signal can amplify a mode, and that mode's angle per step."""
+        sizes, length = np.abs(self.factors).max(axis=0), 2 * len(self.factors)
+        signals = (x / size for x, size in zip(self.factors.T, sizes, strict=True) if size)
+        spectra = (np.abs(np.fft.rfft(np.diff(x, prepend=0.0), length)) for x in signals)
+        spectrum = reduce(np.maximum, spectra, np.zeros(1 + length // 2))
+        return float(spectrum.max()), 2 * np.pi * int(spectrum.argmax()) / length
 
     def _start(self, basis: Basis) -> tuple[NDArray, NDArray]:
         """The displacement that is nearest in the energy, and the velocity nearest in the mass."""

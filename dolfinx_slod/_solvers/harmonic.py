@@ -8,14 +8,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._body.checks import require_same
 from dolfinx_slod._errors import SLODError, SLODWarning
-from dolfinx_slod._fine.routes import Work
 from dolfinx_slod._fine.rows import BATCH
 from dolfinx_slod._kernels.runtime import computing
-from dolfinx_slod._reduced.bases import Sum, TableModes
+from dolfinx_slod._reduced.bases import Sum
 from dolfinx_slod._reduced.coarse_mass import CoarseMass, CoarseModes
 from dolfinx_slod._reduced.damping import Damping
 from dolfinx_slod._reduced.functionals import FunctionalsLike
-from dolfinx_slod._reduced.growth import RITZ_VECTORS, Measured, embedding, to_tolerance
+from dolfinx_slod._reduced.growth import Measured, embedding
 from dolfinx_slod._reduced.harmonic import Harmonic, Vibration
 from dolfinx_slod._reduced.lanczos import excited_modes
 from dolfinx_slod._reduced.space import Space, model_of
@@ -90,10 +89,7 @@ def harmonic_response(
             raise SLODError("There is no load. Give one.")
         question = Harmonic(terms, forces, factors, frequencies, losses)
         if (rtol := model.tolerance(rtol)) is not None:
-            work = Work(RITZ_VECTORS)
-            found = to_tolerance(question, model.table, lambda s: model.solver(work, s, M), rtol)
-            assert isinstance(found.answer.basis, TableModes)
-            model.keep(found.answer.basis.table)
+            found = model.grown(question, M, rtol)
             return HarmonicResponse(W, found.answer, frequencies, found.error)
         assert model.levels is not None
         modes = _modes(question, model.levels, coarse := model.coarse_mass(M))

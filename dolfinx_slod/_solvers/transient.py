@@ -10,15 +10,14 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._body.checks import is_function_in, require_same
 from dolfinx_slod._errors import SLODError, SLODWarning
-from dolfinx_slod._fine.routes import Work
 from dolfinx_slod._fine.rows import BATCH
 from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._kernels.runtime import computing
 from dolfinx_slod._parallel.comm import any_rank
-from dolfinx_slod._reduced.bases import Sum, TableModes
+from dolfinx_slod._reduced.bases import Sum
 from dolfinx_slod._reduced.damping import Damping
 from dolfinx_slod._reduced.functionals import FunctionalsLike
-from dolfinx_slod._reduced.growth import RITZ_VECTORS, Measured, embedding, to_tolerance
+from dolfinx_slod._reduced.growth import Measured, embedding
 from dolfinx_slod._reduced.newmark import Newmark
 from dolfinx_slod._reduced.pencils import MASS, squares
 from dolfinx_slod._reduced.space import Space, model_of
@@ -100,10 +99,7 @@ def transient_response(
         )
         question = Transient(terms, *forces, scheme, *start, kept)
         if (rtol := model.tolerance(rtol)) is not None:
-            work = Work(RITZ_VECTORS)
-            found = to_tolerance(question, model.table, lambda s: model.solver(work, s, M), rtol)
-            assert isinstance(found.answer.basis, TableModes)
-            model.keep(found.answer.basis.table)
+            found = model.grown(question, M, rtol)
         else:
             assert model.levels is not None
             coarse = model.coarse_mass(M)

@@ -34,13 +34,8 @@ def pulse(duration):
 
 
 def harmonic_error(beam, response, load, damping):
-    errors = []
-    for i, omega in enumerate(response.omega):
-        real, imaginary = map(beam.fine.vector, response.displacement(i))
-        exact = beam.fine.harmonic(load, omega, damping)
-        norm = beam.fine.energy_norm
-        errors.append(norm(real + 1j * imaginary - exact) / norm(exact))
-    return max(errors)
+    exact = [beam.fine.harmonic(load, omega, damping) for omega in response.omega]
+    return beam.fine.sweep_error(response, exact)
 
 
 @pytest.mark.parametrize(

@@ -69,8 +69,8 @@ def test_an_element_with_its_own_order_of_dofs(patch_solver):
 def test_cell_matrices_that_are_not_dolfinxs_are_refused(p, monkeypatch):
     W, matrices = p.space((4, 4), oversampling=1), ElementAssembler.matrices
 
-    def one_cell_off(self, a, cells):
-        elements = matrices(self, a, cells)
+    def one_cell_off(self, a, cells, **options):
+        elements = matrices(self, a, cells, **options)
         elements.table[:1] *= 1.001 if p.mesh.comm.rank == 0 else 1
         return elements
 
