@@ -63,7 +63,8 @@ def _static_on_the_fine_mesh(model: Model, console: Console) -> Outcome:
             problem = slod.LinearProblem(a, L, bcs=model.bcs, rtol=model.rtol)
         _ = problem.solver  # Asking for it sets the preconditioner up.
     with console.stage("solve"), blame("solver.tolerance"):
-        uh, forces = problem.solve(), _by_support(model, problem.reactions())
+        uh = problem.solve() if isinstance(problem, ExactProblem) else problem.solve(reactions=True)
+        forces = _by_support(model, problem.reactions())
     console.say("route", _ROUTES[problem.route])
     console.say("solved", f"in {problem.iterations} steps of CG")
     results = {"iterations": problem.iterations, "route": problem.route, "reactions": forces}

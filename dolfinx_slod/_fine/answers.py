@@ -39,18 +39,23 @@ def solve(
 
 
 def solve_all(
-    cg: CheckedCG, tasks: Sequence[Task], witness: Witness | None = None
+    cg: CheckedCG,
+    tasks: Sequence[Task],
+    witness: Witness | None = None,
+    beside: Sequence[Task] = (),
 ) -> list[tuple[NDArray, Estimate]]:
-    """As :func:`solve`, for several loads together."""
+    """As :func:`solve`, for several loads together. Tasks ``beside`` them are only refined."""
     tasks = [Task(b, u, replace(goal, at_nodes=True), improve=True) for b, u, goal, _ in tasks]
     try:
-        results = cg.refine_all(tasks)
+        results = cg.refine_all([*tasks, *beside])
     except ConvergenceError:
         if all(task.goal.aim >= task.goal.rtol for task in tasks):
             raise
-        # Only rtol binds.
-        results = cg.refine_all(tasks := [t._replace(goal=replace(t.goal, aim=1.0)) for t in tasks])
-    return [_checked(cg, task, *found, witness) for task, found in zip(tasks, results, strict=True)]
+        tasks = [t._replace(goal=replace(t.goal, aim=1.0)) for t in tasks]  # Only rtol binds.
+        results = cg.refine_all([*tasks, *beside])
+    for k, task in enumerate(tasks):
+        results[k] = _checked(cg, task, *results[k], witness)
+    return results
 
 
 def _checked(

@@ -29,11 +29,14 @@ _WIDTHS = (16, 4, 1)
 _MORE_WORK = 2.5
 
 
-def panels_for(count: int) -> Iterator[tuple[slice, int]]:
-    """The ranges of so many vectors that go into one panel each, and the width of that panel."""
+def panels_for(count: int, shared: bool = True) -> Iterator[tuple[slice, int]]:
+    """The ranges of so many vectors that go into one panel each, and the width of that panel.
+
+    A matrix whose blocks are not ``shared`` is slow to read, so that even two columns gain.
+    """
     start = 0
     while start < count:
-        width = next(w for w in _WIDTHS if count - start > w // 2)
+        width = next(w for w in _WIDTHS if count - start > (w // 2 if shared else w // 4))
         yield slice(start, start := min(start + width, count)), width
 
 

@@ -101,6 +101,7 @@ class ConjugateGradients:
         mix_into(self.u, 1.0, self.direction, alpha)
         mix_into(image, -alpha, self.residual, 1.0)
         self.residual, self.gain = self._fine.effective(image), self.gain + alpha * self.rho
+        self.preconditioned = self.residual  # The last one need not be kept beside the next.
 
     def _turn(self, z: NDArray) -> None:
         if not 0 <= (rho := self._fine.dot(self.residual, z)) < np.inf:
@@ -143,7 +144,7 @@ def advance(states: Sequence[ConjugateGradients]) -> None:
     images = iter(_on_each(states[0]._fine.apply, fields))
     for cg in states:
         cg._move(None if cg._to_multiply is None else next(images))
-    del images
+    del images, fields
     steps = _on_each(states[0]._precondition, [cg.residual for cg in states])
     for cg, z in zip(states, steps, strict=True):
         cg._turn(z)

@@ -269,11 +269,13 @@ class CheckedCG(ABC):
 
     def _refining(self, task: Task) -> Job[tuple[NDArray, Estimate]]:
         b, u, goal, improve = task
-        if improve and u is not None:
+        # A cycle on the half mesh is a poorer start than the first step of CG.
+        if improve and u is not None and (len(goal.known) or self.cycle.bottom is None):
             u = self.start(b, u, goal.known)
         fine, rtol, aim, max_steps = self.fine, goal.rtol, goal.tightest, goal.max_steps
         # Drop the part of the load that strains nothing, or its round-off would seem a residual.
-        b, steps, span = fine.effective(b), 0, KnownFields(fine, goal.known)
+        b = fine.effective(b) if any_rank(fine.comm, b.any()) else b
+        steps, span = 0, KnownFields(fine, goal.known)
         for _ in range(1 + _RESTARTS):
             yield (cg := ConjugateGradients(fine, self.cycle.apply, b, u, deferred=True))
             measured, gain = np.inf, 0.0

@@ -122,7 +122,7 @@ class VCycle:
         """An approximate solution for a load, or for each of several."""
         if isinstance(loads, np.ndarray) and loads.ndim == 1:
             return self([loads])[0]
-        fine, parts = self._fine, list(panels_for(len(loads)))
+        fine, parts = self._fine, list(panels_for(len(loads), shared=len(self._levels) == 1))
         loads = [*map(fine.periodic.fold, loads)]
         # Single precision has a narrow range, so the units are taken out.
         sizes = np.sqrt(fine.comm.allreduce(np.array([b @ b for b in loads])))

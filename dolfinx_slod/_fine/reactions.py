@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._body.vectors import free_dofs
 from dolfinx_slod._fine.checked_cg import CheckedCG, Goal, Task
-from dolfinx_slod._fine.operator import MatrixOperator
 from dolfinx_slod._parallel.comm import any_rank
 
 # A force is off by the solution's error times that of its test field, so the latter may be rough.
@@ -17,46 +16,76 @@ _RTOL = 0.1
 _LEAST_NORM = 1e-4
 
 
-def reactions(
-    cg: CheckedCG, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC], b: NDArray, u: NDArray
-) -> NDArray:
-    """The forces, as [condition, component]. A dof in several conditions counts for the last.
+class Reactions:
+    """A force is the work of the residual on a field that is one on that support, and else zero.
 
-    A force is the work of the residual on a field that is one on that support and zero on the
-    others. Any such field would do for the exact solution. For an inexact one the plain sum of
-    nodal forces magnifies the error, so the field is made nearly the one of least energy.
+    Any such field would do for the exact solution. For an inexact one the plain sum of nodal forces
+    magnifies the error, so the field is made nearly the one of least energy. A dof in several
+    conditions counts for the last. All methods are collective.
+
+    Attributes:
+        known: The fields that have been found beforehand, by condition and axis.
     """
-    fine, bs = cg.fine, V.dofmap.index_map_bs
-    holder, component = np.full(len(u), -1), np.arange(len(u)) % bs
-    for k, bc in enumerate(bcs):
-        holder[~free_dofs(V, [bc])] = k
-    residual, forces = fine.apply(u) - b, np.zeros((len(bcs), bs))
-    # The fields of all supports add up to a translation, so what is left is the last one's.
-    left, zero = (component == np.arange(bs)[:, None]).astype(float), np.zeros(len(u))
-    for k in range(len(bcs)):
-        tasks = {}
-        for axis in range(bs):
-            if not any_rank(
-                fine.comm, (marks := (along := component == axis) & (holder == k)).any()
-            ):
-                continue
-            field = fine.periodic.shared_values(1.0 * marks, holder >= 0)
-            goal = Goal(_RTOL, floor=_LEAST_NORM * fine.energy_norm(field)[0])
-            last = not any_rank(fine.comm, (along & (holder > k)).any())
-            # In a test between two plates, the solution is such a field but for an offset.
-            guess = u - _offset(fine, u, holder > k, along) * along
-            start = (
-                np.where(fine.free, left[axis], field) if last else cg.start(zero, field, [guess])
-            )
-            tasks[axis] = Task(zero, start, goal)
-        for axis, (field, _) in zip(tasks, cg.refine_all([*tasks.values()]), strict=True):
-            forces[k, axis] = fine.dot(field, residual)
-            left[axis] -= field
-    return forces
 
+    def __init__(self, cg: CheckedCG, bcs: Sequence[fem.DirichletBC]) -> None:
+        self._cg, self._count, V = cg, len(bcs), cg.fine.body.V
+        self._holder = np.full(len(cg.fine.free), -1, dtype=np.int32)
+        for k, bc in enumerate(bcs):
+            self._holder[~free_dofs(V, [bc])] = k
+        self.known: dict[tuple[int, int], NDArray] = {}
 
-def _offset(fine: MatrixOperator, u: NDArray, others: NDArray, along: NDArray) -> float:
-    """The mean of a component on the other supports."""
-    values = u[others & along]
-    total, count = fine.comm.allreduce(np.array([values.sum(), len(values)]))
-    return total / max(count, 1)
+    def early_tasks(self, prescribed: NDArray) -> dict[tuple[int, int], Task]:
+        """Those of the first support that the solution will be no help with."""
+        comm, bs = self._cg.fine.comm, self._cg.fine.body.bs
+        axes = [k for k in self._axes(0) if not any_rank(comm, prescribed[k::bs].any())]
+        return {(0, axis): self._task(0, axis) for axis in axes if not self._is_last(0, axis)}
+
+    def forces(self, b: NDArray, u: NDArray) -> NDArray:
+        """Those under a load with this solution, as [condition, component]."""
+        cg, bs = self._cg, self._cg.fine.body.bs
+        residual, forces = cg.fine.apply(u) - b, np.zeros((self._count, bs))
+        # The fields of all supports add up to a translation, so what is left is the last one's.
+        left = [1.0 * self._along(axis) for axis in range(bs)]
+        for k in range(self._count):
+            tasks, fields = {}, {}
+            for axis in self._axes(k):
+                if (k, axis) in self.known:
+                    fields[axis] = self.known[k, axis]
+                    continue
+                zero, lifting, goal, _ = self._task(k, axis)
+                assert lifting is not None
+                if self._is_last(k, axis):
+                    tasks[axis] = Task(zero, np.where(cg.fine.free, left[axis], lifting), goal)
+                else:
+                    # In a test between two plates, the solution is such a field but for an offset.
+                    guess = u - self._offset(u, k, axis) * self._along(axis)
+                    tasks[axis] = Task(zero, cg.start(zero, lifting, [guess]), goal)
+            fields |= zip(tasks, (v for v, _ in cg.refine_all([*tasks.values()])), strict=True)
+            for axis, field in fields.items():
+                forces[k, axis] = cg.fine.dot(field, residual)
+                left[axis] -= field
+        return forces
+
+    def _task(self, k: int, axis: int) -> Task:
+        fine, marks = self._cg.fine, self._along(axis) & (self._holder == k)
+        lifting = fine.periodic.shared_values(1.0 * marks, self._holder >= 0)
+        floor = _LEAST_NORM * fine.energy_norm(lifting)[0]
+        return Task(np.zeros(len(marks)), lifting, Goal(_RTOL, floor=floor))
+
+    def _along(self, axis: int) -> NDArray:
+        bs = self._cg.fine.body.bs
+        return np.tile(np.arange(bs) == axis, len(self._holder) // bs)
+
+    def _axes(self, k: int) -> list[int]:
+        comm, bs = self._cg.fine.comm, self._cg.fine.body.bs
+        return [axis for axis in range(bs) if any_rank(comm, (self._holder[axis::bs] == k).any())]
+
+    def _is_last(self, k: int, axis: int) -> bool:
+        fine = self._cg.fine
+        return not any_rank(fine.comm, (self._holder[axis :: fine.body.bs] > k).any())
+
+    def _offset(self, u: NDArray, k: int, axis: int) -> float:
+        """The mean of a component on the later supports."""
+        values = u[self._along(axis) & (self._holder > k)]
+        total, count = self._cg.fine.comm.allreduce(np.array([values.sum(), len(values)]))
+        return total / max(count, 1)

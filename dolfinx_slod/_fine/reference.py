@@ -40,7 +40,7 @@ from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.mass import checked_mass
 from dolfinx_slod._fine.modes import Accuracy, lowest_modes, work_of_modes
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
-from dolfinx_slod._fine.reactions import reactions
+from dolfinx_slod._fine.reactions import Reactions
 from dolfinx_slod._fine.routes import Work, choose_routes
 from dolfinx_slod._fine.solver import FineSolver
 from dolfinx_slod._fine.system import FineForm
@@ -152,7 +152,7 @@ class ExactProblem:
     def reactions(self) -> NDArray:
         """Return the force of each support on the body, after :meth:`solve`."""
         with computing():
-            return reactions(self._cg, self._V, self._bcs, self._load, self._u)
+            return Reactions(self._cg, self._bcs).forces(self._load, self._u)
 
 
 def fine_modes(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 FLOPS = 2.5e10
 # Its analysis, which one rank does, for each unknown and for each nonzero of the matrix.
 _EACH_UNKNOWN, _EACH_NONZERO = 4e-6, 1e-7
-# A solve, for each entry of the factor and for each unknown: the first column, and each further one.
+# A solve, for each entry of the factor and for each unknown: the first column, and a further one.
 _FIRST, _FURTHER = (1.6e-9, 1.6e-7), (1.4e-10, 2e-8)
 _ENTRY_BYTES = 12
 

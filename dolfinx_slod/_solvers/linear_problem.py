@@ -36,7 +36,7 @@ from dolfinx_slod._body.vectors import (
 )
 from dolfinx_slod._errors import SLODError, SLODWarning
 from dolfinx_slod._fine.checked_cg import BETTER_SPACE, Goal
-from dolfinx_slod._fine.reactions import reactions
+from dolfinx_slod._fine.reactions import Reactions
 from dolfinx_slod._kernels.runtime import computing
 from dolfinx_slod._parallel.comm import any_rank, collective
 from dolfinx_slod._parallel.solver import SolverOptions
@@ -180,9 +180,14 @@ class LinearProblem:
         self._error: float | None = None
         # Its supports and its sign, which may be replaced before its reactions are asked for.
         self._held: tuple[list[fem.DirichletBC], float] = [], 1.0
+        self._reactions: Reactions | None = None
 
-    def solve(self) -> fem.Function:
+    def solve(self, *, reactions: bool = False) -> fem.Function:
         """Solve with the present values of the load and of the Dirichlet conditions.
+
+        Args:
+            reactions: Whether :meth:`reactions` will be called. Its work then shares the steps of
+                this solve, which is faster on a large mesh.
 
         Raises:
             ConvergenceError: If ``rtol`` is not reached. ``u`` is then unchanged.
@@ -197,10 +202,13 @@ class LinearProblem:
         repeated = self._last and self._last[0] == stage and np.array_equal(self._last[1], data)
         if self._rtol is None or any_rank(self._comm, not repeated):
             with computing():
-                self._past.append(self._solution(stage, *data))
+                helped = Reactions(stage.cg, bcs) if reactions and self._rtol else None
+                self._past.append(self._solution(stage, data[0], data[1], helped))
+                self._reactions = helped
             self._last, self.route = (stage, data), stage.cg.route
         else:
             self.iterations = self.estimation_steps = 0
+            self._reactions = None
         set_owned(self.u, self._past[-1])
         self._held = bcs, self._source.sign
         self._assembled.fill(bcs, load, self._past[-1])
@@ -226,7 +234,7 @@ class LinearProblem:
         with computing():
             u = stage.system.motions.split_offset(self._past[-1])[1]
             cg = stage.cg.checker if self._rtol is None else stage.cg
-            forces = self._held[1] * reactions(cg, self._V, self._held[0], b, u)
+            forces = self._held[1] * (self._reactions or Reactions(cg, self._held[0])).forces(b, u)
         return forces.reshape(len(forces), *self._V.value_shape)
 
     @property
@@ -317,7 +325,9 @@ class LinearProblem:
             self._assembled.fill(*self._data()[:2], np.zeros(num_owned_dofs(self._V)))
         return self._assembled.get(name)
 
-    def _solution(self, stage: Stage, b: NDArray, prescribed: NDArray) -> NDArray:
+    def _solution(
+        self, stage: Stage, b: NDArray, prescribed: NDArray, reactions: Reactions | None
+    ) -> NDArray:
         if self._rtol is None:
             self._error, self.iterations, self.estimation_steps = None, 0, 0
             sign = self._source.sign
@@ -326,7 +336,7 @@ class LinearProblem:
             )
         goal = Goal(self._rtol, self._max_iterations, self._known_fields(stage), aim=self._aim)
         spent = stage.cg.calibration_steps
-        u, estimate = stage.solution(b, prescribed, goal, self._source.witness)
+        u, estimate = stage.solution(b, prescribed, goal, self._source.witness, reactions)
         self._error, self.iterations = estimate.error, estimate.steps
         self.estimation_steps = stage.cg.calibration_steps - spent
         stage.cg.solver.report_cycles(estimate.steps + 1)

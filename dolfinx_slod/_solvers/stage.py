@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_slod._body.elements import Witness
-from dolfinx_slod._fine.answers import solve
+from dolfinx_slod._fine.answers import solve_all
 from dolfinx_slod._fine.cg import Operator
-from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate, Goal
+from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate, Goal, Task
+from dolfinx_slod._fine.reactions import Reactions
 from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.levels import Levels
@@ -40,11 +41,21 @@ class Stage:
         return self._whole(u + offset, prescribed)
 
     def solution(
-        self, load: NDArray, prescribed: NDArray, goal: Goal, witness: Witness | None = None
+        self,
+        load: NDArray,
+        prescribed: NDArray,
+        goal: Goal,
+        witness: Witness | None = None,
+        reactions: Reactions | None = None,
     ) -> tuple[NDArray, Estimate]:
-        """The solution that meets a goal, and its error."""
+        """The solution that meets a goal, and its error. It helps any ``reactions`` on."""
         offset, lifting = self._lifting(prescribed)
-        u, estimate = solve(self.cg, load, lifting, goal, witness)
+        early = reactions.early_tasks(lifting) if reactions else {}
+        (u, estimate), *others = solve_all(
+            self.cg, [Task(load, lifting, goal)], witness, [*early.values()]
+        )
+        if reactions:
+            reactions.known.update(zip(early, (field for field, _ in others), strict=True))
         return self._whole(u + offset, prescribed), estimate
 
     def _lifting(self, prescribed: NDArray) -> tuple[NDArray, NDArray]:
