@@ -1,6 +1,7 @@
 # # A cantilever rings after a push, and resonates under a shaker
 #
-# We compute Newmark steps and a frequency sweep of a composite cantilever, in the coarse space.
+# We compute Newmark steps and a frequency sweep of a composite cantilever, in a SLOD space.
+# These are its own Galerkin answers, and each comes with an estimate of its error.
 
 import argparse
 from pathlib import Path
@@ -57,7 +58,7 @@ energy = (free.strain_energy + free.kinetic_energy)[free.times >= DURATION]
 drift = np.ptp(energy) / energy[0]
 assert drift < 1e-8, drift
 
-# All frequencies of a sweep share one factorisation. At ω = 0 we get the static deflection.
+# All frequencies of a sweep share the modes of the space. At ω = 0 we get the static deflection.
 
 sweep = slod.harmonic_response(W, mass, tip, np.linspace(0, 1.6, 200), damping=(0.005, 0.01))
 static = slod.fine_solution(a, tip, bcs=bcs)

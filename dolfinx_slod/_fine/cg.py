@@ -101,7 +101,6 @@ class ConjugateGradients:
         mix_into(self.u, 1.0, self.direction, alpha)
         mix_into(image, -alpha, self.residual, 1.0)
         self.residual, self.gain = self._fine.effective(image), self.gain + alpha * self.rho
-        self.preconditioned = self.residual  # The last one need not be kept beside the next.
 
     def _turn(self, z: NDArray) -> None:
         if not 0 <= (rho := self._fine.dot(self.residual, z)) < np.inf:
@@ -140,6 +139,8 @@ class ConjugateGradients:
 
 def advance(states: Sequence[ConjugateGradients]) -> None:
     """Take a step of several CGs, which share their system and their preconditioner."""
+    for cg in states:
+        del cg.preconditioned  # It need not take up memory beside the products.
     fields = [cg._to_multiply for cg in states if cg._to_multiply is not None]
     images = iter(_on_each(states[0]._fine.apply, fields))
     for cg in states:

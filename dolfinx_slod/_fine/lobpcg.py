@@ -122,8 +122,10 @@ def bottom_modes(bottom: Bottom, mass: FineOperator, count: int) -> NDArray | No
     loads = rough * np.sqrt(np.abs(M.diagonal()))
     for _ in range(_INVERSE_STEPS):
         momenta = M.times(fields := bottom.solve(loads))
-        grams = _from_lower(comm.allreduce(np.array([loads @ fields.T, momenta @ fields.T])))
-        weights = comm.bcast(_ritz_pairs(*grams, 0, count, np.zeros(0, dtype=int))[2])
+        energy, inertia = _from_lower(
+            comm.allreduce(np.array([loads @ fields.T, momenta @ fields.T]))
+        )
+        weights = comm.bcast(_ritz_pairs(energy, inertia, 0, count, np.zeros(0, dtype=int))[2])
         if not len(weights):
             return None
         loads = weights @ momenta

@@ -34,7 +34,7 @@ def borrowed(shape: tuple[int, ...], dtype: DTypeLike) -> Iterator[NDArray]:
     """Like :func:`aligned`, but with any values, and only for this block."""
     spare, size = [] if _spare.buffers is None else _spare.buffers, _size(shape, dtype)
     spare.sort(key=len)
-    fitting = next((k for k, buffer in enumerate(spare) if size <= len(buffer) < 3 * size), None)
+    fitting = next((k for k, buffer in enumerate(spare) if size <= len(buffer)), None)
     buffer = np.zeros(size, np.uint8) if fitting is None else spare.pop(fitting)
     try:
         yield _within(buffer, shape, dtype)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +26,7 @@ class Newmark:
     on_stiffness: float
 
     def __post_init__(self) -> None:
-        if not isinstance(self.dt, Real) or not 0 < self.dt < np.inf:
+        if not 0 < self.dt < np.inf:
             raise SLODError(f"The time step must be positive, not {self.dt}.")
         if not np.inf > 2 * self.beta >= self.gamma >= 0.5:
             raise SLODError(

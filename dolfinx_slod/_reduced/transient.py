@@ -164,9 +164,9 @@ class Transient(Question[Motion]):
         u, v = np.zeros((2, pencil.size))
         if K.largest(u0):
             # The faint mass decides only where the energy does not: in the open motions.
-            faint = self.shift if K.null else 0.0
+            faint = K.small_shift(M) if K.null else 0.0
             with pencil.inverse((1, 0, faint)) as solve:
-                u = solve(basis.restrict([K.apply(u0) + faint * M.apply(u0)])[0])
+                u = solve(basis.restrict([K.apply(K.null.centred(u0)) + faint * M.apply(u0)])[0])
         if K.largest(v0):
             v = self.scheme.solve_mass(pencil, basis.restrict([M.apply(v0)])[0])
         return u, v

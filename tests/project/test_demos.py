@@ -20,7 +20,7 @@ def test_demo_leaves_a_picture(demo, tmp_path):
     output = Path(os.environ.get("DOLFINX_SLOD_PICTURES", tmp_path / "new folder")) / demo.stem
     command = [sys.executable, demo, "--quick", "--output", output]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=280)
-    assert run.returncode == 0, run.stdout + run.stderr
+    assert run.returncode == 0 and "SLODWarning" not in run.stderr, run.stdout + run.stderr
     pictures = list(output.rglob("*.png"))
     assert pictures
     for path in pictures:
