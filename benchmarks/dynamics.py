@@ -108,7 +108,8 @@ def against_ritz(body, seconds, fields, answer, norms):
             np.sum(gap * weights, axis=(0, 2)), np.sum(np.abs(exact) ** 2 * weights, axis=(0, 2))
         )
 
-    size = next(size for size in range(40, 400, 20) if error_of(size - 15, size) < 1e-4)
+    # The reference has half as many vectors again as it takes to come near it.
+    size = next((n for n in range(60, 390, 30) if error_of(2 * n // 3, n) < 3e-4), 390)
     exact = coefficients(size, size) @ vectors.vectors[:size]
     gaps, sizes = (
         sum(

@@ -67,11 +67,6 @@ class ElementMatrices:
     scales: NDArray
     witness: Witness | None = None
 
-    @property
-    def is_scaled(self) -> bool:
-        """Whether some factor is not one."""
-        return bool((self.scales != 1).any())
-
     def __getitem__(self, which: Any) -> NDArray:
         return self.table[self.kinds[which]] * self.scales[which, None, None, None, None]
 

@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_slod._errors import ConvergenceError
+from dolfinx_slod._errors import ConvergenceError, TooLargeError
 from dolfinx_slod._fine.checked_cg import CheckedCG, RoundOffError
 from dolfinx_slod._fine.routes import Work
 from dolfinx_slod._fine.rows import BATCH
@@ -105,6 +105,11 @@ class Question[A: Answer](ABC):
         """How far the error may exceed the static response to the residual, in known modes."""
         return 1.0
 
+    @property
+    def fewest_vectors(self) -> float:
+        """A low forecast of those that an answer takes."""
+        return 0.0
+
     def check(self, answer: A) -> None:
         """Refuse an answer that shows the question to have none."""
         return
@@ -151,17 +156,23 @@ def to_tolerance[A: Answer](
     question: Question[A], table: Table, solver_for: Callable[[float], CheckedCG], rtol: float
 ) -> Measured[A]:
     """Extend a table until its answer is within a tolerance. Collective."""
+    if (fewest := question.fewest_vectors) > _MOST_VECTORS:
+        raise TooLargeError(f"The answer would take over {fewest:.0f} vectors. {question.remedy}")
+    size = 8 * len(table.system.free) * (fewest - len(table))
+    require_memory(
+        table.system.comm, size, f"A basis of {fewest:.0f} vectors", "Lower the frequencies"
+    )
     table, terms, columns = (
         table.with_motions().extended(question.seeds()),
         question.terms,
         BATCH // 2,
     )
     waiting: list[_Round[A]] = []
-    pole, cg, error = 0.0, solver_for(0.0), 1.0
+    pole, cg, error = -1.0, None, 1.0
     with counter(table.system.comm, "Growing the basis", " vectors") as bar:
         while True:
             basis = TableModes.of(table, terms, question.shift)
-            if (wanted := question.pole(basis)) > 4 * pole:
+            if (wanted := question.pole(basis)) > 4 * pole or cg is None:
                 pole, cg, waiting = wanted, solver_for(wanted), []
             now = _round(question, question.answer(basis, columns), table, cg, rtol)
             ready = [then for then in waiting if _measures(now, then)]

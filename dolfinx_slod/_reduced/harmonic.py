@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,10 @@ from dolfinx_slod._reduced.states import States
 # The gain of a resonance beyond which no digit is left.
 _SINGULAR = 1e8
 _SHARPEST = 1e6  # An undamped mode counts as resonating up to this gain.
+_WEYL = (
+    0.4  # The modes for each dof, at the frequency of its diagonal entries, are at least so many.
+)
+_PER_GAIN = 12  # The vectors that a pole takes, for each unit of a resonance's gain.
 # A mode with less than this share of the load is excited only by round-off.
 _UNEXCITED = 1e-10
 # A rigid motion has no strain energy, so this share of its kinetic energy counts too.
@@ -49,8 +54,8 @@ class Harmonic(Question[Vibration]):
     damping: Damping
 
     remedy = (
-        "Thousands of modes lie under the highest frequency. Check that omega is in the units of "
-        "the forms, or factorise the fine matrix for each frequency."
+        "Very many modes lie under the highest frequency. Check that omega is in the units of "
+        "the forms, add damping, or factorise the fine matrix for each frequency."
     )
 
     @property
@@ -65,6 +70,34 @@ class Harmonic(Question[Vibration]):
         on_stiffness = 1 + 1j * damping.loss_factor + rate * damping.on_stiffness
         has_own = self.terms.damping is not None or damping.ratio > 0
         return np.column_stack([on_stiffness, rate * has_own, rate * (rate + damping.on_mass)])
+
+    @property
+    def fewest_vectors(self) -> float:
+        """See :class:`Question`."""
+        return min(self._modes, self._with_pole / 2)
+
+    def pole(self, basis: TableModes) -> float:
+        """With the highest frequency as the pole, the vectors depend on the damping alone."""
+        pays = self._modes > max(self._with_pole / 2, _PER_GAIN)
+        return float(self.omega.max()) ** 2 if pays else 0.0
+
+    @cached_property
+    def _modes(self) -> float:
+        """About how many lie under the highest frequency, by Weyl's law on each dof."""
+        K, M = self.terms.stiffness, self.terms.mass
+        ratios = self.omega.max() ** 2 * M.diagonal[K.free] / K.diagonal[K.free]
+        return K.comm.allreduce(np.minimum(_WEYL * np.abs(ratios) ** (K.body.dim / 2), 1.0).sum())
+
+    @property
+    def _with_pole(self) -> float:
+        top = self.omega.max(keepdims=True)
+        return _PER_GAIN * float(self._gains(top)[0]) if top[0] else 0.0
+
+    def _gains(self, omega: NDArray) -> NDArray:
+        """The most by which a mode can resonate at these frequencies."""
+        damping = self.damping
+        losses = damping.loss_factor + 2 * damping.ratio + damping.on_stiffness * omega
+        return 1 / (losses + damping.on_mass / omega + 1 / _SHARPEST)
 
     def answer(self, basis: Basis, columns: int) -> Vibration:
         """See :class:`Question`."""
@@ -107,9 +140,7 @@ class Harmonic(Question[Vibration]):
             # One far under the slowest elastic mode would soon be found.
             k, _, m = basis.undamped.entries[:, basis.table.rigid :][:, :1]
             omega = omega[4 * m * omega**2 > k] if len(k) else omega[[omega.argmax()]]
-        omega, damping = omega[omega > 0], self.damping
-        losses = damping.loss_factor + 2 * damping.ratio + damping.on_stiffness * omega
-        return float(np.max(1 / (losses + damping.on_mass / omega + 1 / _SHARPEST), initial=0.0))
+        return float(self._gains(omega[omega > 0]).max(initial=0.0))
 
     def check(self, answer: Vibration) -> None:
         """Refuse a frequency at which an undamped body resonates."""

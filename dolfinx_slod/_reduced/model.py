@@ -115,7 +115,7 @@ class Model:
         """The CG of the stiffness plus a multiple of a mass, which is soonest for this work."""
         if self.levels is not None:
             levels = self.coarse_mass(mass).shifted(shift) if mass and shift else self.levels
-            return levels.cg.checker
+            return levels.refiner
         if mass and shift:
             return self.system.plus(shift, mass.fine).solver(work)
         new = self.system.solver(work)

@@ -29,7 +29,7 @@ def slod_basis(
 def measured[A: Answer](question: Question[A], answer: A, levels: Levels) -> Measured[A]:
     """The error of the space's answer; infinite, if it cannot be found."""
     try:
-        return measure(question, answer, levels.cg.checker)
+        return measure(question, answer, levels.refiner)
     except (ConvergenceError, TooLargeError):
         return Measured(answer, answer, np.inf)
 

@@ -163,5 +163,5 @@ def _mixtures(count: int) -> NDArray:
 def _missed(levels: Levels, loads: NDArray) -> NDArray:
     """The fine solution less the Galerkin solution, roughly, for each row."""
     left = loads - levels.system.operator.apply(levels.cg.correct(loads))
-    solved = levels.cg.checker.refine_all([Task(b, None, Goal(_ROUGHLY)) for b in left])
+    solved = levels.refiner.refine_all([Task(b, None, Goal(_ROUGHLY)) for b in left])
     return levels.system.null.centred(np.array([u for u, _ in solved]).T).T

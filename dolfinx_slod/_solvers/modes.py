@@ -25,7 +25,7 @@ from dolfinx_slod._solvers.mode_errors import excess, fault, misfits
 # Eigenvalues closer than this, relatively, are the same.
 _SAME = 1e-6
 # A check finds frequencies to the first share of its tolerance, and errors down to the second.
-_OF_TOLERANCE, _FINEST = 0.2, 1e-9
+_OF_TOLERANCE, _FINEST = 0.5, 1e-9
 # A mode adds nothing to a space that holds its frequency to this share of the tolerance.
 _HELD = 0.1
 _MAX_ITERATIONS = 200

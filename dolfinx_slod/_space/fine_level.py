@@ -8,7 +8,7 @@ from dolfinx_slod._fine.system import FineSystem
 from dolfinx_slod._patches.layout import Layout
 from dolfinx_slod._space.schwarz import Schwarz
 
-# With fewer unknowns, or in 2D, the space at hand preconditions as well as the half mesh would.
+# With fewer unknowns the space at hand preconditions as well as the half mesh would.
 _MANY = 10_000
 
 
@@ -31,7 +31,7 @@ class FineLevel:
     def multigrid(self) -> FineSolver | None:
         """The solver on the half mesh, where its steps cost less than those with a coarse space."""
         V = self.layout.V
-        if self.layout.dim < 3 or V.dofmap.index_map.size_global * self.layout.bs < _MANY:
+        if V.dofmap.index_map.size_global * self.layout.bs < _MANY:
             return None
         if self.system.form.half is None:
             return None

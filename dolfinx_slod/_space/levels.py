@@ -74,6 +74,11 @@ class Levels:
         """CG on the fine system, preconditioned with the space."""
         return TwoLevel(self.fine_level, self.basis, self.solver)
 
+    @property
+    def refiner(self) -> CheckedCG:
+        """The CG that solves for many loads fastest."""
+        return self.fine_level.multigrid or self.cg
+
     def plus(self, factor: float, fine: FineOperator, coarse: PETSc.Mat) -> "Levels":
         """The levels of the space's form plus a multiple of a mass, given on both levels."""
         return replace(
@@ -114,8 +119,8 @@ class TwoLevel(CheckedCG):
 
     @property
     def checker(self) -> CheckedCG:
-        """The CG that measures errors fastest."""
-        return self._level.multigrid or self
+        """The CG that measures one error fastest. In 2D that is this one."""
+        return (self._level.layout.dim == 3 and self._level.multigrid) or self
 
     def correct(self, loads: Vectors) -> NDArray:
         """The Galerkin solution for a load, or for each of several."""

@@ -220,7 +220,7 @@ def test_many_solves_end_in_a_factorisation(monkeypatch):
     monkeypatch.setattr(solver, "_PATIENCE", 0.0)
     p, taken = diffusion((24, 24), contrast=10), []
     load, rng = fem.Function(p.V), np.random.default_rng(COMM.rank)
-    problem = slod.LinearProblem(p.a, load.x, bcs=p.bcs)
+    problem = slod.LinearProblem(p.a, load.x, bcs=p.bcs, rtol=1e-8)
     for _ in range(20):
         load.x.array[:] = rng.normal(size=len(load.x.array))
         problem.solve()

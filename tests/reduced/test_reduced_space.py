@@ -163,6 +163,14 @@ def test_a_short_run_needs_few_vectors_though_it_rings_in_all_modes():
     assert R.dim < 150
 
 
+def test_a_well_damped_wave_needs_fewer_vectors_than_there_are_modes_under_it():
+    b = body(problems.diffusion((70, 70), image=np.ones((1, 1))), (0.4, 0.6))
+    sweep = slod.harmonic_response(R := reduced(b), b.mass, b.tip, [20.0, 100.0], damping=(0, 3e-3))
+    assert sweep_error(b, sweep, (0, 3e-3)) < 1e-3 and R.dim < 200  # By Weyl's law there are 800.
+    with pytest.raises(slod.SLODError, match=r"would take over \d+ vectors.*units"):
+        slod.harmonic_response(R, b.mass, b.tip, [2000.0])
+
+
 def test_a_body_that_hits_its_support(plate):
     v0 = fem.Function(plate.p.V)
     v0.x.array[1::2] = 1.0
