@@ -27,6 +27,12 @@ def stiff_nodules(n):
     return _bent(*_body(np.where(_graphite((n, n, n)), 1e4, 1.0)))
 
 
+def close_nodules(n):
+    """Nodules that are 1e4 times stiffer, and only a voxel or two apart; bent."""
+    nodules = slod.random_inclusions((n, n, n), radius=4, fraction=0.3, seed=0)
+    return _bent(*_body(np.where(nodules, 1e4, 1.0)))
+
+
 def beam(n):
     """A cast iron cantilever of n × 8 × 8 voxels, under its weight."""
     graphite = _graphite((100, 8, 8))[np.arange(n) % 100]

@@ -19,7 +19,7 @@ from measuring import COMM, heading, peak_gib, row, timed
 
 FLAT = ("superalloy", "rubber")
 CASES = ("cast_iron", "stiff_nodules", "sandstone", "strut_foam", "foam", "graded")
-CASES += ("tetrahedra", "quadratic_tetrahedra", *FLAT)
+CASES += ("close_nodules", "tetrahedra", "quadratic_tetrahedra", *FLAT)
 
 
 def solve(case):

@@ -170,6 +170,14 @@ class CheckedCG(ABC):
         """The smallest eigenvalue of the preconditioned operator."""
         return self.calibration.slowest
 
+    def sharpen(self, least: float) -> None:
+        """Go on to better preconditioners, while there are any and the slowest mode is under this.
+
+        CG soon removes a few very slow modes, but an iteration with less memory does not.
+        """
+        while self.slowest < least and self._give_way(StalledError(), np.inf):
+            pass
+
     def correct(self, loads: Vectors) -> NDArray:
         """Map a load, or each of several, to a first solution."""
         return self.cycle.apply(loads)

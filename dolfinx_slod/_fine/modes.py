@@ -41,7 +41,10 @@ _ABOVE_NOISE, _MOVE = 1e3, 100
 _VISIBLE = 1e8  # A mode so many times above the shift still shows its mass.
 # Round-off draws a warning only if it is over this, as rtol may just ask for all that can be had.
 _NOTICEABLE = 1e-6
-_USUAL_STEPS = 5  # For the choice of a route.
+# For the choice of a route: the steps with a factorisation, and the seconds of dense algebra in a
+# step, for each unknown and mode.
+_USUAL_STEPS, _DENSE = 5, 1.5e-7
+_SLOWEST = 1e-3  # A preconditioner with a slower mode would take hundreds of steps.
 _OF_ERROR = 0.5  # The bound is pessimistic, so this share of an error measures it well.
 
 
@@ -78,7 +81,7 @@ def block_size(k: int) -> int:
 
 def work_of_modes(k: int) -> Work:
     """The work of finding ``k`` modes, for the choice of a route."""
-    return Work(block_size(k), min(block_size(k), BATCH), _USUAL_STEPS)
+    return Work(block_size(k), min(block_size(k), BATCH), _USUAL_STEPS, _DENSE)
 
 
 def lowest_modes(
@@ -160,6 +163,7 @@ class _Search:
     def use_shift(self, shift: float) -> None:
         """Change the shift. The block must then be restarted."""
         self.cg, self.shift, self.floor = self._solver_for(shift), shift, None
+        self.cg.sharpen(_SLOWEST)
 
     def restart(self, size: int, vectors: NDArray | None) -> None:
         """Start a block from these rows, and fill it up with pseudo-random ones."""

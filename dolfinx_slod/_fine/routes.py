@@ -70,11 +70,13 @@ class Work:
         solves: About how many loads it will solve for to three digits.
         columns: How many of them at a time.
         passes: How often each would pass through a factorisation.
+        beside: The seconds of other work, for each unknown, that come with each step of a column.
     """
 
     solves: float = 1
     columns: int = 1
     passes: float = 2
+    beside: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,7 @@ class Route:
         factor: Its factor, if it has one.
         halvings: The further half meshes under the first.
         columns: Those that a step takes together.
+        beside: The seconds of other work with each step of a column.
         by_hand: Whether the user has chosen PETSc's preconditioner, which is then used as it is.
     """
 
@@ -101,6 +104,7 @@ class Route:
     factor: FactorCost = _NO_FACTOR
     halvings: int = 0
     columns: int = 1
+    beside: float = 0.0
     by_hand: bool = False
 
     @property
@@ -121,7 +125,7 @@ class Route:
     @property
     def seconds(self) -> float:
         """The time of all the work."""
-        return self.setup + self.steps * self.step(self.columns) / self.columns
+        return self.setup + self.steps * (self.step(self.columns) / self.columns + self.beside)
 
     def step(self, columns: int) -> float:
         """The time of a step for so many columns."""
@@ -230,7 +234,11 @@ class _Costs:
         factor: FactorCost = _NO_FACTOR,
     ) -> Route:
         smoothing = below + (0.0 if half is None else _SMOOTHING[self._dim] * self.unknowns)
-        return Route(half, options, setup, smoothing, steps, factor, columns=self._work.columns)
+        work = self._work
+        beside = work.beside * self.unknowns
+        return Route(
+            half, options, setup, smoothing, steps, factor, columns=work.columns, beside=beside
+        )
 
     def _size(self, half: HalfMesh | None) -> float:
         return self.unknowns if half is None else half.index_map.size_global * self._bs
