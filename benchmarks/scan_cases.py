@@ -29,7 +29,8 @@ def stiff_nodules(n):
 
 def close_nodules(n):
     """Nodules that are 1e4 times stiffer, and only a voxel or two apart; bent."""
-    nodules = slod.random_inclusions((n, n, n), radius=4, fraction=0.3, seed=0)
+    touching = slod.random_inclusions((n, n, n), radius=4, fraction=0.33, seed=0)
+    nodules = ndimage.binary_erosion(touching, border_value=1)
     return _bent(*_body(np.where(nodules, 1e4, 1.0)))
 
 
