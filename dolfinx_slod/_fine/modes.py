@@ -282,8 +282,7 @@ class _Search:
         if len(block) >= self.k:
             return self._drop_far_ones()
         # Very slow modes make the others look massless, but not under a shift near the highest.
-        ratios = self.K.diagonal / np.where(M.free & (M.diagonal > 0), M.diagonal, np.inf)
-        if (high := M.largest(ratios) / _VISIBLE) <= self.shift:
+        if (high := self.K.fastest(M) / _VISIBLE) <= self.shift:
             raise SLODError(f"Only {len(block)} modes carry mass, not {self.k}. Ask for fewer.")
         self.use_shift(high)
         self._far_too_high = True

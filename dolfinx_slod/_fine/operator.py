@@ -60,6 +60,11 @@ class MatrixOperator:
         total = self.comm.allreduce
         return _SMALL_SHIFT * total(self.diagonal.sum()) / total(mass.diagonal.sum())
 
+    def fastest(self, mass: "MatrixOperator") -> float:
+        """The largest ratio of the diagonals, on the free dofs that have mass."""
+        has_mass = self.free & (mass.diagonal > 0)
+        return self.largest(self.diagonal / np.where(has_mass, mass.diagonal, np.inf))
+
     def folded(self) -> PETSc.Mat:
         """A new AIJ matrix, which is on the masters alone if there are periodic sides."""
         A = self._as_aij()

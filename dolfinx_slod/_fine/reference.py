@@ -106,7 +106,7 @@ def fine_solution(
 
 def reference_work(V: fem.FunctionSpace, work: Work) -> Work:
     """The work of ``method="fine"``, which factorises a small problem whatever that costs."""
-    return work if _is_large(V) else Work(_COUNTLESS)
+    return work if _is_large(V) else Work(_COUNTLESS, passes=0)
 
 
 def _is_large(V: fem.FunctionSpace) -> bool:
@@ -135,13 +135,13 @@ class ExactProblem:
         self._V, self._bcs, self._rtol = space_of(a), bcs, rtol
         self._load = LoadSum(L, self._V, Compiler()).assemble()
         with computing():
-            self._system = FineForm(a, Body(self._V, free_dofs(self._V, bcs))).system()
-            self._cg = self._system.solver(reference_work(self._V, Work()))
+            self._fine = FineForm(a, Body(self._V, free_dofs(self._V, bcs))).system()
+            self._cg = self._fine.solver(reference_work(self._V, Work()))
             self.solver, self.route = self._cg.solver.ksp, self._cg.route
 
     def solve(self) -> fem.Function:
         """Return the solution, and set ``error_estimate`` and ``iterations``."""
-        system, cg = self._system, self._cg
+        system, cg = self._fine, self._cg
         offset, lifting = system.motions.split_offset(dirichlet_data(self._V, self._bcs))
         with computing():
             goal = relative_to_all(cg, lifting := lifting * ~system.free, self._rtol)

@@ -10,20 +10,25 @@ from dolfinx_slod._errors import SLODError
 from dolfinx_slod._kernels.oscillators import newmark_steps
 from dolfinx_slod._reduced.pencils import Diagonal, Pencil
 
-# The share of dt² K that makes a singular mass matrix invertible.
-_MASSLESS = 1e-10
+# A share of dt² K makes a singular mass matrix invertible. It is at most the first number, and adds
+# at most the second share to the mass of any dof that has one, such as one under a penalty.
+_MASSLESS, _UNNOTICED = 1e-10, 1e-8
 _STRETCH = 256  # So many steps are held at a time.
 
 
 @dataclass(frozen=True)
 class Newmark:
-    """The scheme for ``M a + (C + on_mass M + on_stiffness K) v + K u = f``."""
+    """The scheme for ``M a + (C + on_mass M + on_stiffness K) v + K u = f``.
+
+    ``fastest`` is the largest stiffness over mass, on the diagonal and where there is mass.
+    """
 
     dt: float
     beta: float
     gamma: float
     on_mass: float
     on_stiffness: float
+    fastest: float = 0.0
 
     def __post_init__(self) -> None:
         if not 0 < self.dt < np.inf:
@@ -52,7 +57,8 @@ class Newmark:
         """``M⁻¹ b``, also if parts of the body have no mass."""
         if not b.any():
             return np.zeros_like(b)
-        with pencil.inverse((_MASSLESS * self.dt**2, 0, 1)) as solve:
+        share = 1 / max(1 / (_MASSLESS * self.dt**2), self.fastest / _UNNOTICED)
+        with pencil.inverse((share, 0, 1)) as solve:
             return solve(b)
 
     def states(
@@ -62,7 +68,7 @@ class Newmark:
 
         ``loads`` are rows, and ``factors`` has theirs for each step.
         """
-        dt, beta, gamma = self.dt, self.beta, self.gamma
+        dt, beta, gamma, past = self.dt, self.beta, self.gamma, (0.5 - self.beta) / self.beta
 
         def resistance(u: NDArray, v: NDArray) -> NDArray:
             forces = pencil.times((1, 0, 0), u + self.on_stiffness * v)
@@ -79,15 +85,17 @@ class Newmark:
                 states = np.empty((3, *forces.shape))
                 if isinstance(pencil, Diagonal):
                     terms = pencil.entries[0], viscous @ pencil.entries / (gamma * dt)
-                    diagonals = np.array([*terms, solve(np.ones(pencil.size))])
+                    diagonals = np.array([*terms, pencil.entries[2], solve(np.ones(pencil.size))])
                     newmark_steps(
                         diagonals, forces, last, (float(dt), float(beta), float(gamma)), states
                     )
                 else:
                     u, v, a = last
                     for n, force in enumerate(forces):
-                        u, v = u + dt * v + (0.5 - beta) * dt**2 * a, v + (1 - gamma) * dt * a
-                        a = solve(force - resistance(u, v))
-                        states[:, n] = u, v, a = u + beta * dt**2 * a, v + gamma * dt * a, a
+                        # The two accelerations of a stiff mode nearly cancel, so their sum is found.
+                        u, v = u + dt * v, v + (1 - gamma / (2 * beta)) * dt * a
+                        both = solve(force - resistance(u, v) + pencil.times((0, 0, past), a))
+                        u, v, a = u + beta * dt**2 * both, v + gamma * dt * both, both - past * a
+                        states[:, n] = u, v, a
                 last = states[:, -1].copy()
                 yield steps, states

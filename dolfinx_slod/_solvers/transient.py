@@ -1,6 +1,7 @@
 """The response in time."""
 
 import warnings
+from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
@@ -97,6 +98,7 @@ def transient_response(
         forces = excitation(
             model.system, M.fine, loads, amplitude, support_acceleration, times, float
         )
+        scheme = replace(scheme, fastest=terms.stiffness.fastest(terms.mass))
         question = Transient(terms, *forces, scheme, *start, kept)
         if (rtol := model.tolerance(rtol)) is not None:
             found = model.grown(question, M, rtol)

@@ -107,7 +107,7 @@ def test_solvers_see_a_space_only_through_its_interface():
     [
         "KSP().create(A",
         "ksp.solve(",
-        "matSolve(",
+        "ksp.matSolve",
         "EPS()",
         '"mumps"',
         "def bounding_box",

@@ -68,7 +68,9 @@ def test_every_answer_meets_its_tolerance_and_knows_its_error(plate, space, rtol
         (transient_error(plate, run), run),
         (sweep_error(plate, sweep, damping), sweep),
     ):
-        assert error <= rtol and error / 3 < result.error_estimate < 3 * error
+        # An answer may be right to the round-off of the reference.
+        assert error <= rtol and result.error_estimate < 3 * error
+        assert error < 3 * result.error_estimate + 1e-11
     values = slod.eigenmodes(W, plate.mass, 9, rtol=rtol)[0]
     np.testing.assert_allclose(np.sqrt(values), plate.fine.frequencies(9), rtol=rtol)
     points = slod.PointFunctionals(plate.p.V, np.random.default_rng(0).random((20, 2)))
