@@ -33,6 +33,7 @@ from dolfinx_slod._solvers.harmonic import harmonic_response
 from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._solvers.load_cases import LoadCases
 from dolfinx_slod._solvers.modes import eigenmodes, frequency_errors
+from dolfinx_slod._solvers.participation import Participation, modal_participation
 from dolfinx_slod._solvers.preconditioner import Preconditioner
 from dolfinx_slod._solvers.responses import HarmonicResponse, TransientResponse
 from dolfinx_slod._solvers.transient import transient_response
@@ -58,6 +59,7 @@ __all__ = [
     "LinearProblem",
     "LoadCases",
     "Method",
+    "Participation",
     "Patch",
     "PointFunctionals",
     "PoroelasticProblem",
@@ -89,6 +91,7 @@ __all__ = [
     "image_coefficient",
     "load_coarse_space",
     "mass_form",
+    "modal_participation",
     "paper_lame",
     "paper_smooth_load",
     "point_load",

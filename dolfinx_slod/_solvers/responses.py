@@ -1,18 +1,24 @@
 """Dynamic results, which stay small until a field or an output is asked for."""
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 from dolfinx import fem
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from dolfinx_slod._body.checks import require_same
 from dolfinx_slod._body.vectors import as_function
 from dolfinx_slod._errors import SLODError, SLODWarning
+from dolfinx_slod._fine.rows import batches
+from dolfinx_slod._kernels.runtime import computing
+from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._reduced.functionals import Functionals, FunctionalsLike
 from dolfinx_slod._reduced.harmonic import Vibration
 from dolfinx_slod._reduced.space import Space, model_of
 from dolfinx_slod._reduced.transient import Motion
 from dolfinx_slod._solvers.checks import check_revision
+from dolfinx_slod._solvers.peaks import Measure, Peaks
 
 _KINDS = ("displacement", "velocity", "acceleration")
 
@@ -33,6 +39,18 @@ class _Response:
         check_revision(self._W, self._revision)
         fields = zip(self._basis.prolong(np.array(rows)), names, strict=True)
         return [as_function(self._W.function_space, field, name) for field, name in fields]
+
+    def _peaks(self, expression: Measure) -> Peaks:
+        check_revision(self._W, self._revision)
+        return Peaks(self._W.function_space, expression, model_of(self._W).system.form.compiler)
+
+    def _batches(self, at: ArrayLike | slice | None) -> Iterator[NDArray]:
+        """The coefficients of the chosen displacements, a few rows at a time."""
+        with collective(comm := self._W.function_space.mesh.comm):
+            chosen = _indices(at, len(self._states))
+        require_same(comm, "the states of a peak", chosen.tolist())
+        for part in batches(len(chosen)):
+            yield np.array([self._states[i][0] for i in chosen[part]])
 
 
 class TransientResponse(_Response):
@@ -87,6 +105,24 @@ class TransientResponse(_Response):
         self._warn_of(2)
         return self._functions([self._states[i][2]], "acceleration")[0]
 
+    def peak(self, expression: Measure, at: ArrayLike | slice | None = None) -> fem.Function:
+        """Return the largest average that an expression takes in each cell, over the kept times.
+
+        A peak between two kept times is missed. The stress in a single cell can be less accurate
+        than ``error_estimate``, which is for the whole body.
+
+        Args:
+            expression: Makes a scalar UFL expression of a displacement Function, as
+                ``material.von_mises`` does. Its sign counts, so use ``abs`` for a magnitude.
+            at: An index into ``times``, or a list, a slice or a mask; by default all.
+
+        Returns:
+            A piecewise constant Function.
+        """
+        states = (u for rows in self._batches(at) for u in self._basis.prolong(rows))
+        with computing():
+            return self._peaks(expression).over_states(states)
+
     def _warn_of(self, kind: int) -> None:
         if kind in self._doubts:
             warnings.warn(f"The {_KINDS[kind]} {self._doubts[kind]}", SLODWarning, stacklevel=3)
@@ -126,6 +162,44 @@ class HarmonicResponse(_Response):
         amplitude = self._states[i][0]
         real, imaginary = self._functions([amplitude.real, amplitude.imag], "real", "imaginary")
         return real, imaginary
+
+    def peak(self, expression: Measure, at: ArrayLike | slice | None = None) -> fem.Function:
+        """Return the largest average of an expression in each cell, over frequencies and phases.
+
+        It is evaluated at 15 phases of ``Re(û exp(iωt))``, and once more at the crest that these
+        show in each cell, so the result is never too high. For a component or a norm of the stress
+        it is within 1e-4 of the crest. If a cell has several crests of nearly equal height, it may
+        take a lower one: by at most 0.6 % for a norm, such as the von Mises stress, and 2.2 % for
+        the largest principal stress. An expression that changes much within 24° may be missed.
+
+        Args:
+            expression: As for :meth:`TransientResponse.peak`.
+            at: An index into ``omega``, or a list, a slice or a mask; by default all.
+
+        Returns:
+            A piecewise constant Function.
+        """
+        prolong = self._basis.prolong
+        amplitudes = (
+            parts
+            for rows in self._batches(at)
+            for parts in zip(prolong(rows.real.copy()), prolong(rows.imag.copy()), strict=True)
+        )
+        with computing():
+            return self._peaks(expression).over_cycles(amplitudes)
+
+
+def _indices(at: ArrayLike | slice | None, count: int) -> NDArray:
+    try:
+        chosen = np.arange(count)[at if at is None or isinstance(at, slice) else np.asarray(at)]
+    except (IndexError, TypeError, ValueError):
+        chosen = np.zeros(0, int)
+    if not chosen.size or isinstance(at, bool):
+        raise SLODError(
+            f"at must choose some of the {count} states by their indices, and not by their times "
+            f"or frequencies; it is {repr(at)[:80]}."
+        )
+    return chosen.ravel()
 
 
 def _kind(name: object) -> int:
