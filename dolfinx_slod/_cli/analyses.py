@@ -1,4 +1,4 @@
-"""The three analyses. Each solves, with a coarse space or without, and says what it found."""
+"""The analyses. Each solves, with a coarse space or without, and says what it found."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -11,11 +11,12 @@ from dolfinx_slod._cli.case.schema import Case
 from dolfinx_slod._cli.console import Console, estimated
 from dolfinx_slod._cli.errors import blame
 from dolfinx_slod._cli.model import Model, Outcome
+from dolfinx_slod._cli.spaces import NO_SPACE, announce_space, build_space, space_sizes
+from dolfinx_slod._cli.sweep import harmonic
 from dolfinx_slod._fine.reference import EXACT, ExactProblem, exact_modes
 
-# Only a looser tolerance is passed on to the build. Fine iterations meet a tighter one for less.
-_SPACE_TOLERANCE = 1e-3
-_NO_SPACE = {"coarse_unknowns": 0, "oversampling": 0}
+# An effective mass under this share of the total is shown as zero.
+_MASS_NOISE = 1e-9
 _ROUTES = {
     "half_mesh": "multigrid, from the mesh of half the resolution on; no SLOD space",
     "degree_1": "multigrid, from elements of degree 1 on; no SLOD space",
@@ -40,9 +41,9 @@ def static(model: Model, console: Console) -> Outcome:
         if model.leaves_the_space_open:
             with console.stage("build"), blame("solver"):
                 problem = slod.LinearProblem(a, L, coarse_mesh=model.coarse, **common)
-                _announce(problem.coarse_space, console)
+                announce_space(problem.coarse_space, console)
         else:
-            W = _build(model, [L], console, stack)
+            W = build_space(model, [L], console, stack)
             problem = slod.LinearProblem(a, L, coarse_space=W, **common)
         with console.stage("solve"), blame("solver.tolerance"):
             uh = problem.solve()
@@ -50,7 +51,7 @@ def static(model: Model, console: Console) -> Outcome:
         console.say("route", _ROUTES[problem.route])
         results = {"iterations": problem.iterations, "factorised": False, "route": problem.route}
         results["reactions"] = _by_support(model, forces)
-        return Outcome({"": uh}, error, _sizes(problem.coarse_space), results)
+        return Outcome({"": uh}, error, space_sizes(problem.coarse_space), results)
 
 
 def _static_on_the_fine_mesh(model: Model, console: Console) -> Outcome:
@@ -69,7 +70,7 @@ def _static_on_the_fine_mesh(model: Model, console: Console) -> Outcome:
     console.say("solved", f"in {problem.iterations} steps of CG")
     results = {"iterations": problem.iterations, "route": problem.route, "reactions": forces}
     results["factorised"] = problem.route == "factorisation"
-    return Outcome({"": uh}, problem.error_estimate, _NO_SPACE, results)
+    return Outcome({"": uh}, problem.error_estimate, NO_SPACE, results)
 
 
 def _by_support(model: Model, forces: NDArray) -> dict[str, Any]:
@@ -89,22 +90,44 @@ def modes(model: Model, console: Console) -> Outcome:
     if model.is_fine:
         with console.stage("solve"), blame("problem.modes"):
             found = exact_modes(model.physics.a, mass, count, model.bcs, rtol or EXACT)
-        (values, shapes, errors, route), sizes = found, _NO_SPACE
+        (values, shapes, errors, route), sizes = found, NO_SPACE
     else:
         with ExitStack() as stack:
-            W = _build(model, [], console, stack)
+            W = build_space(model, [], console, stack)
             with console.stage("solve"), blame("problem.modes"):
                 values, shapes = slod.eigenmodes(W, mass, count, tolerance=None, rtol=rtol)
                 errors = slod.frequency_errors(W, mass, values, shapes)
-            sizes, route = _sizes(W), "coarse_space"
+            sizes, route = space_sizes(W), "coarse_space"
     (name, rates), errors = mode_rates(model.case, values), errors * power
     rows = [[str(k + 1), f"{rates[k]:.6g}", estimated(errors[k])] for k in range(count)]
     console.table("modes", [["mode", name.replace("_", " "), "estimated error"], *rows])
     console.say("route", _ROUTES[route])
     results = {"eigenvalues": values.tolist(), name: rates.tolist(), "errors": errors.tolist()}
     results["route"] = route
+    if model.case.problem.physics == "elasticity":
+        with console.stage("solve"), blame("problem.modes"):
+            participation = slod.modal_participation(model.physics.V, mass, shapes)
+        results |= _effective_masses(participation, console)
     solutions = {f"_mode_{k}": shape for k, shape in enumerate(shapes, 1)}
     return Outcome(solutions, float(errors.max()), sizes, results)
+
+
+def _effective_masses(found: slod.Participation, console: Console) -> dict[str, Any]:
+    """Print the effective masses and their shares of the total, and return them for the report."""
+    masses, total = found.effective_masses, found.total_mass
+    lines = {str(k): row for k, row in enumerate(masses, 1)}
+    lines |= {"sum": masses.sum(axis=0), "body": total}
+    axes = "xyz"[: len(total)]
+    rows = [["mode", *(f"{what} {axis}" for what in ("effective mass", "share") for axis in axes)]]
+    for name, row in lines.items():
+        shown = np.where(row > _MASS_NOISE * total, row, 0.0)
+        rows.append([name, *(f"{m:.4g}" for m in shown), *(f"{s:.1%}" for s in shown / total)])
+    console.table("masses", rows)
+    return {
+        "participation_factors": found.factors.tolist(),
+        "effective_masses": masses.tolist(),
+        "total_mass": total.tolist(),
+    }
 
 
 def mode_rates(case: Case, eigenvalues: NDArray) -> tuple[str, NDArray]:
@@ -131,34 +154,13 @@ def effective_stiffness(model: Model, console: Console) -> Outcome:
     solutions = {f"_{name}": u for name, u in zip(names, found.solutions, strict=True)}
     results: dict[str, Any] = {"effective_tensor": found.tensor.tolist(), "order": names}
     results |= {"boundary": boundary, "upper_bound": boundary == "kinematic", "route": found.route}
-    sizes = _NO_SPACE if model.is_fine else {"coarse_unknowns": found.dim}
+    sizes = NO_SPACE if model.is_fine else {"coarse_unknowns": found.dim}
     return Outcome(solutions, found.error_estimate, sizes, results)
 
 
-ANALYSES = {"static": static, "modes": modes, "effective_stiffness": effective_stiffness}
-
-
-def _build(model: Model, loads: list, console: Console, stack: ExitStack) -> slod.CoarseSpace:
-    assert model.coarse is not None
-    with console.stage("build"), blame("solver"):
-        W = slod.create_coarse_space(
-            model.physics.a,
-            model.coarse,
-            bcs=model.bcs,
-            loads=loads,
-            free=model.case.problem.analysis == "modes",
-            patch_solver=model.case.solver.patch_solver,
-            tolerance=model.rtol if (model.rtol or 0) > _SPACE_TOLERANCE else None,
-            **model.space_options,
-        )
-    stack.callback(W.destroy)
-    _announce(W, console)
-    return W
-
-
-def _announce(W: slod.CoarseSpace, console: Console) -> None:
-    console.say("built", f"{W.dim:,} coarse unknowns, oversampling up to {W.oversampling}")
-
-
-def _sizes(W: slod.CoarseSpace) -> dict[str, int]:
-    return {"coarse_unknowns": int(W.dim), "oversampling": int(W.oversampling)}
+ANALYSES = {
+    "static": static,
+    "modes": modes,
+    "harmonic": harmonic,
+    "effective_stiffness": effective_stiffness,
+}

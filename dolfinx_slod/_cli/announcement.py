@@ -17,6 +17,8 @@ _SOONER, _LONG = 2.0, 5.0
 _SECONDS, _SECONDS_EACH, _BYTES, _BYTES_EACH = 1.5e-5, 8e-6, 1000, 60
 # A mesh from a file costs this many times as much as voxels, and a mode as much as a solve.
 _UNSTRUCTURED, _SOLVES_PER_MODE = 3, 3
+# A sweep over a few modes costs about so many solves. How many modes it has is not known yet.
+_SWEEP = 30
 # Even the smallest run takes these seconds, and these bytes on each rank.
 _START, _IDLE = 2.0, 4e8
 
@@ -25,7 +27,7 @@ def announce(model: Model, console: Console) -> tuple[dict[str, Any], dict[str, 
     """Print and return the sizes, and the expected cost."""
     sizes = _sizes(model, console)
     V, problem, ranks = model.physics.V, model.case.problem, model.domain.mesh.comm.size
-    solves = {"static": 1, "modes": _SOLVES_PER_MODE * problem.modes}
+    solves = {"static": 1, "modes": _SOLVES_PER_MODE * problem.modes, "harmonic": _SWEEP}
     plain, memory = _without_a_space(model, solves.get(problem.analysis, model.domain.dim))
     where = f"on {ranks} rank{'s' * (ranks > 1)}"
     if model.coarse is None:
@@ -38,7 +40,7 @@ def announce(model: Model, console: Console) -> tuple[dict[str, Any], dict[str, 
     console.say("unknowns", f"{sizes['fine_unknowns']:,} fine, {coarse}")
     needs = f"{_time(cost.seconds)} and {cost.bytes / 2**30:.2g} GiB"
     console.say("expected", f"about {needs} to build, {where}")
-    if cost.seconds > max(_SOONER * plain, _LONG):
+    if cost.seconds > max(_SOONER * plain, _LONG) and problem.analysis != "harmonic":
         console.say("sooner", f'solver.method = "fine" would take about {_time(plain)}')
     return sizes, {"coarse_unknowns": cost.dim, "seconds": cost.seconds, "bytes": cost.bytes}
 

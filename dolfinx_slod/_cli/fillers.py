@@ -36,12 +36,12 @@ def filler_cells(model: Model) -> NDArray | None:
 
 
 def warn_of_fillers(model: Model, outcome: Outcome, soft: NDArray, console: Console) -> None:
-    """Warn if most of the energy of a load or a mode lies in the ``soft`` cells."""
+    """Warn if most of the energy of a load, a mode or a peak lies in the ``soft`` cells."""
     domain, physics, analysis = model.domain, model.physics, model.case.problem.analysis
-    if not (analysis == "modes" or (analysis == "static" and model.is_loaded)):
+    if not (model.case.problem.has_inertia or (analysis == "static" and model.is_loaded)):
         return
     comm, volumes, spoiled = domain.mesh.comm, owned_volumes(domain.mesh), []
-    values = outcome.results.get("eigenvalues", [1.0])
+    values = outcome.results.get("eigenvalues", [1.0] * len(outcome.solutions))
     for k, u in enumerate(outcome.solutions.values()):
         energy = (
             volumes * cell_values(slod.cell_average(physics.energy_density(u), domain.mesh))[:, 0]
@@ -52,9 +52,8 @@ def warn_of_fillers(model: Model, outcome: Outcome, soft: NDArray, console: Cons
         return
     present = sorted(set(comm.allreduce(np.unique(domain.labels[soft]).tolist())))
     names = listing(list(model.case.materials)[k] for k in present)
-    what = (
-        f"mode{'s' * (len(spoiled) > 1)} {listing(spoiled)} mostly move{'s' * (len(spoiled) == 1)}"
-    )
+    noun, several = "peak" if analysis == "harmonic" else "mode", len(spoiled) > 1
+    what = f"{noun}{'s' * several} {listing(spoiled)} mostly move{'s' * (not several)}"
     if analysis == "static":
         weights = cell_field(domain.mesh, soft), 1
         on_soft, total = (_size(create_load(physics.V, domain, model.case, w)) for w in weights)

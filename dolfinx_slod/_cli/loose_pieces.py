@@ -66,7 +66,7 @@ def _held_by_supports(domain: Domain, case: Case, pieces: Pieces, sizes: NDArray
     if not (kept := kept | strained).any():
         # Keep the largest of those held in most directions. Rounding makes equal pieces tie.
         kept[np.argmax((sizes / sizes.max()).round(9) + 2 * held.sum(axis=0))] = True
-    for name in case.loads if static else ():
+    for name in case.loads if case.problem.takes_loads else ():
         if not (kept & pieces.touching(*locate(domain, name, f"loads.{name}"))).any():
             cause = f"the sample does not connect this load to its supports: {_APART}"
             raise CaseError(f"loads.{name}", cause)

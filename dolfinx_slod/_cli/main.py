@@ -23,7 +23,8 @@ examples:
   mpirun -n 4 dolfinx-slod run case.toml
   dolfinx-slod run case.toml --set solver.oversampling=3 --set materials.1.E=2e5 --output m3
 
-It writes picture.png, fields.vtu (for ParaView) and report.json.
+It writes picture.png, fields.vtu (for ParaView) and report.json; a sweep adds
+curves.csv and curves.png.
 Limits: {limits.STATEMENT}."""
 
 
@@ -51,8 +52,9 @@ def _parser() -> _Parser:
         "template",
         nargs="?",
         default="plate",
-        choices=("plate", "compression"),
-        help="a pulled composite plate (the default), or a compression test of a porous sample",
+        choices=("plate", "compression", "harmonic"),
+        help="a pulled composite plate (the default), a compression test of a porous sample, "
+        "or a frequency sweep",
     )
     runner = commands.add_parser(
         "run",

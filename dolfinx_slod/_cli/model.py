@@ -5,9 +5,10 @@ from typing import Any
 
 import ufl
 from dolfinx import fem
+from numpy.typing import NDArray
 
 import dolfinx_slod as slod
-from dolfinx_slod._body.geometry import describe_point
+from dolfinx_slod._body.geometry import bounding_box, describe_point
 from dolfinx_slod._body.motions import pin_mechanisms
 from dolfinx_slod._cli.case.checks import unused_keys
 from dolfinx_slod._cli.case.schema import Case, Solver
@@ -29,6 +30,7 @@ class Model:
     pins: list[fem.DirichletBC]
     L: ufl.Form | None
     coarse: slod.CoarseMesh | None
+    probes: dict[str, slod.PointFunctionals]
 
     @property
     def bcs(self) -> list[fem.DirichletBC]:
@@ -63,7 +65,7 @@ class Model:
     def space_options(self) -> dict[str, Any]:
         """The options that decide the size and cost of the space."""
         solver = self.case.solver
-        richer = self.case.problem.analysis == "modes" and self.method == "enriched"
+        richer = self.case.problem.has_inertia and self.method == "enriched"
         degree = int(richer and self.rtol is None) if solver.degree is None else solver.degree
         iterated = self.rtol is not None and self.method == "enriched"
         layers = 1 if iterated and solver.oversampling == "auto" else solver.oversampling
@@ -72,12 +74,19 @@ class Model:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Solutions by the suffix of their field names, and numbers for the report."""
+    """Solutions by the suffix of their field names, and numbers for the report.
+
+    Attributes:
+        fields: Fields to write beside those of the solutions, or in place of them.
+        curves: The complex amplitudes at each probe of a sweep, as [frequency, axis].
+    """
 
     solutions: dict[str, fem.Function]
     error_estimate: float
     space: dict[str, int]
     results: dict[str, Any] = field(default_factory=dict)
+    fields: dict[str, fem.Function] = field(default_factory=dict)
+    curves: dict[str, NDArray] = field(default_factory=dict)
 
 
 def create_model(case: Case, domain: Domain, console: Console) -> Model:
@@ -86,19 +95,38 @@ def create_model(case: Case, domain: Domain, console: Console) -> Model:
     physics = (Elasticity if case.problem.physics == "elasticity" else Diffusion)(domain, case)
     held = analysis != "effective_stiffness"
     supports = create_supports(physics.V, domain, case, console) if held else []
-    L, pins = None, []
-    if analysis == "static":
-        L = create_load(physics.V, domain, case)
-        # The solver would find loose pieces by itself, but could not pin them.
-        if domain.pores is not None or case.solver.method == "fine":
-            pins = _pins(case, domain, physics.V, [held.bc for held in supports], console)
+    L = create_load(physics.V, domain, case) if case.problem.takes_loads else None
+    bcs, pins, probes = [held.bc for held in supports], [], {}
+    if analysis == "harmonic":
+        probes = {name: _probe(case, physics.V, name) for name in case.probes}
+        if case.harmonic.band[0] == 0 and pin_mechanisms(physics.V, bcs)[1]:
+            raise CaseError(
+                f"harmonic.{'from' if case.harmonic.count else 'frequencies'}",
+                "a body that can move freely has no steady response at 0; start above it",
+            )
+    # The solver would find loose pieces by itself, but could not pin them.
+    if analysis == "static" and (domain.pores is not None or case.solver.method == "fine"):
+        pins = _pins(case, domain, physics.V, bcs, console)
     coarse = None
     if _wants_a_space(case.solver):
         with blame("solver.coarse_cells"):
             coarse = slod.create_coarse_mesh(domain.mesh, None if cells == "auto" else cells)
     if unused := unused_keys(case):
         console.warn(f'analysis = "{analysis}" does not use {listing(unused)}')
-    return Model(case, domain, physics, supports, pins, L, coarse)
+    return Model(case, domain, physics, supports, pins, L, coarse, probes)
+
+
+def _probe(case: Case, V: fem.FunctionSpace, name: str) -> slod.PointFunctionals:
+    point = list(case.probes[name].point or ())
+    try:
+        return slod.PointFunctionals(V, [point])
+    except slod.SLODError as error:
+        low, high = map(describe_point, bounding_box(V.mesh))
+        raise CaseError(
+            f"probes.{name}.point",
+            f"{point} is not in the solid, which spans {low} to {high}; check the units, and move "
+            "it out of any pore or dropped piece",
+        ) from error
 
 
 def _wants_a_space(solver: Solver) -> bool:

@@ -1,8 +1,9 @@
 """One run, from the case file to the results."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from dolfinx_slod._cli.fillers import filler_cells, warn_of_fillers
 from dolfinx_slod._cli.loose_pieces import held_solid
 from dolfinx_slod._cli.model import Model, Outcome, create_model
 from dolfinx_slod._cli.output import folder, report
+from dolfinx_slod._cli.output.curves import draw_curves, write_curves
 from dolfinx_slod._cli.output.fields import write_fields
 from dolfinx_slod._cli.output.picture import draw
 from dolfinx_slod._cli.results import static_results
@@ -44,10 +46,11 @@ def run(
     with console.stage("setup"):
         case = comm.bcast(on_root(comm, lambda: read_case(path, overrides)))
         check_case(case)
+        analysis = case.problem.analysis
         domain = create_domain(comm, case, path.parent)
         name = (case.output.directory or f"{path.stem}_results").replace("\\", "/")
         target, inputs = output or path.parent / os.path.expanduser(name), (path, *domain.files)
-        on_root(comm, lambda: folder.check_folder(target, inputs))
+        on_root(comm, lambda: folder.check_folder(target, analysis, inputs))
         files = on_root(comm, lambda: report.checksums(inputs))
         if domain.warning:
             console.warn(domain.warning)
@@ -61,24 +64,29 @@ def run(
     if dry:
         return
 
-    outcome = ANALYSES[case.problem.analysis](model, console)
+    outcome = ANALYSES[analysis](model, console)
     console.say("error", f"{estimated(outcome.error_estimate)} (estimated, relative)")
-    wanted = case.compare.fine or case.compare.coarse_fem
+    wanted = (case.compare.fine or case.compare.coarse_fem) and analysis != "harmonic"
     comparison = compare(model, outcome, console) if wanted else None
 
-    with folder.staged(comm, target) as scratch:
+    with folder.staged(comm, target, analysis) as scratch:
         with console.stage("output"), blame("output"):
             fields, results = _fields(model, outcome, console)
-            if case.problem.analysis == "static":
+            if analysis == "static":
                 results |= static_results(model, outcome, fields, console)
             if (filler := filler_cells(model)) is not None:
                 warn_of_fillers(model, outcome, filler, console)
             write_fields(scratch / folder.FIELDS, model.physics.V, fields)
-            picture = scratch / folder.PICTURE
-            failure = attempt(comm, lambda: draw(picture, model, outcome, fields, filler))
-            if failure is not None:
-                on_root(comm, lambda: picture.unlink(missing_ok=True))
-                console.warn(f"no picture was drawn ({failure}); view {folder.FIELDS} in ParaView")
+            picture, plot = scratch / folder.PICTURE, scratch / folder.PLOT
+            if cause := _failure(
+                comm, picture, lambda: draw(picture, model, outcome, fields, filler)
+            ):
+                console.warn(f"no picture was drawn ({cause}); view {folder.FIELDS} in ParaView")
+            if outcome.curves:
+                on_root(comm, lambda: write_curves(scratch / folder.CURVES, case, outcome))
+                curves = partial(draw_curves, plot, case, outcome)
+                if cause := _failure(comm, plot, lambda: on_root(comm, curves)):
+                    console.warn(f"no curves were drawn ({cause}); they are in {folder.CURVES}")
         content = {
             "report_version": report.REPORT_VERSION,
             "inputs": {"case": as_document(case), "overrides": list(overrides), "files": files},
@@ -95,8 +103,15 @@ def run(
         }
         on_root(comm, lambda: report.write_report(scratch / folder.REPORT, content))
     seconds = console.timings()["total"]
-    written = ",".join(name for name in folder.FILES if name != folder.PICTURE or not failure)
+    written = ",".join(name for name in folder.files_of(analysis) if (target / name).exists())
     console.say("wrote", f"{target}{os.sep}{{{written}}} after {seconds:.1f} s")
+
+
+def _failure(comm: MPI.Comm, path: Path, drawing: Callable[[], None]) -> str | None:
+    """Draw a picture. If that fails, leave no part of its file, and return the cause."""
+    if (cause := attempt(comm, drawing)) is not None:
+        on_root(comm, lambda: path.unlink(missing_ok=True))
+    return cause
 
 
 def _check_section(case: Case, domain: Domain) -> None:
@@ -115,6 +130,7 @@ def _fields(
     fields = {"material": model.domain.materials, coefficient: model.physics.coefficient}
     for suffix, u in outcome.solutions.items():
         fields |= {name + suffix: field for name, field in model.physics.fields(u).items()}
+    fields |= outcome.fields
     maxima = {name: report.largest(fields[name]) for name in pictured if name in fields}
     if maxima:
         console.say("largest", ", ".join(f"{name} {value:.6g}" for name, value in maxima.items()))

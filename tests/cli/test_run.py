@@ -117,6 +117,8 @@ def test_modes_of_a_bar(plate):
     speed = np.sqrt(100 * 0.75 / (1.25 * 0.5) / 4)
     assert report["results"]["frequencies"][0] == pytest.approx(speed / 8, rel=1e-3)
     assert max(report["comparison"]["relative_errors"]) < 2e-4
+    assert report["results"]["total_mass"] == pytest.approx([8, 8])
+    assert report["results"]["effective_masses"][0] == pytest.approx([64 / np.pi**2, 0], abs=0.02)
     assert "displacement_mode_3" in fields.point_data
     assert "loads.right" in report["warnings"][0]
 

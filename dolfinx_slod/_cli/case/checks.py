@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from dolfinx_slod._cli.case.harmonic_checks import check_harmonic
 from dolfinx_slod._cli.case.parse import given
 from dolfinx_slod._cli.case.schema import Case, Geometry, Material, Problem
 from dolfinx_slod._cli.case.values import wrong_length
@@ -29,6 +30,8 @@ _BOUNDARY_KEYS = {
 def check_case(case: Case) -> None:
     """Refuse what is missing or contradictory, before any data is read."""
     _check_geometry(case.geometry, bool(tables_in_use(case)))
+    if case.problem.analysis == "harmonic":
+        check_harmonic(case)
     _check_materials(case)
     _check_conditions(case)
     if case.compare.coarse_fem:
@@ -86,8 +89,8 @@ def _check_materials(case: Case) -> None:
                     "the paper's microstructure brings its own stiffness; "
                     "give at most a density, under [materials.default]",
                 )
-        if problem.analysis == "modes" and not case.materials:
-            raise CaseError("materials.default.density", "missing; modes need it")
+        if problem.has_inertia and not case.materials:
+            raise CaseError("materials.default.density", "missing; modes and sweeps need it")
         return
     for name, material in case.materials.items():
         if material.void:
@@ -109,7 +112,7 @@ def _needed(problem: Problem, material: Material, where: str) -> Iterator[str]:
     if lame and {"E", "nu"} & set(given(material)):
         raise CaseError(where, "give E and nu, or lambda and mu, not some of each")
     yield from (("lambda", "mu") if lame else ("E", "nu")) if elastic else ("conductivity",)
-    if problem.analysis == "modes":
+    if problem.has_inertia:
         yield "density" if elastic else "capacity"
 
 
@@ -145,6 +148,9 @@ def check_dimension(case: Case, dim: int) -> None:
     for name, load in case.loads.items():
         _check_length(f"loads.{name}.traction", load.traction, dim)
         _check_length(f"loads.{name}.force", load.force, dim)
+    _check_length("harmonic.support_acceleration", case.harmonic.support_acceleration, dim)
+    for name, probe in case.probes.items():
+        _check_length(f"probes.{name}.point", probe.point, dim)
     if dim == 3 and case.problem.plane == "stress":
         raise CaseError("problem.plane", "plane stress needs a 2D geometry")
     if dim == 3 and case.problem.body_force == "paper_smooth":
@@ -159,11 +165,16 @@ def _check_length(key: str, value: Any, dim: int) -> None:
 def unused_keys(case: Case) -> list[str]:
     """The keys that the analysis ignores. They are allowed, as a file may serve others too."""
     unused = []
-    if case.problem.analysis != "static":
+    if not case.problem.takes_loads:
         unused += [f"problem.{k}" for k in given(case.problem) if k in ("body_force", "source")]
         unused += [f"loads.{name}" for name in case.loads]
     if case.problem.analysis == "effective_stiffness":
         unused += [f"supports.{name}" for name in case.supports]
     elif case.problem.boundary != "kinematic":
         unused.append("problem.boundary")
+    if case.problem.analysis != "harmonic":
+        unused += [f"harmonic.{key}" for key in given(case.harmonic)]
+        unused += [f"probes.{name}" for name in case.probes]
+    elif case.compare.fine:
+        unused.append("compare.fine")
     return unused

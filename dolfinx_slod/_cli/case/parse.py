@@ -17,6 +17,8 @@ _MEANT = {
     **{"lam": "lambda", "rho": "density", "k": "conductivity", "m": "oversampling"},
     **{"rtol": "tolerance", "tol": "tolerance", "pixel_size": "voxel_size", "dtype": "type"},
     **{"pore": "void", "empty": "void", "binning": "bin", "threshold": "thresholds"},
+    **{"start": "from", "stop": "to", "steps": "count", "at": "point", "position": "point"},
+    **{"eta": "loss_factor", "zeta": "damping_ratio"},
 }
 # A key of another table is suggested only if difflib finds it at least this similar.
 _SIMILAR = 0.8
@@ -45,7 +47,7 @@ def _fields(kind: Any) -> dict[str, dataclasses.Field]:
 def _entries(table: Any, where: str) -> Iterator[tuple[str, Any, str]]:
     """The name, value and dotted key of each entry of a table."""
     if not isinstance(table, dict):
-        named = where in ("materials", "supports", "loads")
+        named = where in ("materials", "supports", "loads", "probes")
         raise CaseError(where, f"expected a table, as in [{where}{'.NAME' * named}]")
     seen: dict[str, str] = {}
     for name, value in table.items():
@@ -78,7 +80,8 @@ def _fill_named(kind: type, table: Any, where: str) -> dict[str, Any]:
     found = {}
     for name, value, key in _entries(table, where):
         if not isinstance(value, dict):
-            what = "a label, or default" if fold(where) == "materials" else "a side or a tag"
+            kinds = {"materials": "a label, or default", "probes": "a name of your choice"}
+            what = kinds.get(fold(where), "a side or a tag")
             raise CaseError(key, f"keys belong under [{where}.NAME], where NAME is {what}")
         found[name] = _fill(kind, value, key)
     return found

@@ -9,6 +9,8 @@ else needs a new FORMAT_VERSION, and the old one must still be read.
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from dolfinx_slod._cli.case import values as v
 
 FORMAT_VERSION = 1
@@ -43,13 +45,21 @@ def tables(kind: type) -> Any:
 @dataclass(frozen=True)
 class Problem:
     physics: str = key(v.choice("elasticity", "diffusion"), "elasticity")
-    analysis: str = key(v.choice("static", "modes", "effective_stiffness"), "static")
+    analysis: str = key(v.choice("static", "modes", "harmonic", "effective_stiffness"), "static")
     boundary: str = key(v.choice("kinematic", "mixed", "periodic"), "kinematic")
     plane: str = key(v.choice("strain", "stress"), "strain")
     modes: int = key(v.integer(1, 1000), 6)
     element_degree: int | None = key(v.integer(1, 2))
     body_force: Vector | str | None = key(v.word_or("paper_smooth", v.list_of(v.number, 2, 3)))
     source: float | None = key(v.number)
+
+    @property
+    def has_inertia(self) -> bool:
+        return self.analysis in ("modes", "harmonic")
+
+    @property
+    def takes_loads(self) -> bool:
+        return self.analysis in ("static", "harmonic")
 
 
 @dataclass(frozen=True)
@@ -126,6 +136,35 @@ class Load:
 
 
 @dataclass(frozen=True)
+class Harmonic:
+    frequencies: float | Vector | None = key(v.one_or_list(v.not_negative))
+    from_: float | None = key(v.not_negative)
+    to: float | None = key(v.positive)
+    count: int | None = key(v.integer(2, 100_000))
+    loss_factor: float | None = key(v.not_negative)
+    damping_ratio: float | None = key(v.not_negative)
+    rayleigh: tuple[float, float] | None = key(v.list_of(v.not_negative, 2))
+    support_acceleration: Vector | None = key(v.list_of(v.number, 2, 3))
+
+    @property
+    def band(self) -> list[float]:
+        """The frequencies, in whichever way they are given."""
+        if self.frequencies is not None:
+            return np.atleast_1d(self.frequencies).tolist()
+        assert self.from_ is not None and self.to and self.count
+        return np.linspace(self.from_, self.to, self.count).tolist()
+
+
+@dataclass(frozen=True)
+class Probe:
+    point: Vector | None = key(v.list_of(v.number, 2, 3))
+    quantity: str = key(
+        v.choice("displacement", "velocity", "acceleration", "absolute_acceleration"),
+        "displacement",
+    )
+
+
+@dataclass(frozen=True)
 class Solver:
     method: str = key(v.choice("auto", "enriched", "slod", "lod", "fine"), "auto")
     coarse_cells: Any = key(v.word_or("auto", v.one_or_list(v.integer(1), 2, 3)), "auto")
@@ -157,6 +196,8 @@ class Case:
     materials: dict[str, Material] = tables(Material)
     supports: dict[str, Support] = tables(Support)
     loads: dict[str, Load] = tables(Load)
+    harmonic: Harmonic = table(Harmonic)
+    probes: dict[str, Probe] = tables(Probe)
     solver: Solver = table(Solver)
     compare: Compare = table(Compare)
     output: Output = table(Output)

@@ -44,6 +44,13 @@ def between(low: float, high: float = math.inf, hint: str = "") -> Parser:
 positive = between(0)
 
 
+def not_negative(value: Any) -> float:
+    """A number that may be zero."""
+    if number(value) < 0:
+        raise ValueError(f"must be 0 or more, not {value}")
+    return number(value)
+
+
 def at_least_one(value: Any) -> float:
     """A length in fine cells."""
     if number(value) < 1:

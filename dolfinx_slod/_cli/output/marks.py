@@ -90,7 +90,7 @@ def _conditions(model: Model) -> Iterator[tuple[str, NDArray, NDArray | None]]:
         parts, motion = [held for held in model.supports if held.name == name], np.zeros(domain.dim)
         motion[[held.axis for held in parts]] = [held.value for held in parts]
         yield f"supports.{name}", x[parts[0].nodes], motion if static and V.value_shape else None
-    for name, load in model.case.loads.items() if static else ():
+    for name, load in model.case.loads.items() if model.case.problem.takes_loads else ():
         facets = locate_surface(domain, name, f"loads.{name}").astype(np.int32)
         middles = compute_midpoints(domain.mesh, domain.dim - 1, facets)[:, : domain.dim]
         yield (

@@ -34,7 +34,7 @@ def draw(
     fields: dict[str, fem.Function],
     filler: NDArray | None,
 ) -> None:
-    """Material, deformed shape and stress of the first load case; or material and first modes."""
+    """Material, deformed shape and stress of the first load case; or of modes, or of peaks."""
     output, mesh = model.case.output, model.domain.mesh
     extent, section, plane = np.ptp(bounding_box(mesh), axis=0), None, None
     if output.section and len(extent) == 3:
@@ -73,10 +73,15 @@ def _panels(
         hidden = _matrix_cells(model) if pores is None else pores
         show = partial(plot.material, fields[material], label=material_label, see_through=hidden)
         panels.append((show, False))
-    for suffix, u in solutions[: None if modal else 1]:
-        name = label + suffix.replace("_", ", ", 1).replace("_", " ")
+    for suffix, u in solutions[: None if model.case.problem.has_inertia else 1]:
+        which = suffix.replace("_", ", ", 1).replace("_", " ")
         show = partial(plot.solution, u, see_through=pores)
-        panels.append((partial(show, scale=model.case.output.displacement_scale, label=name), True))
+        deformed = partial(show, scale=model.case.output.displacement_scale)
+        if model.case.problem.analysis == "harmonic":
+            stress = fields[derived + suffix]
+            panels.append((partial(deformed, color=stress, label=derived_label + which), True))
+            continue
+        panels.append((partial(deformed, label=label + which), True))
         noise = min(max(_NOISE_FACTOR * outcome.error_estimate, _LEAST_NOISE), _MOST_NOISE)
         if not modal and _varies(fields[derived + suffix], pores, noise):
             panels.append(
