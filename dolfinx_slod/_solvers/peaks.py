@@ -1,6 +1,8 @@
 """The largest cell average of an expression, over many displacements."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from numbers import Integral
 
 import numpy as np
 import ufl
@@ -19,18 +21,24 @@ type Measure = Callable[[fem.Function], Expr]
 
 # The number is odd, so that an expression that repeats every half cycle is sampled twice as finely.
 _PHASES = 15
+# One kernel runs for every state, and these flags nearly halve its time.
+_OPTIMISED = {"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno"]}
 
 
 class Peaks:
     """An expression of a displacement, to be averaged over cells. All methods are collective."""
 
-    def __init__(self, V: fem.FunctionSpace, expression: Measure, compiler: Compiler) -> None:
-        self._u, self._compiler = fem.Function(V), compiler
-        self._cells = fem.functionspace(V.mesh, ("DG", 0))
+    def __init__(
+        self, V: fem.FunctionSpace, expression: Measure, degree: int | None, compiler: Compiler
+    ) -> None:
+        self._u, self._cells = fem.Function(V), fem.functionspace(V.mesh, ("DG", 0))
+        self._compiler = replace(compiler, jit_options=_OPTIMISED | (compiler.jit_options or {}))
         value = expression(self._u) if _is_function(expression) else None
         with collective(V.mesh.comm):
             _check(value, self._u)
-        test, dx = ufl.TestFunction(self._cells), ufl.dx(V.mesh)
+            if degree is not None and not (isinstance(degree, Integral) and int(degree) >= 0):
+                raise SLODError(f"quadrature_degree must be a whole number ≥ 0, not {degree!r}.")
+        test, dx = ufl.TestFunction(self._cells), ufl.dx(V.mesh, degree=degree)
         self._form, self._volumes = value * test * dx, self._integrals(fem.form(test * dx))
 
     def over_states(self, states: Iterable[NDArray]) -> fem.Function:

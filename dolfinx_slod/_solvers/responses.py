@@ -40,9 +40,10 @@ class _Response:
         fields = zip(self._basis.prolong(np.array(rows)), names, strict=True)
         return [as_function(self._W.function_space, field, name) for field, name in fields]
 
-    def _peaks(self, expression: Measure) -> Peaks:
+    def _peaks(self, expression: Measure, degree: int | None) -> Peaks:
         check_revision(self._W, self._revision)
-        return Peaks(self._W.function_space, expression, model_of(self._W).system.form.compiler)
+        compiler = model_of(self._W).system.form.compiler
+        return Peaks(self._W.function_space, expression, degree, compiler)
 
     def _batches(self, at: ArrayLike | slice | None) -> Iterator[NDArray]:
         """The coefficients of the chosen displacements, a few rows at a time."""
@@ -105,7 +106,13 @@ class TransientResponse(_Response):
         self._warn_of(2)
         return self._functions([self._states[i][2]], "acceleration")[0]
 
-    def peak(self, expression: Measure, at: ArrayLike | slice | None = None) -> fem.Function:
+    def peak(
+        self,
+        expression: Measure,
+        at: ArrayLike | slice | None = None,
+        *,
+        quadrature_degree: int | None = None,
+    ) -> fem.Function:
         """Return the largest average that an expression takes in each cell, over the kept times.
 
         A peak between two kept times is missed. The stress in a single cell can be less accurate
@@ -115,13 +122,16 @@ class TransientResponse(_Response):
             expression: Makes a scalar UFL expression of a displacement Function, as
                 ``material.von_mises`` does. Its sign counts, so use ``abs`` for a magnitude.
             at: An index into ``times``, or a list, a slice or a mask; by default all.
+            quadrature_degree: By default that of :func:`cell_average`. For the von Mises stress
+                on trilinear hexahedra, 3 is several times as fast, and moves the values by about
+                1 % of the largest.
 
         Returns:
             A piecewise constant Function.
         """
         states = (u for rows in self._batches(at) for u in self._basis.prolong(rows))
         with computing():
-            return self._peaks(expression).over_states(states)
+            return self._peaks(expression, quadrature_degree).over_states(states)
 
     def _warn_of(self, kind: int) -> None:
         if kind in self._doubts:
@@ -163,7 +173,13 @@ class HarmonicResponse(_Response):
         real, imaginary = self._functions([amplitude.real, amplitude.imag], "real", "imaginary")
         return real, imaginary
 
-    def peak(self, expression: Measure, at: ArrayLike | slice | None = None) -> fem.Function:
+    def peak(
+        self,
+        expression: Measure,
+        at: ArrayLike | slice | None = None,
+        *,
+        quadrature_degree: int | None = None,
+    ) -> fem.Function:
         """Return the largest average of an expression in each cell, over frequencies and phases.
 
         It is evaluated at 15 phases of ``Re(û exp(iωt))``, and once more at the crest that these
@@ -175,6 +191,7 @@ class HarmonicResponse(_Response):
         Args:
             expression: As for :meth:`TransientResponse.peak`.
             at: An index into ``omega``, or a list, a slice or a mask; by default all.
+            quadrature_degree: As for :meth:`TransientResponse.peak`.
 
         Returns:
             A piecewise constant Function.
@@ -186,7 +203,7 @@ class HarmonicResponse(_Response):
             for parts in zip(prolong(rows.real.copy()), prolong(rows.imag.copy()), strict=True)
         )
         with computing():
-            return self._peaks(expression).over_cycles(amplitudes)
+            return self._peaks(expression, quadrature_degree).over_cycles(amplitudes)
 
 
 def _indices(at: ArrayLike | slice | None, count: int) -> NDArray:

@@ -16,10 +16,10 @@ def p():
     return elasticity((8, 4), clamped=["xmin"], size=(2, 1))
 
 
-def by_hand(p, expression, states):
+def by_hand(p, expression, states, dx=ufl.dx):
     """The averages over the owned cells, whose area is 1 / 16, with a row for each state."""
     u, Q = fem.Function(p.V), fem.functionspace(p.mesh, ("DG", 0))
-    form, rows = fem.form(16 * expression(u) * ufl.TestFunction(Q) * ufl.dx), []
+    form, rows = fem.form(16 * expression(u) * ufl.TestFunction(Q) * dx), []
     for u.x.array[:] in states:
         rows.append(fem.assemble_vector(form).array[: Q.dofmap.index_map.size_local].copy())
     return np.array(rows)
@@ -42,6 +42,8 @@ def test_the_peak_of_a_run(p, kind):
     for at in (-1, [3, 20], slice(30, None), run.times > 5):
         largest = np.atleast_2d(exact[at]).max(axis=0)
         np.testing.assert_allclose(owned(run.peak(expression, at)), largest, rtol=1e-10)
+    (rough,) = by_hand(p, p.material.von_mises, [run.displacement(9).x.array], ufl.dx(degree=1))
+    np.testing.assert_allclose(owned(run.peak(p.material.von_mises, 9, quadrature_degree=1)), rough)
 
 
 @pytest.fixture(scope="module")
@@ -74,6 +76,8 @@ def test_bad_input_is_refused(p, sweep):
     ]:
         with pytest.raises(slod.SLODError, match=cause):
             sweep.peak(expression, 0)
+    with pytest.raises(slod.SLODError, match="quadrature_degree"):
+        sweep.peak(p.material.von_mises, quadrature_degree=-1)
     for at in (18, 0.2, [], "all", True, slice(3, 3)):
         with pytest.raises(slod.SLODError, match="by their indices"):
             sweep.peak(p.material.von_mises, at)
