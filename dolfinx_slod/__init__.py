@@ -32,7 +32,7 @@ from dolfinx_slod._reduced.space import ReducedSpace
 from dolfinx_slod._solvers.harmonic import harmonic_response
 from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._solvers.load_cases import LoadCases
-from dolfinx_slod._solvers.modes import eigenmodes, frequency_errors
+from dolfinx_slod._solvers.modes import eigenmodes, estimate_mode_count, frequency_errors
 from dolfinx_slod._solvers.participation import Participation, modal_participation
 from dolfinx_slod._solvers.preconditioner import Preconditioner
 from dolfinx_slod._solvers.responses import HarmonicResponse, TransientResponse
@@ -84,6 +84,7 @@ __all__ = [
     "elasticity_form",
     "error_norms",
     "estimate_cost",
+    "estimate_mode_count",
     "fine_modes",
     "fine_solution",
     "frequency_errors",

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._body.compat import acts_on, fits
 from dolfinx_slod._body.compiler import Compiler
@@ -198,3 +199,14 @@ def is_function_in(u: object, V: fem.FunctionSpace) -> bool:
         and u.x.array.dtype == np.float64
         and (u.function_space == V or same_space(u.function_space, V))
     )
+
+
+def check_frequencies(omega: ArrayLike) -> NDArray:
+    """One angular frequency or several, as an array."""
+    try:
+        values = np.atleast_1d(np.array(omega, dtype=float)) if np.isrealobj(omega) else np.zeros(0)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 1 or not values.size or not (np.isfinite(values) & (values >= 0)).all():
+        raise SLODError("omega must be a list of finite angular frequencies, none negative.")
+    return values

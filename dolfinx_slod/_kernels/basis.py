@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from dolfinx_slod._kernels.compiling import kernel
 from dolfinx_slod._kernels.tiles import add_product, load, store, zeros
 
-# The functions are repaired on so many nodes at a time, which stay in the fastest cache.
-_STRETCH = 64
+#: The functions are repaired on so many nodes at a time, which stay in the fastest cache.
+STRETCH = 64
 
 
 @kernel
@@ -191,11 +191,11 @@ def add_to_panels(
     dofs by component and then by node. ``multipliers`` are indexed [component, motion, node].
     """
     (count, bs, _), column, nodes = values.shape, 0, multipliers.shape[2]
-    part = np.empty((bs, count, _STRETCH), multipliers.dtype)
+    part = np.empty((bs, count, STRETCH), multipliers.dtype)
     for run in range(len(runs)):
-        for start in range(runs[run, 0], runs[run, 0] + runs[run, 1], _STRETCH):
-            size = min(_STRETCH, runs[run, 0] + runs[run, 1] - start)
-            _repaired(values, t, multipliers, column, start, size, part)
+        for start in range(runs[run, 0], runs[run, 0] + runs[run, 1], STRETCH):
+            size = min(STRETCH, runs[run, 0] + runs[run, 1] - start)
+            repaired_part(values, t, multipliers, column, start, size, part)
             column += size
             for p in range(len(panels)):
                 weights, panel = x[p], panels[p]
@@ -215,11 +215,11 @@ def weigh_panels(
     """The transpose of :func:`add_to_panels`, which adds to ``x``."""
     (count, bs, _), column, nodes = values.shape, 0, multipliers.shape[2]
     # Four functions at a time share each tile that is loaded, and keep four sums in flight.
-    part = np.zeros((bs, count + 3, _STRETCH), multipliers.dtype)
+    part = np.zeros((bs, count + 3, STRETCH), multipliers.dtype)
     for run in range(len(runs)):
-        for start in range(runs[run, 0], runs[run, 0] + runs[run, 1], _STRETCH):
-            size = min(_STRETCH, runs[run, 0] + runs[run, 1] - start)
-            _repaired(values, t, multipliers, column, start, size, part)
+        for start in range(runs[run, 0], runs[run, 0] + runs[run, 1], STRETCH):
+            size = min(STRETCH, runs[run, 0] + runs[run, 1] - start)
+            repaired_part(values, t, multipliers, column, start, size, part)
             column += size
             for p in range(len(panels)):
                 sums, panel = x[p], panels[p]
@@ -238,7 +238,7 @@ def weigh_panels(
 
 
 @kernel
-def _repaired(
+def repaired_part(
     values: NDArray,
     t: NDArray,
     multipliers: NDArray,

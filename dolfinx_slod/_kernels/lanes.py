@@ -59,6 +59,15 @@ def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def _rounded(_: Any, value: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        convert = builder.fpext if like.dtype.bitwidth > value.dtype.bitwidth else builder.fptrunc
+        return convert(arguments[0], context.get_value_type(signature.return_type))
+
+    return _Lanes(like.dtype)(value, like), generate
+
+
+@intrinsic
 def _add_product(_: Any, total: Any, factor: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         total, factor, value = arguments
@@ -78,5 +87,7 @@ zeros: Any = _zeros
 load: Any = _load
 #: ``store(array, index, value)`` writes in the same way.
 store: Any = _store
+#: ``rounded(value, like)`` has the precision of that array.
+rounded: Any = _rounded
 #: ``add_product(total, factor, value)`` is total + factor × value. The factor may be a number.
 add_product: Any = _add_product

@@ -16,11 +16,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, register_model
 from numpy.typing import NDArray
 
-# The numbers in the widest register, and the sums that it takes to hide a multiply-add's latency.
-_REGISTER, _IN_FLIGHT = 16, 4
+_IS_WIDE = "+avx512f" in get_host_cpu_features()
+# The numbers in the widest register, and the bytes of sums that stay in registers.
+_REGISTER, _HELD = (16, 28 * 64) if _IS_WIDE else (8, 12 * 32)
+_IN_FLIGHT = 4  # So many sums hide the latency of a multiply-add.
 _INDEX = ir.IntType(32)
 
 
@@ -84,7 +87,20 @@ def _groups(blocks: Any, panel: Any) -> list[Sequence[_Term]]:
     if _values(blocks).nitems == 1:
         return _split([_Term(0, i, i) for i in range(bs * width)], panel)
     places = product(range(bs), range(bs), range(width))
-    return _split([_Term(k * bs + l, l * width + c, k * width + c) for k, l, c in places], panel)
+    terms = _split([_Term(k * bs + l, l * width + c, k * width + c) for k, l, c in places], panel)
+    return sorted(terms, key=lambda group: group[0].in_tile)
+
+
+def _distinct(blocks: Any, panel: Any) -> list[Sequence[_Term]]:
+    """The first groups, which have sums of their own. Later ones share those, if room is short."""
+    groups, (bs, width) = _groups(blocks, panel), _values(panel).shape
+    share = len(groups[0]) == width and len(groups) > _room(groups, panel)
+    return groups[:bs] if share else groups
+
+
+def _room(groups: list[Sequence[_Term]], panel: Any) -> int:
+    """How many sums of these groups the registers hold."""
+    return 8 * _HELD // (_rounded_up(len(groups[0])) * _values(panel).dtype.bitwidth)
 
 
 def _rounded_up(length: int) -> int:
@@ -195,8 +211,8 @@ def _add_product(_: Any, total: Any, factor: Any, value: Any) -> Any:
 
 @intrinsic
 def _no_sums(_: Any, blocks: Any, panel: Any) -> Any:
-    groups = _groups(blocks, panel)
-    count = len(groups) * max(_IN_FLIGHT // len(groups), 1)
+    groups = _distinct(blocks, panel)
+    count = len(groups) * max(min(_IN_FLIGHT, _room(groups, panel)) // len(groups), 1)
     return _Vectors(_values(panel).dtype, count, len(groups[0]))(blocks, panel), _zero
 
 
@@ -218,7 +234,7 @@ def _add_block(_: Any, sums: Any, blocks: Any, block: Any, panel: Any, node: Any
 @intrinsic
 def _total(_: Any, sums: Any, blocks: Any, panel: Any) -> Any:
     def generate(*call: Any) -> Any:
-        code, groups, tile = _Code(*call), _groups(blocks, panel), _tile(panel)
+        code, groups, tile = _Code(*call), _distinct(blocks, panel), _tile(panel)
         add, vectors = code.builder.fadd, code.vectors(0)
         vectors = [reduce(add, vectors[k :: len(groups)]) for k in range(len(groups))]
         while len(vectors) > 1:

@@ -54,3 +54,13 @@ class Ghosts:
         outgoing = {rank: values.take(nodes, axis=0) for rank, nodes in self._targets.items()}
         requests = [comm.Irecv(ghosts[part], rank) for rank, part in self._sources.items()]
         MPI.Request.Waitall(requests + [comm.Isend(x, rank) for rank, x in outgoing.items()])
+
+    def add_to_owners(self, values: NDArray) -> None:
+        """The transpose of :meth:`fetch`."""
+        ghosts, comm = values[self.owned : self.size], self._comm
+        incoming = {rank: values.take(nodes, axis=0) for rank, nodes in self._targets.items()}
+        requests = [comm.Irecv(x, rank) for rank, x in incoming.items()]
+        requests += [comm.Isend(ghosts[part], rank) for rank, part in self._sources.items()]
+        MPI.Request.Waitall(requests)
+        for rank, x in incoming.items():
+            values[self._targets[rank]] += x

@@ -136,18 +136,18 @@ def check_coarse_mesh(coarse: object, mesh: Mesh) -> None:
         raise SLODError("The form is on another mesh than the coarse mesh. Make both on one mesh.")
 
 
-def default_coarse_mesh(mesh: Mesh, num_nodes: int) -> CoarseMesh:
-    """The default cells for a space of so many nodes."""
-    coarse = _of_default_size(mesh, num_nodes)
+def default_coarse_mesh(mesh: Mesh, num_nodes: int, more: float = 1.0) -> CoarseMesh:
+    """The default cells for a space of so many nodes, or about a multiple of their number."""
+    coarse = _of_default_size(mesh, num_nodes, more)
     return _in_pieces(coarse, coarse.boxes)
 
 
-def _of_default_size(mesh: Mesh, num_nodes: int) -> CoarseMesh:
+def _of_default_size(mesh: Mesh, num_nodes: int, more: float = 1.0) -> CoarseMesh:
     """Use boxes, which are faster, for voxels or if they are about equally full; else use parts."""
     comm, dim = mesh.comm, mesh.geometry.dim
     num_fine = mesh.topology.index_map(dim).size_global
     fewest = min(_FEWEST_CELLS, num_nodes / _FEWEST_NODES) if dim == 3 else 1
-    parts = round(max(num_nodes / _DEFAULT_NODES[dim], fewest))
+    parts = round(more * max(num_nodes / _DEFAULT_NODES[dim], fewest))
     parts = int(np.clip(parts, 1, max(num_fine // _FEWEST_FINE_CELLS, 1)))
     box, points = BoundingBox.of(mesh), cell_points(mesh)
     extents = np.ptp(points, axis=0)
@@ -167,7 +167,7 @@ def _of_default_size(mesh: Mesh, num_nodes: int) -> CoarseMesh:
     # Pores leave some boxes empty, so the count is raised until about `parts` boxes hold material.
     for _ in range(2):
         coarse = in_boxes(prod(coarse.boxes or ()) * parts / coarse.num_cells)
-    if dim == 3 and prod(coarse.boxes or ()) * _BOX < (voxels := (box.size / widths).prod()):
+    if dim == 3 and prod(coarse.boxes or ()) * _BOX < (voxels := more * (box.size / widths).prod()):
         # A cell of a foam has few nodes, but a larger box would fall into more pieces.
         smaller = in_boxes(voxels / _BOX)
         return smaller if smaller.num_cells * _FEWEST_NODES <= num_nodes else coarse

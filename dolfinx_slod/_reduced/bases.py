@@ -11,12 +11,15 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._fine.cg import Vectors
 from dolfinx_slod._fine.operator import FineOperator
+from dolfinx_slod._fine.rows import orthonormalising
 from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._reduced.coarse_mass import CoarseModes
 from dolfinx_slod._reduced.functionals import Functionals
 from dolfinx_slod._reduced.pencils import Bordered, Dense, Diagonal, Pencil, modes_of
 from dolfinx_slod._reduced.table import Table
 from dolfinx_slod._space.levels import Levels
+
+_DEPENDENT = 1e-11  # A mixture with under this share of its vectors' energy is mostly round-off.
 
 
 @dataclass(frozen=True)
@@ -72,13 +75,16 @@ class TableModes:
     rates: NDArray
 
     @classmethod
-    def of(cls, table: Table, terms: Terms, shift: float) -> "TableModes":
-        """Decompose, with a shift that is well under the eigenvalues that matter."""
+    def of(cls, table: Table, terms: Terms, shift: float, dependent: bool = False) -> "TableModes":
+        """Decompose, with a shift that is well under the eigenvalues that matter.
+
+        Of vectors that may be ``dependent``, the mixtures with next to no energy are left out.
+        """
         comm, found = table.system.comm, (np.zeros(0), np.zeros(0), np.zeros((0, 0)))
         K, M = table.stiffness, table.project(terms.mass).copy()
         with collective(comm):
             if comm.rank == 0 and len(table):
-                found = modes_of(K, M, shift, table.rigid)
+                found = (_independent_modes if dependent else modes_of)(K, M, shift, table.rigid)
         stiffnesses, masses, modes = comm.bcast(found)
         diagonal, rates = terms.diagonal(stiffnesses, masses)
         if terms.damping is None:
@@ -104,6 +110,14 @@ class TableModes:
         table = self.table
         metric = (table.stiffness + shift * table.project(terms.mass))[: len(other.table)]
         return other.modes @ metric @ self.modes.T
+
+
+def _independent_modes(
+    K: NDArray, M: NDArray, shift: float, rigid: int
+) -> tuple[NDArray, NDArray, NDArray]:
+    axes = orthonormalising(K + shift * M, _DEPENDENT, rigid)
+    stiffnesses, masses, modes = modes_of(axes @ K @ axes.T, axes @ M @ axes.T, shift, rigid)
+    return stiffnesses, masses, modes @ axes
 
 
 @dataclass(frozen=True)

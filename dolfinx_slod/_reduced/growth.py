@@ -114,6 +114,10 @@ class Question[A: Answer](ABC):
         """Refuse an answer that shows the question to have none."""
         return
 
+    def blur(self, answer: A) -> float:
+        """The relative error from round-off in the modes of its basis."""
+        return 0.0
+
     def seeds(self) -> NDArray:
         """Fields that a basis must hold, though no residual shows them."""
         return np.zeros((0, len(self.terms.mass.free)))
@@ -330,7 +334,7 @@ def _checked[A: Answer](question: Question[A], found: Measured[A], rtol: float) 
     question.check(found.better)
     K, probes = question.terms.stiffness, found.better.basis.prolong(found.better.probes)
     noise = _USUAL_NOISE * max(K.noise(K.null.centred(u)) for u in probes) ** 2
-    if (error := max(found.error, noise)) > rtol:
+    if (error := max(found.error, noise, question.blur(found.better))) > rtol:
         raise RoundOffError(
             f"rtol={rtol:g} cannot be reached: round-off holds the error at about {error:.0e}. Use "
             "a larger rtol, stiffer springs, a lower contrast, or more damping."

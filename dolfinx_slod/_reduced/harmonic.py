@@ -17,10 +17,10 @@ from dolfinx_slod._reduced.states import States
 
 # The gain of a resonance beyond which no digit is left.
 _SINGULAR = 1e8
-_SHARPEST = 1e6  # An undamped mode counts as resonating up to this gain.
-_WEYL = (
-    0.4  # The modes for each dof, at the frequency of its diagonal entries, are at least so many.
-)
+#: An undamped mode counts as resonating up to this gain.
+SHARPEST = 1e6
+# The modes for each dof, at the frequency of its diagonal entries, are at least so many.
+_WEYL = 0.4
 _PER_GAIN = 12  # The vectors that a pole takes, for each unit of a resonance's gain.
 # A mode with less than this share of the load is excited only by round-off.
 _UNEXCITED = 1e-10
@@ -90,14 +90,13 @@ class Harmonic(Question[Vibration]):
 
     @property
     def _with_pole(self) -> float:
-        top = self.omega.max(keepdims=True)
-        return _PER_GAIN * float(self._gains(top)[0]) if top[0] else 0.0
+        return _PER_GAIN * float(self.gains()[self.omega.argmax()])
 
-    def _gains(self, omega: NDArray) -> NDArray:
-        """The most by which a mode can resonate at these frequencies."""
-        damping = self.damping
+    def gains(self) -> NDArray:
+        """The most by which a mode can resonate at each frequency; zero in the static case."""
+        damping, omega = self.damping, self.omega
         losses = damping.loss_factor + 2 * damping.ratio + damping.on_stiffness * omega
-        return 1 / (losses + damping.on_mass / omega + 1 / _SHARPEST)
+        return omega / np.where(omega > 0, omega * (losses + 1 / SHARPEST) + damping.on_mass, 1.0)
 
     def answer(self, basis: Basis, columns: int) -> Vibration:
         """See :class:`Question`."""
@@ -135,12 +134,12 @@ class Harmonic(Question[Vibration]):
 
     def _sharpest(self, basis: Basis) -> float:
         """How far a mode that the basis lacks could resonate, for all that the damping allows."""
-        omega = self.omega
+        gains = self.gains()
         if isinstance(basis, TableModes):
             # One far under the slowest elastic mode would soon be found.
             k, _, m = basis.undamped.entries[:, basis.table.rigid :][:, :1]
-            omega = omega[4 * m * omega**2 > k] if len(k) else omega[[omega.argmax()]]
-        return float(self._gains(omega[omega > 0]).max(initial=0.0))
+            gains = gains[4 * m * self.omega**2 > k if len(k) else [self.omega.argmax()]]
+        return float(gains.max(initial=0.0))
 
     def check(self, answer: Vibration) -> None:
         """Refuse a frequency at which an undamped body resonates."""

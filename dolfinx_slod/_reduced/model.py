@@ -118,6 +118,10 @@ class Model:
             return levels.refiner
         if mass and shift:
             return self.system.plus(shift, mass.fine).solver(work)
+        return self.fine_solver(work)
+
+    def fine_solver(self, work: Work) -> FineSolver:
+        """Likewise, for the stiffness alone and with no SLOD space in it."""
         new = self.system.solver(work)
         if self._solver is None or new.routes[0].exactness > self._solver.routes[0].exactness:
             self._solver = new

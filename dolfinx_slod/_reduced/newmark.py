@@ -92,7 +92,7 @@ class Newmark:
                 else:
                     u, v, a = last
                     for n, force in enumerate(forces):
-                        # The two accelerations of a stiff mode nearly cancel, so their sum is found.
+                        # A stiff mode's two accelerations nearly cancel, so their sum is found.
                         u, v = u + dt * v, v + (1 - gamma / (2 * beta)) * dt * a
                         both = solve(force - resistance(u, v) + pencil.times((0, 0, past), a))
                         u, v, a = u + beta * dt**2 * both, v + gamma * dt * both, both - past * a

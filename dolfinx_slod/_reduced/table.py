@@ -30,8 +30,9 @@ class _Weighing(Protocol):
 class Table:
     """Vectors that vanish on the supports. Coefficients are the same on all ranks.
 
-    The open motions come first, and the others are nearly orthonormal in the energy. A table never
-    changes. Its extensions share its memory, so of two extensions only the later one is valid.
+    The open motions come first, and :meth:`extended` keeps the others nearly orthonormal in the
+    energy. A table never changes. Its extensions share its memory, so of two extensions only the
+    later one is valid.
     """
 
     def __init__(self, system: FineSystem, before: "Table | None" = None) -> None:
@@ -99,7 +100,7 @@ class Table:
         """This table; or if it is empty, that of the open motions."""
         if len(self) or not self.system.null:
             return self
-        table = self._appended(self.system.null.motions)
+        table = self.appended(self.system.null.motions)
         table.rigid = len(table)
         return table
 
@@ -137,13 +138,14 @@ class Table:
             shares = np.linalg.solve(stiffness[elastic, elastic], overlaps.T).T
             forces = K.apply(new := new - self.prolong(np.pad(shares, ((0, 0), (self.rigid, 0)))))
         weights = weights[np.sum((weights @ overlaps) ** 2, axis=1) < 1 / 2]
-        table = self._appended(weights @ new)
+        table = self.appended(weights @ new)
         border = np.pad(weights @ overlaps, ((0, 0), (self.rigid, 0)))
         corner = weights @ (gram + gram.T) / 2 @ weights.T
         table._known[K] = np.block([[stiffness, border.T], [border, corner]])
         return table
 
-    def _appended(self, rows: NDArray) -> "Table":
+    def appended(self, rows: NDArray) -> "Table":
+        """The table with these rows as they are, which must have no open motion."""
         table, size = Table(self.system, self), len(self.system.free)
         what = f"Growing a basis of {len(self)} vectors of the whole body"
         # As much again is needed to work with them.

@@ -77,6 +77,15 @@ class Transient(Question[Motion]):
             fields.append(cg.u)
         return np.array(fields)
 
+    def blur(self, answer: Motion) -> float:
+        """A mode's mass is known to the last digit of the largest, and its overshoot no better."""
+        if not (isinstance(answer.basis, TableModes) and answer.peaks[0]):
+            return 0.0
+        masses, jolts = answer.basis.undamped.entries[2], answer.states[0][2]
+        noise = np.finfo(float).eps * masses.max()
+        speeds = self.scheme.overshoot(len(self.factors)) * jolts * noise
+        return float(np.linalg.norm(speeds / np.maximum(masses, noise) ** 0.5) / answer.peaks[0])
+
     def pole(self, basis: TableModes) -> float:
         """A short run needs fewer vectors than there are modes in it, if those are shifted.
 

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 import ufl
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from dolfinx_slod._body.checks import require_same
+from dolfinx_slod._body.checks import check_frequencies, require_same
 from dolfinx_slod._errors import SLODError, SLODWarning
 from dolfinx_slod._fine.rows import BATCH
 from dolfinx_slod._kernels.runtime import computing
@@ -27,6 +27,7 @@ from dolfinx_slod._solvers.checks import (
 from dolfinx_slod._solvers.excitation import Signal, excitation
 from dolfinx_slod._solvers.galerkin_error import measured, missed_loads, slod_basis, too_fast
 from dolfinx_slod._solvers.responses import HarmonicResponse
+from dolfinx_slod._solvers.waves import by_waves
 from dolfinx_slod._space.levels import Levels
 
 # A sweep in a SLOD space takes about so many sparse solves, and one factorisation costs so many.
@@ -73,7 +74,7 @@ def harmonic_response(
         SLODError: If an undamped body is driven at one of its natural frequencies.
         ConvergenceError: If ``rtol`` is not reached.
     """
-    model, frequencies = model_of(W), _frequencies(omega)
+    model, frequencies = model_of(W), check_frequencies(omega)
     losses, system = Damping.of(damping, damping_ratio, loss_factor), model.system
     numbers = losses.on_mass, losses.on_stiffness, losses.ratio, losses.loss_factor
     require_same(system.comm, "the frequencies and the damping", (frequencies.tolist(), numbers))
@@ -89,6 +90,8 @@ def harmonic_response(
             raise SLODError("There is no load. Give one.")
         question = Harmonic(terms, forces, factors, frequencies, losses)
         if (rtol := model.tolerance(rtol)) is not None:
+            if swept := by_waves(model, M, question, rtol):
+                return HarmonicResponse(W, swept, frequencies, swept.error, swept.steps)
             found = model.grown(question, M, rtol)
             return HarmonicResponse(W, found.answer, frequencies, found.error)
         assert model.levels is not None
@@ -100,16 +103,6 @@ def harmonic_response(
         if not (found := measured(question, answer, model.levels)).error <= tolerance:
             warnings.warn(_fault(question, found), SLODWarning, stacklevel=2)
     return HarmonicResponse(W, answer, frequencies, found.error)
-
-
-def _frequencies(omega: ArrayLike) -> NDArray:
-    try:
-        values = np.atleast_1d(np.array(omega, dtype=float)) if np.isrealobj(omega) else np.zeros(0)
-    except (TypeError, ValueError):
-        values = np.zeros(0)
-    if values.ndim != 1 or not values.size or not (np.isfinite(values) & (values >= 0)).all():
-        raise SLODError("omega must be a list of finite angular frequencies, none negative.")
-    return values
 
 
 def _modes(question: Harmonic, levels: Levels, mass: CoarseMass) -> CoarseModes | None:

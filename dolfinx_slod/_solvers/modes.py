@@ -10,9 +10,10 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._body.checks import is_function_in, require_same
+from dolfinx_slod._body.checks import check_frequencies, is_function_in, require_same
 from dolfinx_slod._body.vectors import numbered_functions
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
+from dolfinx_slod._fine.counting import modes_under
 from dolfinx_slod._fine.modes import Accuracy, Modes, block_size, lowest_modes, work_of_modes
 from dolfinx_slod._kernels.runtime import computing
 from dolfinx_slod._reduced.bases import TableModes, Terms
@@ -93,6 +94,18 @@ def eigenmodes(
             elastic = shapes[len(rigid) :]
             elastic -= model.system.comm.allreduce(elastic @ M.fine.apply(rigid).T) @ rigid
     return values, numbered_functions(W.function_space, shapes, "mode")
+
+
+def estimate_mode_count(W: Space, mass: ufl.Form, omega: float) -> int:
+    """Estimate how many modes of the fine mesh lie under an angular frequency, and find none.
+
+    This takes about as long as one solve, and is mostly right to 20 % or to ten modes. It tells
+    which kind of space suits a sweep. ``W`` may be an empty :class:`ReducedSpace`.
+    """
+    model, top = model_of(W), float(check_frequencies(omega).max())
+    require_same(model.system.comm, "the frequency", top)
+    with computing():
+        return round(modes_under(model.system.operator, model.mass(mass).fine, top))
 
 
 def frequency_errors(

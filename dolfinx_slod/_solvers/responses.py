@@ -17,6 +17,7 @@ from dolfinx_slod._reduced.functionals import Functionals, FunctionalsLike
 from dolfinx_slod._reduced.harmonic import Vibration
 from dolfinx_slod._reduced.space import Space, model_of
 from dolfinx_slod._reduced.transient import Motion
+from dolfinx_slod._reduced.wave_sweep import Swept
 from dolfinx_slod._solvers.checks import check_revision
 from dolfinx_slod._solvers.peaks import Measure, Peaks
 
@@ -26,7 +27,7 @@ _KINDS = ("displacement", "velocity", "acceleration")
 class _Response:
     """Rows of coefficients, tied to the basis that they were computed in."""
 
-    def __init__(self, W: Space, answer: Motion | Vibration, error: float | None) -> None:
+    def __init__(self, W: Space, answer: Motion | Vibration | Swept, error: float | None) -> None:
         self._W, self._revision = W, W.revision
         self._basis, self._states, self.error_estimate = answer.basis, answer.states, error
 
@@ -145,13 +146,20 @@ class HarmonicResponse(_Response):
         omega: The angular frequencies.
         error_estimate: The largest relative error against the fine mesh, in the energy norm, at
             any of the frequencies. ``None`` if it was not checked.
+        iterations: The most steps on the fine mesh that a frequency has taken, with a SLOD space
+            as the preconditioner. It is zero if the answer has come from a basis alone.
     """
 
     def __init__(
-        self, W: Space, vibration: Vibration, omega: NDArray[np.float64], error: float | None
+        self,
+        W: Space,
+        vibration: Vibration | Swept,
+        omega: NDArray[np.float64],
+        error: float | None,
+        iterations: int = 0,
     ) -> None:
         super().__init__(W, vibration, error)
-        self.omega = omega
+        self.omega, self.iterations = omega, iterations
 
     def evaluate(
         self, outputs: FunctionalsLike, *, of: str = "displacement"

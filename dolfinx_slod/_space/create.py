@@ -6,9 +6,17 @@ from os import PathLike
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from dolfinx_slod._body.checks import check_bcs, check_cellwise, check_form, require_same
+from dolfinx_slod._body.body import Body
+from dolfinx_slod._body.checks import (
+    check_bcs,
+    check_cellwise,
+    check_form,
+    check_frequencies,
+    check_further_form,
+    require_same,
+)
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.periodic import Axes, parse_axes
 from dolfinx_slod._body.vectors import Load, check_loads, free_dofs, owned_entries
@@ -26,6 +34,7 @@ from dolfinx_slod._space.assembly import Assembly
 from dolfinx_slod._space.cell_loads import CellLoads
 from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.construction import Construction
+from dolfinx_slod._space.for_waves import chosen_for
 from dolfinx_slod._space.forecast import forecast, with_fastest_start
 from dolfinx_slod._space.options import TOLERANCE, Options
 from dolfinx_slod._space.storage.reading import load_system
@@ -33,7 +42,7 @@ from dolfinx_slod._space.storage.reading import load_system
 
 def create_coarse_space(
     a: ufl.Form,
-    coarse: CoarseMesh,
+    coarse: CoarseMesh | None = None,
     *,
     bcs: Sequence[fem.DirichletBC] | None = None,
     free: bool = False,
@@ -42,6 +51,8 @@ def create_coarse_space(
     oversampling: int | str = "auto",
     loads: Sequence[Load] | None = None,
     degree: int = 0,
+    mass: ufl.Form | None = None,
+    omega: ArrayLike | None = None,
     patch_solver: str = "auto",
     dirichlet_values: Sequence[fem.Function] | None = None,
     tolerance: float | None = None,
@@ -55,7 +66,7 @@ def create_coarse_space(
 
     Args:
         a: A symmetric positive definite bilinear form on a Lagrange space, of dx, ds and dP terms.
-        coarse: The coarse mesh.
+        coarse: The coarse mesh. With ``omega`` it may be left out.
         bcs: The Dirichlet conditions. Their values count as a load.
         free: Allow the rigid motions that the supports leave open. The space then holds them,
             and its stiffness matrix is singular.
@@ -68,6 +79,10 @@ def create_coarse_space(
         loads: Linear forms, or assembled vectors, that the space must resolve, along with their
             linear combinations. Vectors are copied, while ``update`` assembles forms again.
         degree: The degree of the polynomial companions: 0, 1 or 2.
+        mass: The mass form, for ``omega``.
+        omega: The highest angular frequency of the waves that the space is for, or all of them.
+            The degree is then raised, and the cells are chosen unless given, to suit the number of
+            modes under it. ``oversampling="auto"`` then means one layer.
         patch_solver: ``"condensed"``, which shares dense Schur complements between patches;
             ``"submesh"``, a sparse direct solve on each patch; or ``"auto"``, for the fastest.
             For one layer of large 3D cells, ``"auto"`` chooses the functions on the half mesh,
@@ -89,7 +104,11 @@ def create_coarse_space(
     V, supports = check_problem(a, bcs, compiler)
     comm = V.mesh.comm
     with collective(comm):
-        check_coarse_mesh(coarse, V.mesh)
+        top = None if omega is None else float(check_frequencies(omega).max())
+        if (mass is None) != (top is None):
+            raise SLODError("A space for waves needs both mass and omega. Give both, or neither.")
+        if coarse is not None or top is None:
+            check_coarse_mesh(coarse, V.mesh)
         options = Options(
             Method.of(method),
             oversampling,
@@ -108,10 +127,17 @@ def create_coarse_space(
         ):
             raise SLODError("dirichlet_values must be a list of Functions in the form's space.")
         values = [owned_entries(g, V, "An entry of dirichlet_values") for g in further]
-    require_same(comm, "the options of the coarse space", (options.described, len(values)))
+    require_same(comm, "the options of the coarse space", (options.described, len(values), top))
     given = check_loads(loads, V, "An entry of loads", compiler)
+    if mass is not None and top is not None:
+        check_further_form(mass, "mass", V, compiler)
+        with building():
+            form = FineForm(a, Body(V, free_dofs(V, supports), options.periodic), compiler)
+            coarse, options = chosen_for(form, mass, top, coarse, options)
+        del form
     if options.adaptive:
         SolverOptions().check()
+    assert coarse is not None
     return build_space(a, coarse, supports, given, values, options, compiler, SolverOptions())
 
 

@@ -23,6 +23,7 @@ from dolfinx_slod._parallel.petsc import combination
 from dolfinx_slod._parallel.solver import MULTIGRID, CheckedSolver, SolverOptions
 from dolfinx_slod._space.basis import Basis
 from dolfinx_slod._space.fine_level import FineLevel
+from dolfinx_slod._space.tabulated import TabulatedBasis
 
 # GAMG would square a graph that has hundreds of entries in a row, at many times its memory.
 _WIDE_STENCIL = {"pc_gamg_aggressive_coarsening": 0}
@@ -61,6 +62,11 @@ class Levels:
         """The fine system."""
         return self.fine_level.system
 
+    @property
+    def num_cells(self) -> int:
+        """The number of coarse cells."""
+        return self.fine_level.layout.coarse.num_cells
+
     @cached_property
     def solver(self) -> CheckedSolver:
         """The solver of the coarse matrix."""
@@ -87,6 +93,10 @@ class Levels:
             stiffness=combination(1.0, self.stiffness, factor, coarse),
             coarse_null=OpenMotions.none(self.system.comm, coarse.getLocalSize()[0]),
         )
+
+    def tabulated(self, factor: float, dtype: DTypeLike) -> TabulatedBasis:
+        """A new copy of a multiple of the basis, for many products."""
+        return TabulatedBasis(self.basis, factor, dtype)
 
     def precondition(self, residual: NDArray) -> NDArray:
         """The cycle with the Schwarz smoother, which needs the fewest steps."""

@@ -90,7 +90,7 @@ def test_the_command_uses_the_public_api_but_for_these():
 def test_solvers_see_a_space_only_through_its_interface():
     used = [module for layer in ("_reduced", "_solvers") for _, module, _ in imports(layer)]
     taken = {module[2] for module in used if module[1:2] == ["_space"]}
-    assert taken == {"coarse_space", "create", "levels", "options"}
+    assert taken == {"coarse_space", "create", "for_waves", "levels", "options"}
     inner = {"_system", "_live", "assembly", "construction"}
     reaching = [
         (path.name, node.attr)

@@ -1,5 +1,7 @@
 """Whatever is drawn, sweeps, transients and tables meet their tolerance, and know their error."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -13,14 +15,14 @@ pytestmark = pytest.mark.slow
 class Dynamic:
     """A drawn body with fixed supports, its dense matrices, loads, and a space of either kind."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, modes=30):
         self.p = p = Drawn(seed, moved=False)
         Z, rng = p.dense.Z, p.rng
         self.K, self.M = Z.T @ p.dense.K @ Z, Z.T @ p.dense.M @ Z
         self.rtol = rng.choice([1e-2, 1e-3, 1e-3, 1e-5])
         if not self.M.any():
             pytest.skip("no mass")
-        values, _ = p.eigenvalues(30)
+        values, _ = p.eigenvalues(modes)
         self.omega = np.sqrt(np.abs(values[np.isfinite(values)][len(p.motions) :]))
         if not len(self.omega):
             pytest.skip("only rigid motions have mass")
@@ -60,6 +62,19 @@ class Dynamic:
         u = u - np.linalg.lstsq(N.T, u)[0] @ N
         return abs(np.vdot(u, self.K @ u))
 
+    def sweep_error(self, sweep, factors, loss, C):
+        errors = []
+        for k, w in enumerate(sweep.omega):
+            A = (1 + 1j * loss) * self.K + 1j * w * C - w**2 * self.M
+            scale = np.abs(A).max(axis=1) ** -0.5
+            exact = scale * np.linalg.solve(
+                scale[:, None] * A * scale, scale * (factors[k] @ self.forces)
+            )
+            real, imaginary = map(self.unknowns, sweep.displacement(k))
+            size = self.energy(exact) + 1e-10 * w**2 * abs(np.vdot(exact, self.M @ exact))
+            errors.append(np.sqrt(self.energy(real + 1j * imaginary - exact) / size))
+        return max(errors)
+
     def check(self, error, response, gain=1.0):
         noise = 30 * EPS * self.p.softness * gain
         assert error <= self.rtol + noise, self.p.described
@@ -89,15 +104,7 @@ def test_a_sweep_is_right_at_every_frequency(seed):
             rtol=d.rtol,
             **options,
         )
-    errors = []
-    for k, w in enumerate(omega):
-        A = (1 + 1j * loss) * d.K + 1j * w * C - w**2 * d.M
-        scale = np.abs(A).max(axis=1) ** -0.5
-        exact = scale * np.linalg.solve(scale[:, None] * A * scale, scale * (factors[k] @ d.forces))
-        real, imaginary = map(d.unknowns, sweep.displacement(k))
-        size = d.energy(exact) + 1e-10 * w**2 * abs(np.vdot(exact, d.M @ exact))
-        errors.append(np.sqrt(d.energy(real + 1j * imaginary - exact) / size))
-    d.check(max(errors), sweep, 100)
+    d.check(d.sweep_error(sweep, factors, loss, C), sweep, 100)
 
 
 @pytest.mark.parametrize("seed", range(DRAWS or 12))
@@ -115,7 +122,9 @@ def test_a_transient_is_right_at_every_step(seed):
         u = np.linalg.solve(d.K + omega**2 * d.M, d.forces[-1])
         v = p.chance(0.5) * omega * np.linalg.solve(d.K + omega**2 * d.M, d.forces[0])
         options |= {"u0": p.function(p.dense.Z @ u), "v0": p.function(p.dense.Z @ v)}
-    with excused(p, d.rtol / 100):
+    # A scheme that overshoots turns the round-off in a stiff mode's acceleration into speed.
+    overshoot = (d.K.diagonal() / d.M.diagonal()).max() * dt**2 if gamma != 2 * beta else 0.0
+    with excused(p, d.rtol / 100 / max(overshoot / p.softness, 1)):
         run = slod.transient_response(
             d.space(),
             p.mass,
@@ -133,14 +142,36 @@ def test_a_transient_is_right_at_every_step(seed):
     factor = scipy.linalg.cho_factor(d.M + gamma * dt * C + beta * dt**2 * d.K)
     for n, force in enumerate(forces):
         if n:
-            u, v = u + dt * v + (0.5 - beta) * dt**2 * a, v + (1 - gamma) * dt * a
-            a = scipy.linalg.cho_solve(factor, force - d.K @ u - C @ v)
-            u, v = u + beta * dt**2 * a, v + gamma * dt * a
+            # The textbook's form in the acceleration loses all digits under a penalty.
+            known_a = v / (beta * dt) + (0.5 / beta - 1) * a
+            known_v = (gamma / beta - 1) * v + (gamma / (2 * beta) - 1) * dt * a
+            load = force - d.K @ u + d.M @ known_a + C @ known_v
+            du = beta * dt**2 * scipy.linalg.cho_solve(factor, load)
+            u, v, a = u + du, gamma / (beta * dt) * du - known_v, du / (beta * dt**2) - known_a
         sizes.append(d.energy(u) + v @ d.M @ v)
         if n % (1 + steps // 40) == 0:
             du, dv = d.unknowns(run.displacement(n)) - u, d.unknowns(run.velocity(n)) - v
             gaps.append(d.energy(du) + abs(dv @ d.M @ dv))
     d.check(np.sqrt(max(gaps) / max(sizes)), run, 100)
+
+
+@pytest.mark.parametrize("seed", range(DRAWS or 6))
+def test_waves_are_right_at_every_frequency(seed):
+    d = Dynamic(seed, modes=60)
+    p, top = d.p, d.p.rng.choice(d.omega[len(d.omega) // 6 :])
+    omega = np.sort(p.rng.uniform(top / 50, top, p.rng.choice([1, 7, 60])))
+    loss, (options, C) = p.chance(0.7) * p.decades(-3, -1), d.damping(top)
+    omega[-1] = top * (1 + 1e-4 * (not loss))
+    factors = p.rng.normal(size=(len(omega), 2 * len(d.loads))).view(complex)
+    with excused(p, d.rtol / 100):
+        supports = {"bcs": p.bcs, "free": p.free, "periodic": p.periodic}
+        W = slod.create_coarse_space(p.a, coarse_mesh(p), degree=2, oversampling=1, **supports)
+        warnings.filterwarnings("ignore", "The coarse space is too poor")
+        loads, options["loss_factor"] = [*map(p.function, d.loads)], loss
+        sweep = slod.harmonic_response(
+            W, p.mass, loads, omega, amplitude=factors, rtol=d.rtol, **options
+        )
+    d.check(d.sweep_error(sweep, factors, loss, C), sweep, 100)
 
 
 @pytest.mark.parametrize("seed", range(DRAWS or 8))

@@ -1,0 +1,60 @@
+"""When a sweep is solved by waves, and what a user is told if the space does not suit them."""
+
+import warnings
+from contextlib import suppress
+from functools import cache
+
+from dolfinx_slod._errors import PACKAGE, ConvergenceError, SLODWarning
+from dolfinx_slod._fine.counting import modes_under
+from dolfinx_slod._fine.routes import Work
+from dolfinx_slod._fine.rows import BATCH
+from dolfinx_slod._reduced.coarse_modes import count_below
+from dolfinx_slod._reduced.coarse_waves import CoarseWaves
+from dolfinx_slod._reduced.harmonic import Harmonic
+from dolfinx_slod._reduced.model import Mass, Model
+from dolfinx_slod._reduced.wave_sweep import Swept, WaveSweep
+from dolfinx_slod._space.for_waves import functions_for, serving
+
+# Under so many modes a basis that grows is as fast. From the second number on, it is far slower.
+_FEW, _MANY = 8, 50
+# With fewer functions for each mode and component, the steps hardly converge.
+_POOR = 2
+# For the choice of a cycle: the steps that a wave takes however good that is, and the seconds of
+# each besides the cycle, for each unknown and column.
+_STEPS, _BESIDE = 8, 5e-8
+_CHOOSE = "create_coarse_space(a, bcs=bcs, mass=mass, omega=omega)"
+
+
+def by_waves(model: Model, mass: Mass, question: Harmonic, rtol: float) -> Swept | None:
+    """The sweep of a SLOD space; or None, if a basis that grows must take its place."""
+    if (levels := model.levels) is None or question.terms.ratio:
+        return None
+    coarse, top, count = model.coarse_mass(mass), question.omega.max(), len(question.omega)
+    if (under := count_below(levels, coarse, top**2)) < _FEW + len(model.system.null):
+        return None
+
+    @cache
+    def warn(fault: str) -> None:
+        body = model.system.body
+        if (found := modes_under(question.terms.stiffness, mass.fine, top)) < _MANY:
+            return
+        functions, cells = functions_for(body, found), levels.num_cells
+        degree, needed = serving(body, max(functions, 2 * levels.basis.dim), cells)
+        remedy = f"degree={degree}" + f" on about {needed} coarse cells" * (needed > cells)
+        warnings.warn(
+            f"The coarse space is too poor for ω = {top:.4g}, with {levels.basis.dim} functions "
+            f"for about {found:.0f} modes, so {fault}. Build it with {remedy}, or let {_CHOOSE} "
+            "choose.",
+            SLODWarning,
+            skip_file_prefixes=(PACKAGE,),
+        )
+
+    if _POOR * model.system.body.bs * under > levels.basis.dim:
+        warn("a far slower basis of whole-body vectors takes its place")
+        return None
+    cg = model.fine_solver(Work(2 * count, BATCH, _STEPS, _BESIDE))
+    solver = CoarseWaves(levels, coarse, question.terms, count)
+    with suppress(ConvergenceError):
+        sweep = WaveSweep(question, levels, solver, cg, rtol, lambda: warn("it converges slowly"))
+        return sweep.run(under)
+    return None
