@@ -154,7 +154,7 @@ def main():
         row("ratios", f"{ours / theirs:.2f} in time, {memory / peak_gib():.2f} in memory")
     if args.reduced:
         gc.collect()
-        reduced, run = timed(in_reduced, body, omega)
+        reduced = timed(in_reduced, body, omega)[0]
         row("ReducedSpace", f"{reduced:.3g} s; SLOD takes {ours / reduced:.2f} of that")
 
 

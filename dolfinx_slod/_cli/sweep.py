@@ -27,7 +27,9 @@ def harmonic(model: Model, console: Console) -> Outcome:
     given, mass = model.case.harmonic, model.physics.mass()
     frequencies, loads = np.array(given.band), [model.L] if model.is_loaded else []
     with ExitStack() as stack:
-        W = space_for_sweep(model, loads + _inertia(model, mass), console, stack)
+        W = space_for_sweep(
+            model, mass, 2 * np.pi * frequencies, loads + _inertia(model, mass), console, stack
+        )
         with console.stage("solve"), blame("harmonic"):
             sweep = slod.harmonic_response(
                 W,

@@ -194,20 +194,38 @@ class CheckedCG(ABC):
 
         CG removes most of the error, and knows how much it has removed.
         """
-        cg = ConjugateGradients(self.fine, self.precondition, self.fine.effective(b), u)
-        span = KnownFields(self.fine, known)
-        while True:
-            rest, (norm, noise) = self._bound(cg), self.fine.energy_norm(cg.u)
-            if span:
-                norm = self.fine.energy_norm(span.remainder(cg.u))[0]
-            if rest <= min(_OF_REMOVED * np.sqrt(cg.gain), _OF_SOLUTION * max(norm, noise)):
-                error = _ratio(np.sqrt(cg.gain + rest**2 / 4), max(norm, noise))
-                return Estimate(error, norm if norm > _RIGID * noise else 0.0, cg.steps)
-            if cg.steps == max_steps:
-                raise ConvergenceError(
-                    f"The error could not be estimated in {max_steps} CG steps. {self.remedy}"
-                )
-            cg.step()
+        return self.estimate_all([(b, u)], max_steps, known)[0]
+
+    def estimate_all(
+        self,
+        pairs: Sequence[tuple[NDArray, NDArray]],
+        max_steps: int,
+        known: Sequence[NDArray] | NDArray = (),
+    ) -> list[Estimate]:
+        """Do that for several loads and fields, whose columns pass through each step together."""
+        fine, span = self.fine, KnownFields(self.fine, known)
+
+        def job(b: NDArray, u: NDArray) -> Job[Estimate]:
+            cg = ConjugateGradients(fine, self.cycle.apply, fine.effective(b), u, deferred=True)
+            yield cg
+            while True:
+                rest, removed = self._bound(cg), np.sqrt(cg.gain)
+                if rest <= _OF_REMOVED * removed:
+                    norm, noise = fine.energy_norm(cg.u)
+                    norm = fine.energy_norm(span.remainder(cg.u))[0] if span else norm
+                    if rest <= _OF_SOLUTION * max(norm, noise):
+                        if not self.calibration.is_final:
+                            yield None
+                            continue
+                        error = _ratio(np.hypot(removed, rest / 2), max(norm, noise))
+                        return Estimate(error, norm if norm > _RIGID * noise else 0.0, cg.steps)
+                if cg.steps == max_steps:
+                    raise ConvergenceError(
+                        f"The error could not be estimated in {max_steps} CG steps. {self.remedy}"
+                    )
+                yield cg
+
+        return self._run(lambda: [job(b, u) for b, u in pairs], max_steps)
 
     def lifted(self, load: NDArray, lifting: NDArray, forces: Operator, comm: MPI.Comm) -> NDArray:
         """The first solution with the Dirichlet values in ``lifting``, which is zero elsewhere.

@@ -16,8 +16,8 @@ _TEST_EVERY, _MOST_STEPS = 10, 3000
 _EXHAUSTED = 1e-10  # The next vector is round-off under this; the scaled diagonal is one.
 
 
-def modes_under(K: MatrixOperator, M: MatrixOperator, omega: float) -> float:
-    """Their number, mostly to within 30 % or ten modes. Collective."""
+def modes_under(K: MatrixOperator, M: MatrixOperator, omega: float, least: float = 0.0) -> float:
+    """Their number, mostly to 20 % or ten modes; under ``least``, more roughly. Collective."""
     # Where the body is all mass, the stiffness alone would scale it badly.
     scale = K.free / np.sqrt(np.where(K.free, K.diagonal + omega**2 * M.diagonal, 1.0))
     unknowns = K.comm.allreduce(int(np.sum(K.free & K.periodic.is_master)))
@@ -34,5 +34,5 @@ def modes_under(K: MatrixOperator, M: MatrixOperator, omega: float) -> float:
             nodes, rotation = K.comm.bcast(eigh_tridiagonal(diagonal, beside[1:-1]))
             counts, negative = unknowns * np.cumsum([0, *rotation[0] ** 2]), np.sum(nodes < 0)
             low, high = counts[np.clip([negative - 1, negative + 1], 0, len(nodes))]
-            if is_last or high - low <= max(_SHARE * high, _FEW):
+            if is_last or high < least or high - low <= max(_SHARE * high, _FEW):
                 return float(np.interp(0, nodes, (counts[:-1] + counts[1:]) / 2, 0, unknowns))

@@ -55,7 +55,8 @@ class Harmonic(Question[Vibration]):
 
     remedy = (
         "Very many modes lie under the highest frequency. Check that omega is in the units of "
-        "the forms, add damping, or factorise the fine matrix for each frequency."
+        "the forms. Or take a SLOD space from create_coarse_space(a, mass=mass, omega=omega), and "
+        "a loss factor."
     )
 
     @property
@@ -74,16 +75,16 @@ class Harmonic(Question[Vibration]):
     @property
     def fewest_vectors(self) -> float:
         """See :class:`Question`."""
-        return min(self._modes, self._with_pole / 2)
+        return min(self.fewest_modes, self._with_pole / 2)
 
     def pole(self, basis: TableModes) -> float:
         """With the highest frequency as the pole, the vectors depend on the damping alone."""
-        pays = self._modes > max(self._with_pole / 2, _PER_GAIN)
+        pays = self.fewest_modes > max(self._with_pole / 2, _PER_GAIN)
         return float(self.omega.max()) ** 2 if pays else 0.0
 
     @cached_property
-    def _modes(self) -> float:
-        """About how many lie under the highest frequency, by Weyl's law on each dof."""
+    def fewest_modes(self) -> float:
+        """A low forecast of those under the highest frequency, by Weyl's law on each dof."""
         K, M = self.terms.stiffness, self.terms.mass
         ratios = self.omega.max() ** 2 * M.diagonal[K.free] / K.diagonal[K.free]
         return K.comm.allreduce(np.minimum(_WEYL * np.abs(ratios) ** (K.body.dim / 2), 1.0).sum())

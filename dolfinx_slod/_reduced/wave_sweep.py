@@ -31,7 +31,7 @@ _CLOSER = 0.3
 # Steps for each digit of the residual: from the first number on a space is slow, and at the second
 # it is given up.
 _SLOW, _HOPELESS = 8, 40
-_SKETCHED = 2  # An error is about this multiple of the sketch of its residual.
+_SKETCHED = 3  # An error is about this multiple of the sketch of its residual.
 _ROUGHLY = 0.3  # The tolerance of the test fields of that sketch.
 
 
@@ -87,8 +87,7 @@ class WaveSweep:
         self._question, self._system, self._coarse, self._cg = question, levels.system, coarse, cg
         self._rtol, self._when_slow, self._steps = rtol, when_slow, 0
         # No mode, however well hidden, can amplify a residual by more than the damping allows.
-        gains = np.maximum(question.gains(), _LEAST_GAIN)
-        self._aims = rtol / gains
+        self._gains = gains = np.maximum(question.gains(), _LEAST_GAIN)
         single = cg.calibration.softness * gains.max() ** 2 < _SINGLE
         self._waves = Waves(question.terms, levels, cg, np.float32 if single else float)
 
@@ -116,7 +115,8 @@ class WaveSweep:
                     bar.update(len(some))
                 if len(pending):
                     x[pending], sizes = self._taken_from(table, pending)
-                    errors[pending], is_right = _SKETCHED * sizes, sizes <= self._aims[pending]
+                    errors[pending] = _SKETCHED * sizes
+                    is_right = sizes * self._gains[pending] <= self._rtol
                     pending = pending[~is_right]
                     bar.update(is_right.sum())
                 count = LANES * (1 + len(table) // (8 * LANES))
@@ -145,8 +145,8 @@ class WaveSweep:
     def _solved(self, full: NDArray, starts: NDArray | None, share: float) -> Solved:
         question, steps = self._question, 0
         # The cycle may see as little of a slow mode as that.
-        aims = share * self._aims[full] * self._cg.slowest**0.5
-        digits = -np.log10(aims.min())
+        gains, rtol = self._gains[full] / self._cg.slowest**0.5, share * self._rtol
+        digits = np.log10(gains.max() / rtol)
 
         def on_step() -> None:
             nonlocal steps
@@ -159,7 +159,7 @@ class WaveSweep:
         weights = question.weights[full]
         loads = partial(question.loads.mixed, as_real(question.factors[full]))
         with self._coarse.solver(weights) as coarse:
-            return self._waves.solve(Batch(weights, coarse, loads, aims), starts, on_step)
+            return self._waves.solve(Batch(weights, coarse, loads, gains, rtol), starts, on_step)
 
     def _taken_from(self, table: Table, rows: NDArray) -> tuple[NDArray, NDArray]:
         """The Galerkin answers of a table at some frequencies, and their relative residuals."""

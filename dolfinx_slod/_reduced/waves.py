@@ -25,7 +25,9 @@ _NOISE = 30 * np.finfo(float).eps  # That of a true residual, relative to the so
 _RESTARTS, _DRIFT = 3, 1e-2
 # A residual whose square is under this share of its squared size would break COCG down.
 _ISOTROPIC = 1e-2
-_RECENT = 3  # So many steps show how large an error is for its residual.
+# So many steps show how large an error is for its residual; but in a run of the second length, a
+# resonance may have stalled the last ones.
+_RECENT, _LONG = 3, 40
 _BYTES = 9 * 16 * LANES  # For each dof: about nine panels, with those of the cycle.
 
 
@@ -36,13 +38,15 @@ class Batch(NamedTuple):
         weights: Those of the stiffness, the damping and the mass, as a row for each.
         coarse: Solves with their Galerkin matrices, for a complex row each.
         loads: Makes their loads.
-        aims: For the energy norm of the static response to the residual, relative to the wave's.
+        gains: The most by which an error can exceed the cycle's response to its residual.
+        rtol: The relative error that they may have even then.
     """
 
     weights: NDArray
     coarse: Callable[[NDArray], NDArray]
     loads: Callable[[], NDArray]
-    aims: NDArray
+    gains: NDArray
+    rtol: float
 
 
 class Solved(NamedTuple):
@@ -79,7 +83,7 @@ class Waves:
         self._z, self._others = self._on.zeros(rough), slice(-len(others), None)
 
     def solve(self, batch: Batch, starts: NDArray | None, on_step: Callable[[], object]) -> Solved:
-        """Iterate until the true residuals are within their aims. ``on_step`` may raise."""
+        """Iterate until the true residuals are small enough. ``on_step`` may raise."""
         K, on, u, r, p, z = self._K, self._on, self._u, self._r, self._p, self._z
         # Each equation is divided by the weight of its stiffness and by the size of its load, as
         # single precision has a narrow range.
@@ -120,13 +124,13 @@ class Waves:
         on, u, r, p, q, z = self._on, self._u, self._r, self._p, self._q, self._z
         on.stiffness(q, u)
         energies, noise = on.products(u, q)[1].real, _NOISE * on.lengths(u)
-        curvatures, ratios = np.zeros(LANES), np.ones((_RECENT, LANES))
-        sizes = self._cycle()
+        curvatures, history = np.zeros(LANES), []
+        sizes, aims = self._cycle(), self._batch.rtol / self._batch.gains
         # A load that rotates on a symmetric body is such. Its other part is left to a restart.
         if (isotropic := np.abs(on.products(r, z)[0]) < _ISOTROPIC * sizes**2).any():
             r[:, LANES + np.flatnonzero(isotropic)] = 0.0
             sizes = self._cycle()
-        while (active := sizes > np.maximum(self._batch.aims * abs(energies) ** 0.5, noise)).any():
+        while (active := sizes > np.maximum(aims * abs(energies) ** 0.5, noise)).any():
             with on.spare(z.dtype) as left:
                 on.stiffness(left, z)
                 on.add_others(left, z, self._weights)
@@ -141,12 +145,13 @@ class Waves:
             on.mix(r, 1, q, -alphas)
             steps = np.abs(alphas) * squares**0.5
             energies += 2 * (alphas * along).real + steps**2
-            ratios[:, active] = np.vstack([ratios[1:], _over(steps, sizes)])[:, active]
+            history.append(np.array([steps, sizes]))
             on_step()
             sizes = self._cycle()
         if not np.isfinite(sizes).all():
             raise ConvergenceError("COCG broke down.")
-        return sizes * np.maximum(ratios.max(axis=0), 1.0)
+        ratios = [_error_over_residual(*run) for run in np.reshape(history, (-1, 2, LANES)).T]
+        return sizes * np.minimum(ratios, self._batch.gains)
 
     def _cycle(self) -> NDArray:
         """Make z the static response to the residual, roughly, and return its energy norms."""
@@ -174,6 +179,13 @@ class Waves:
             row[:] = self._K.periodic.fold(row) * self._K.free
         self._on.fill(panel, rows)
         self._on.mix(panel, factors, panel, 0)
+
+
+def _error_over_residual(steps: NDArray, residuals: NDArray) -> float:
+    """The most by which the steps after a residual have exceeded it, in the norms of one wave."""
+    count = np.count_nonzero(steps)
+    rest = np.cumsum(steps[:count][::-1] ** 2) ** 0.5 / residuals[:count][::-1]
+    return rest[: _RECENT if count < _LONG else None].max(initial=1.0)
 
 
 def _over(top: NDArray, bottom: NDArray) -> NDArray:

@@ -27,7 +27,7 @@ from dolfinx_slod._solvers.checks import (
 from dolfinx_slod._solvers.excitation import Signal, excitation
 from dolfinx_slod._solvers.galerkin_error import measured, missed_loads, slod_basis, too_fast
 from dolfinx_slod._solvers.responses import HarmonicResponse
-from dolfinx_slod._solvers.waves import by_waves
+from dolfinx_slod._solvers.waves import by_waves, point_to_slod
 from dolfinx_slod._space.levels import Levels
 
 # A sweep in a SLOD space takes about so many sparse solves, and one factorisation costs so many.
@@ -92,6 +92,7 @@ def harmonic_response(
         if (rtol := model.tolerance(rtol)) is not None:
             if swept := by_waves(model, M, question, rtol):
                 return HarmonicResponse(W, swept, frequencies, swept.error, swept.steps)
+            point_to_slod(model, M, question)
             found = model.grown(question, M, rtol)
             return HarmonicResponse(W, found.answer, frequencies, found.error)
         assert model.levels is not None

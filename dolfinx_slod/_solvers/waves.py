@@ -13,15 +13,17 @@ from dolfinx_slod._reduced.coarse_waves import CoarseWaves
 from dolfinx_slod._reduced.harmonic import Harmonic
 from dolfinx_slod._reduced.model import Mass, Model
 from dolfinx_slod._reduced.wave_sweep import Swept, WaveSweep
-from dolfinx_slod._space.for_waves import functions_for, serving
+from dolfinx_slod._space.for_waves import FEWEST_UNKNOWNS, functions_for, serving
 
 # Under so many modes a basis that grows is as fast. From the second number on, it is far slower.
 _FEW, _MANY = 8, 50
+_BAND = 100  # From so many modes on, a SLOD space well repays its build.
 # With fewer functions for each mode and component, the steps hardly converge.
 _POOR = 2
 # For the choice of a cycle: the steps that a wave takes however good that is, and the seconds of
 # each besides the cycle, for each unknown and column.
 _STEPS, _BESIDE = 8, 5e-8
+_WORTH_A_COUNT = 0.3  # The low forecast of modes from which a foam may have so many.
 _CHOOSE = "create_coarse_space(a, bcs=bcs, mass=mass, omega=omega)"
 
 
@@ -35,18 +37,14 @@ def by_waves(model: Model, mass: Mass, question: Harmonic, rtol: float) -> Swept
 
     @cache
     def warn(fault: str) -> None:
-        body = model.system.body
         if (found := modes_under(question.terms.stiffness, mass.fine, top)) < _MANY:
             return
-        functions, cells = functions_for(body, found), levels.num_cells
-        degree, needed = serving(body, max(functions, 2 * levels.basis.dim), cells)
+        body, dim, cells = model.system.body, levels.basis.dim, levels.num_cells
+        degree, needed = serving(body, max(functions_for(body, found), 2 * dim), cells)
         remedy = f"degree={degree}" + f" on about {needed} coarse cells" * (needed > cells)
-        warnings.warn(
-            f"The coarse space is too poor for ω = {top:.4g}, with {levels.basis.dim} functions "
-            f"for about {found:.0f} modes, so {fault}. Build it with {remedy}, or let {_CHOOSE} "
-            "choose.",
-            SLODWarning,
-            skip_file_prefixes=(PACKAGE,),
+        _warn(
+            f"The coarse space is too poor for ω = {top:.4g}, with {dim} functions for about "
+            f"{found:.0f} modes, so {fault}. Build it with {remedy}, or let {_CHOOSE} choose."
         )
 
     if _POOR * model.system.body.bs * under > levels.basis.dim:
@@ -58,3 +56,22 @@ def by_waves(model: Model, mass: Mass, question: Harmonic, rtol: float) -> Swept
         sweep = WaveSweep(question, levels, solver, cg, rtol, lambda: warn("it converges slowly"))
         return sweep.run(under)
     return None
+
+
+def point_to_slod(model: Model, mass: Mass, question: Harmonic) -> None:
+    """Warn if a reduced space is given a band for which a SLOD space is far faster."""
+    body, top = model.system.body, question.omega.max()
+    if model.levels or question.terms.ratio or question.fewest_modes < _WORTH_A_COUNT:
+        return
+    unknowns = body.V.dofmap.index_map.size_global * body.bs
+    if len(model.table) > _BAND or FEWEST_UNKNOWNS * functions_for(body, _BAND) > unknowns:
+        return
+    if (found := modes_under(question.terms.stiffness, mass.fine, top, _BAND)) >= _BAND:
+        _warn(
+            f"About {found:.0f} modes lie under ω = {top:.4g}, and a ReducedSpace takes two or "
+            f"three vectors for each. A SLOD space is faster: {_CHOOSE}."
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SLODWarning, skip_file_prefixes=(PACKAGE,))

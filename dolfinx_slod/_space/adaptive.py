@@ -184,13 +184,15 @@ def _measure(
     # The space holds these motions exactly, so the error is relative to the rest of a solution.
     offsets = system.assembly.fine.system.motions.offsets()[: system.assembly.num_motions]
     largest, shares = 0.0, np.zeros(len(basis.patches))
-    for b, lifting in cases:
-        try:
-            x = system.levels.solver.solve_array(basis.restrict(b - fine.apply(lifting)))
-            u = lifting + basis.prolong(x)
-            estimate = system.levels.cg.checker.estimate(b, u, _MAX_STEPS, offsets)
-        except ConvergenceError:
-            return np.inf, shares
+    try:
+        starts = [
+            system.levels.solver.solve_array(basis.restrict(b - fine.apply(u))) for b, u in cases
+        ]
+        pairs = [(b, u + basis.prolong(x)) for (b, u), x in zip(cases, starts, strict=True)]
+        estimates = system.levels.cg.checker.estimate_all(pairs, _MAX_STEPS, offsets)
+    except ConvergenceError:
+        return np.inf, shares
+    for x, (_, u), estimate in zip(starts, pairs, estimates, strict=True):
         # A rigid rotation has no energy to measure an error against.
         if estimate.norm > 0 and estimate.error > goal:
             squares = _squared_tractions(system, x, u)

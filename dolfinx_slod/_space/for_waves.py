@@ -17,10 +17,10 @@ from dolfinx_slod._patches.coarse_mesh import CoarseMesh, default_coarse_mesh
 from dolfinx_slod._space.options import Options
 
 # With so many functions for each mode and component, a wave takes 10 to 20 steps. A body that fills
-# under the second share of its box mostly bends its struts, and needs half as many.
-_FUNCTIONS, _POROUS = 6, 0.5
-# In 3D the coarse equations cost more than the build from so many functions on.
-_MANY = 5000
+# under the second share of its box mostly bends its struts, and needs a third as many.
+_FUNCTIONS, _POROUS = 5, 0.5
+# In 3D the coarse equations cost little beside the build, up to so many functions.
+_AMPLE = 4000
 _LARGER = {1: 4, 2: 4, 3: 2}  # Cells may have up to this multiple of their default volume.
 #: A space is of no use with fewer fine unknowns for each of its functions.
 FEWEST_UNKNOWNS = 4
@@ -31,7 +31,7 @@ def functions_for(body: Body, modes: float) -> float:
     mesh = body.V.mesh
     boxes = body.comm.allreduce(np.ptp(cell_points(mesh), axis=0).prod(axis=1).sum())
     volume = boxes / (factorial(body.dim) if mesh.ufl_cell().is_simplex else 1)
-    return modes * _FUNCTIONS * body.bs / (2 if volume < _POROUS * body.box.size.prod() else 1)
+    return modes * _FUNCTIONS * body.bs / (3 if volume < _POROUS * body.box.size.prod() else 1)
 
 
 def serving(body: Body, functions: float, cells: int, least: int = 0) -> tuple[int, int]:
@@ -52,7 +52,7 @@ def chosen_for(
     K, M = FineOperator(body, form.elements()), checked_mass(mass, body, form.compiler)
     functions = functions_for(body, modes := modes_under(K, M, omega))
     nodes = body.V.dofmap.index_map.size_global
-    if functions * FEWEST_UNKNOWNS > nodes * body.bs and functions > _MANY:
+    if functions * FEWEST_UNKNOWNS > nodes * body.bs and functions > _AMPLE:
         raise SLODError(
             f"About {modes:.0f} modes lie under omega={omega:.4g}, of {nodes * body.bs} in all, so "
             "the mesh barely resolves these waves, and no coarse space would be much smaller. "
@@ -60,7 +60,7 @@ def chosen_for(
         )
     cells = coarse or default_coarse_mesh(mesh, nodes)
     # A high degree makes a better space of the same size, and only in 3D a much slower build.
-    least, ample = (options.degree, _MANY) if body.dim == 3 else (2, 0)
+    least, ample = (options.degree, _AMPLE) if body.dim == 3 else (2, 0)
     degree, count = serving(body, functions, cells.num_cells, options.degree if coarse else least)
     if count == cells.num_cells:
         enough = max(functions, ample) / _each(body, degree)
