@@ -196,3 +196,16 @@ def test_the_template_peaks_at_its_natural_frequencies(tmp_path, capsys):
     modes = run(case, tmp_path, "problem.analysis=modes", "problem.modes=2")[0]["results"]
     peaks = [peak["frequency"] for peak in report["results"]["peaks"]]
     assert peaks == pytest.approx(modes["frequencies"], abs=5)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("no_pictures")
+def test_a_band_with_many_modes_takes_a_slod_space(beam):
+    band = "geometry.cells=[64, 32]", "harmonic={frequencies=[11], loss_factor=0.2}"
+    options = (*band, "solver.tolerance=1e-4")
+    chosen, plain = (
+        run(beam, beam.parent / "out", *options, *more)[0] for more in ([], ["solver.method=fine"])
+    )
+    assert (chosen["results"]["space"], plain["results"]["space"]) == ("slod", "reduced")
+    tips = (report["results"]["probes"]["tip"]["max_amplitude"] for report in (chosen, plain))
+    assert next(tips) == pytest.approx(next(tips), rel=1e-2) and not chosen["warnings"]
