@@ -171,7 +171,8 @@ class WaveSweep:
         for term, forces in images.items():
             left -= question.weights[:, [term]] * (x @ table.restrict(forces).T)
         sizes = np.linalg.norm(left, axis=1) / BATCH**0.5
-        return x, sizes / np.where(answer.sizes > 0, answer.sizes, np.finfo(float).tiny)
+        sizes /= np.where(answer.sizes > 0, answer.sizes, np.finfo(float).tiny)
+        return x, table.system.comm.bcast(sizes)
 
     @cached_property
     def _sketch(self) -> tuple[NDArray, dict[int, NDArray]]:

@@ -68,7 +68,9 @@ def harmonic_response(
         tolerance: For a SLOD space with no ``rtol``: warn if the estimated error is larger.
             ``None`` skips the estimate and its cost.
         rtol: The relative error, in the energy norm, that each frequency may have against the fine
-            mesh. By default it is 1e-3, but a SLOD space gives its own Galerkin answer.
+            mesh. By default it is 1e-3, but a SLOD space gives its own Galerkin answer. With an
+            ``rtol``, a SLOD space preconditions the fine problem at each frequency, which is the
+            fastest way if very many modes lie under them. Modal damping cannot take that way.
 
     Raises:
         SLODError: If an undamped body is driven at one of its natural frequencies.
