@@ -88,6 +88,7 @@ def factorise(A):
     ksp.pc.setType("cholesky")
     ksp.pc.setFactorSolverType("mumps")
     ksp.setUp()
+    assert not ksp.pc.getFailedReason()
     return ksp
 
 

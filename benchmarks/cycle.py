@@ -23,7 +23,8 @@ def main():
     parser.add_argument("n", type=int, help="fine cells per edge")
     args = parser.parse_args()
     cg = scans.solve(getattr(scan_cases, args.case)(args.n))._last[0].cg
-    loads, counts = np.array([cg.fine.rough_load(k) for k in range(64)]), (1, 4, 16, 64)
+    loads = np.random.default_rng(0).normal(size=(64, len(cg.fine.free))) * cg.fine.free
+    counts = (1, 4, 16, 64) if hasattr(cg, "refine_all") else (1,)
     heading("Route", *(f"{count} at a time" for count in counts))
     with building():
         blocks = [loads[:count] if count > 1 else loads[0] for count in counts]
