@@ -123,8 +123,6 @@ class Model:
     def fine_solver(self, work: Work) -> FineSolver:
         """Likewise, for the stiffness alone and with no SLOD space in it."""
         new = self.system.solver(work)
-        # The build of a SLOD space may have set one up.
-        self._solver = self._solver or (self.levels and self.levels.fine_level.multigrid)
         if self._solver is None or new.routes[0].exactness > self._solver.routes[0].exactness:
             self._solver = new
         return self._solver

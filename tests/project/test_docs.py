@@ -26,6 +26,7 @@ def error_against_a_direct_solve(names, L):
 @pytest.mark.serial
 def test_the_readme():
     names = run_python_blocks("README.md")
+    assert 0 < names["sweep"].iterations <= 20
     assert error_against_a_direct_solve(names, names["L"]) < 1e-3
 
 
