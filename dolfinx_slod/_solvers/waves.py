@@ -24,6 +24,7 @@ _POOR = 2
 # each besides the cycle, for each unknown and column.
 _STEPS, _BESIDE = 8, 5e-8
 _WORTH_A_COUNT = 0.3  # The low forecast of modes from which a foam may have so many.
+_SHARP = 15  # With a lower gain at resonance, few vectors serve however many modes there are.
 _CHOOSE = "create_coarse_space(a, bcs=bcs, mass=mass, omega=omega)"
 
 
@@ -61,7 +62,8 @@ def by_waves(model: Model, mass: Mass, question: Harmonic, rtol: float) -> Swept
 def point_to_slod(model: Model, mass: Mass, question: Harmonic) -> None:
     """Warn if a reduced space is given a band for which a SLOD space is far faster."""
     body, top = model.system.body, question.omega.max()
-    if model.levels or question.terms.ratio or question.fewest_modes < _WORTH_A_COUNT:
+    is_sharp = not question.terms.ratio and question.gains()[question.omega.argmax()] > _SHARP
+    if model.levels or not is_sharp or question.fewest_modes < _WORTH_A_COUNT:
         return
     unknowns = body.V.dofmap.index_map.size_global * body.bs
     if len(model.table) > _BAND or FEWEST_UNKNOWNS * functions_for(body, _BAND) > unknowns:

@@ -144,8 +144,8 @@ def test_a_reduced_space_points_to_a_slod_space():
     b = body_of(problems.diffusion((50, 50), contrast=1), (0.3, 0.4), 1.0)
     R = slod.ReducedSpace(b.p.a, bcs=b.p.bcs)
     with pytest.warns(slod.SLODWarning, match="A SLOD space is faster"):
-        sweep = slod.harmonic_response(R, b.mass, b.load, 45.0, loss_factor=0.5)
-    assert error_of(b, sweep, 0.5) < 1e-3 and not sweep.iterations
+        sweep = slod.harmonic_response(R, b.mass, b.load, 45.0, loss_factor=0.05)
+    assert error_of(b, sweep, 0.05) < 1e-3 and not sweep.iterations
 
 
 def test_a_space_for_waves_refuses_what_it_cannot_choose_for(plate):
