@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dolfinx_slod._body.elements import Witness
 from dolfinx_slod._errors import PACKAGE, ConvergenceError, SLODWarning
-from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate, Goal, Task
+from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate, Goal, RoundOffError, Task
 
 #: The error at each node is under this multiple of rtol, relative to the largest value.
 NODAL_FACTOR = 10
@@ -48,11 +48,23 @@ def solve_all(
     tasks = [Task(b, u, replace(goal, at_nodes=True), improve=True) for b, u, goal, _ in tasks]
     try:
         results = cg.refine_all([*tasks, *beside])
-    except ConvergenceError:
-        if all(task.goal.aim >= task.goal.rtol for task in tasks):
+    except ConvergenceError as error:
+        if any(task.goal.aim < task.goal.rtol for task in tasks):
+            tasks = [t._replace(goal=replace(t.goal, aim=1.0)) for t in tasks]  # Only rtol binds.
+            return solve_all(cg, tasks, witness, beside)
+        rtol = min(task.goal.rtol for task in tasks)
+        if not isinstance(error, RoundOffError) or not (
+            form := doubtful_witness(cg, rtol, witness)
+        ):
             raise
-        tasks = [t._replace(goal=replace(t.goal, aim=1.0)) for t in tasks]  # Only rtol binds.
-        results = cg.refine_all([*tasks, *beside])
+        # dolfinx's residual has less round-off than ours, and may take a rough solution further.
+        rough = [t._replace(goal=replace(t.goal, rtol=max(t.goal.rtol, _ROUGHLY))) for t in tasks]
+        results = cg.refine_all([*rough, *beside])
+        for k, task in enumerate(tasks):
+            results[k] = _corrected(cg, task.load, *results[k], task.goal.rtol, form)
+            if max(results[k][1].error, results[k][1].nodal / NODAL_FACTOR) > task.goal.rtol:
+                raise
+        return results
     for k, task in enumerate(tasks):
         results[k] = _checked(cg, task, *results[k], witness)
     return results
