@@ -4,9 +4,12 @@ All its modes serve any number of frequencies. Otherwise each frequency has a fa
 LAPACK's, in a band and on one rank, or else that of MUMPS, which has no complex numbers here.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property, partial
+
+from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse
@@ -15,7 +18,6 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from dolfinx_slod._errors import TooLargeError
-from dolfinx_slod._kernels.lanes import LANES
 from dolfinx_slod._parallel.memory import available_memory
 from dolfinx_slod._parallel.petsc import owned_rows
 from dolfinx_slod._reduced.bases import Terms
@@ -36,7 +38,7 @@ class CoarseWaves:
         self._pencil = Sparse((levels.stiffness, C, mass.matrix))
         self._modes = None if C else mass.modes(0)
         # A decomposition is as dear as a factor whose band is as wide as the matrix.
-        if not (C or self._modes) and self._size**2 * self._comm.size < count * self._band[1] ** 2:
+        if not (C or self._modes) and self._size**2 * self._comm.size < count * self._band.width**2:
             with suppress(TooLargeError):
                 self._modes = mass.modes(np.inf)
 
@@ -47,16 +49,16 @@ class CoarseWaves:
             yield partial(self._in_modes, self._modes, weights)
             return
         distinct, which = np.unique(weights, axis=0, return_inverse=True)
-        comm, (order, width) = self._comm, self._band
-        size = 3 * width * self._size * 16 * -(-min(len(distinct), LANES) // comm.size)
+        comm = self._comm
+        size = 3 * self._band.width * self._size * 16 * -(-len(distinct) // comm.size)
         if size < _SHARE * available_memory(comm):
             own = range(comm.rank, len(distinct), comm.size)
-            factors = {k: _banded(self._sum(distinct[k]), width) for k in own}
+            factors = {k: self._band.solver(distinct[k]) for k in own}
 
             def solve(loads: NDArray) -> NDArray:
                 x = np.zeros_like(loads)
                 for row in np.flatnonzero(which % comm.size == comm.rank):
-                    x[row, order] = factors[which[row]](loads[row, order])
+                    x[row] = factors[which[row]](loads[row])
                 return comm.allreduce(x)
 
             yield solve
@@ -73,51 +75,59 @@ class CoarseWaves:
         return as_complex(np.hstack(self._comm.allgather(x)))
 
     @cached_property
-    def _whole(self) -> list[scipy.sparse.csr_array | None]:
-        """The three matrices, on every rank."""
-        return [
-            A and scipy.sparse.vstack(self._comm.allgather(owned_rows(A)), format="csr")
-            for A in self._pencil.matrices
-        ]
-
-    @cached_property
-    def _band(self) -> tuple[NDArray, int]:
-        """An order of the functions, and how far from the diagonal it leaves an entry."""
-        pattern = self._whole[0]
-        assert pattern is not None
-        rows, columns = pattern.tocoo().coords
-        orders = np.arange(self._size), reverse_cuthill_mckee(pattern, symmetric_mode=True)
-        widths = [int(np.abs(at[rows] - at[columns]).max()) for at in map(np.argsort, orders)]
-        return orders[int(np.argmin(widths))], min(widths)
-
-    @cached_property
-    def _in_band(self) -> list[scipy.sparse.csr_array | None]:
-        order = self._band[0]
-        return [None if A is None else A[order][:, order] for A in self._whole]
-
-    def _sum(self, weights: Sequence[complex]) -> scipy.sparse.csr_array:
-        terms = [w * A for w, A in zip(weights, self._in_band, strict=True) if A is not None]
-        return sum(terms[1:], terms[0])
+    def _band(self) -> "_Band":
+        return _Band(self._comm, self._pencil.matrices)
 
 
-def _banded(A: scipy.sparse.csr_array, width: int) -> Callable[[NDArray], NDArray]:
-    """The solver of a matrix within a band, in single precision if that is enough."""
-    entries, probe = A.tocoo(), np.cos(np.arange(A.shape[0])) + 0j
-    (rows, columns), scale = entries.coords, 1 / np.abs(A.data).max()
-    for dtype in (np.complex64, np.complex128):
-        band = np.zeros((3 * width + 1, len(probe)), dtype, order="F")
-        band[2 * width + rows - columns, columns] = scale * entries.data
+class _Band:
+    """Some sparse matrices on every rank, in an order that keeps their entries near the diagonal.
+
+    Attributes:
+        width: How far from it an entry may be.
+    """
+
+    def __init__(self, comm: MPI.Comm, matrices: Sequence[PETSc.Mat | None]) -> None:
+        whole = {
+            k: scipy.sparse.vstack(comm.allgather(owned_rows(A)), format="csc")
+            for k, A in enumerate(matrices)
+            if A is not None
+        }
+        self._matrices, size = whole, whole[0].shape[0]
+        entries = {k: A.tocoo().coords for k, A in whole.items()}
+
+        def width_in(order: NDArray) -> int:
+            at = np.argsort(order)
+            return max(int(np.abs(at[i] - at[j]).max(initial=0)) for i, j in entries.values())
+
+        orders = np.arange(size), reverse_cuthill_mckee(whole[0], symmetric_mode=True)
+        self._order = min(orders, key=width_in)
+        self.width, self._at = width_in(self._order), np.argsort(self._order)
+        # LAPACK's storage, with room for the fill of its pivoting.
+        self._shape = 3 * self.width + 1, size
+        self._places = {
+            k: 2 * self.width + self._at[i] + 3 * self.width * self._at[j]
+            for k, (i, j) in entries.items()
+        }
+
+    def solver(self, weights: NDArray) -> Solve:
+        """That of their weighted sum, in single precision if that is enough."""
+        probe = np.cos(self._at) + 0j
+        for dtype in (np.complex64, np.complex128):
+            x = (solve := self._factorised(weights, dtype))(probe)
+            left = probe - sum(weights[k] * (A @ x) for k, A in self._matrices.items())
+            if np.linalg.norm(solve(left)) < _CLOSE * np.linalg.norm(x):
+                break
+        return solve
+
+    def _factorised(self, weights: NDArray, dtype: type) -> Solve:
+        band, width = np.zeros(self._shape, dtype, order="F"), self.width
+        for k, A in self._matrices.items():
+            band.T.ravel()[self._places[k]] += (weights[k] * A.data).astype(dtype)
         factorise, substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
         band, pivots, _ = factorise(band, width, width, overwrite_ab=True)
-        solve = partial(_substituted, partial(substitute, band, width, width, ipiv=pivots), scale)
-        x = solve(probe)
-        if np.linalg.norm(solve(probe - A @ x)) < _CLOSE * np.linalg.norm(x):
-            break
-    return solve
-
-
-def _substituted(substitute: Callable, scale: float, b: NDArray) -> NDArray:
-    return scale * substitute(b)[0].astype(complex)
+        return lambda b: substitute(band, width, width, b[self._order], pivots)[0][self._at].astype(
+            complex
+        )
 
 
 def as_real(rows: NDArray) -> NDArray:
