@@ -9,6 +9,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+import scipy.linalg
 from dolfinx import fem
 
 from dolfinx_slod._body.geometry import bounding_box
@@ -43,6 +45,7 @@ def run(
 ) -> None:
     """Run a case. Whatever can be refused is refused before the build."""
     console = Console(comm, quiet)
+    _claim_blas_buffers()
     with console.stage("setup"):
         case = comm.bcast(on_root(comm, lambda: read_case(path, overrides)))
         check_case(case)
@@ -112,6 +115,12 @@ def _failure(comm: MPI.Comm, path: Path, drawing: Callable[[], None]) -> str | N
     if (cause := attempt(comm, drawing)) is not None:
         on_root(comm, lambda: path.unlink(missing_ok=True))
     return cause
+
+
+def _claim_blas_buffers() -> None:
+    """OpenBLAS takes its memory on first use, and ends the process if none is left by then."""
+    square = np.eye(256)
+    scipy.linalg.blas.dgemm(1.0, square @ square, square)
 
 
 def _check_section(case: Case, domain: Domain) -> None:

@@ -84,7 +84,7 @@ class WaveSweep:
         rtol: float,
         when_slow: Callable[[], object],
     ) -> None:
-        self._question, self._system, self._coarse, self._cg = question, levels.system, coarse, cg
+        self._question, self._fine, self._coarse, self._cg = question, levels.system, coarse, cg
         self._rtol, self._when_slow, self._steps = rtol, when_slow, 0
         # No mode, however well hidden, can amplify a residual by more than the damping allows.
         self._gains = gains = np.maximum(question.gains(), _LEAST_GAIN)
@@ -97,7 +97,7 @@ class WaveSweep:
         Raises:
             ConvergenceError: If the space is too poor, or round-off too large.
         """
-        question, system = self._question, self._system
+        question, system = self._question, self._fine
         # Each wave brings two vectors, and no basis with fewer than the modes is of use.
         count, pending = LANES * (1 + modes // (2 * LANES)), np.argsort(-question.omega)
         size = 16 * len(system.free) * min(len(pending), 2 * count)

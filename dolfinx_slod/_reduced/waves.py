@@ -28,6 +28,7 @@ _ISOTROPIC = 1e-2
 # So many steps show how large an error is for its residual; but in a run of the second length, a
 # resonance may have stalled the last ones.
 _RECENT, _LONG = 3, 40
+_AHEAD = 1.3  # An error is about this multiple of the step that follows it.
 _BYTES = 9 * 16 * LANES  # For each dof: about nine panels, with those of the cycle.
 
 
@@ -182,10 +183,13 @@ class Waves:
 
 
 def _error_over_residual(steps: NDArray, residuals: NDArray) -> float:
-    """The most by which the steps after a residual have exceeded it, in the norms of one wave."""
+    """How far the error of one wave exceeds its residual, from the norms of its steps."""
     count = np.count_nonzero(steps)
-    rest = np.cumsum(steps[:count][::-1] ** 2) ** 0.5 / residuals[:count][::-1]
-    return rest[: _RECENT if count < _LONG else None].max(initial=1.0)
+    steps, residuals = steps[:count][::-1], residuals[:count][::-1]
+    if count >= _LONG:
+        return (np.cumsum(steps**2) ** 0.5 / residuals).max()
+    # Near a breakdown, one step is far too long and the next takes it back.
+    return _AHEAD * max(np.median((steps / residuals)[:_RECENT]) if count else 1.0, 1.0)
 
 
 def _over(top: NDArray, bottom: NDArray) -> NDArray:
