@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import scipy.linalg
@@ -118,9 +119,12 @@ def _failure(comm: MPI.Comm, path: Path, drawing: Callable[[], None]) -> str | N
 
 
 def _claim_blas_buffers() -> None:
-    """OpenBLAS takes its memory on first use, and ends the process if none is left by then."""
+    """Each OpenBLAS takes its memory on first use, and ends the process if none is left by then."""
     square = np.eye(256)
     scipy.linalg.blas.dgemm(1.0, square @ square, square)
+    dense = PETSc.Mat().createDense(square.shape, array=square, comm=MPI.COMM_SELF)
+    dense.matMult(dense).destroy()
+    dense.destroy()
 
 
 def _check_section(case: Case, domain: Domain) -> None:
