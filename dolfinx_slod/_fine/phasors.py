@@ -34,10 +34,9 @@ class Phasors:
         self._K, self._size, operators = K, len(K.free), [K, *others]
         self._units = np.array([A.unit for A in others]) / K.unit
         blocks = [(A.folded_blocks(), 1 / A.unit) for A in operators]
-        self._terms = {
-            np.dtype(rough): [(A.rounded(rough, factor), 1.0) for A, factor in blocks],
-            np.dtype(float): blocks,
-        }
+        self._terms: dict[np.dtype, list] = {np.dtype(float): blocks}
+        if np.dtype(rough) not in self._terms:
+            self._terms[np.dtype(rough)] = [(A.rounded(rough, factor), 1.0) for A, factor in blocks]
         self._marks = {kind: aligned_copy(K.free, kind) for kind in self._terms}
         self.room = max(room, *(A.room for A, _ in blocks))
 
