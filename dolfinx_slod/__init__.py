@@ -20,7 +20,13 @@ from dolfinx_slod._physics.effective import (
     effective_stiffness,
 )
 from dolfinx_slod._physics.fields import cell_average
-from dolfinx_slod._physics.forms import diffusion_form, eigenstrain_load, elasticity_form, mass_form
+from dolfinx_slod._physics.forms import (
+    buckling_form,
+    diffusion_form,
+    eigenstrain_load,
+    elasticity_form,
+    mass_form,
+)
 from dolfinx_slod._physics.images import image_coefficient
 from dolfinx_slod._physics.materials import AnisotropicMaterial, IsotropicMaterial
 from dolfinx_slod._physics.microstructures import paper_lame, paper_smooth_load, random_inclusions
@@ -29,10 +35,13 @@ from dolfinx_slod._physics.pores import VoxelMesh, voxel_mesh
 from dolfinx_slod._physics.poroelasticity import PoroelasticProblem
 from dolfinx_slod._physics.thermoelasticity import ThermoelasticProblem
 from dolfinx_slod._reduced.space import ReducedSpace
+from dolfinx_slod._solvers.buckling import buckling_modes
 from dolfinx_slod._solvers.harmonic import harmonic_response
 from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._solvers.load_cases import LoadCases
 from dolfinx_slod._solvers.modes import eigenmodes, estimate_mode_count, frequency_errors
+from dolfinx_slod._solvers.nonlinear_problem import NonlinearProblem
+from dolfinx_slod._solvers.parametric_problem import ParametricProblem
 from dolfinx_slod._solvers.participation import Participation, modal_participation
 from dolfinx_slod._solvers.preconditioner import Preconditioner
 from dolfinx_slod._solvers.responses import HarmonicResponse, TransientResponse
@@ -59,6 +68,8 @@ __all__ = [
     "LinearProblem",
     "LoadCases",
     "Method",
+    "NonlinearProblem",
+    "ParametricProblem",
     "Participation",
     "Patch",
     "PointFunctionals",
@@ -72,6 +83,8 @@ __all__ = [
     "ThermoelasticProblem",
     "TransientResponse",
     "VoxelMesh",
+    "buckling_form",
+    "buckling_modes",
     "cell_average",
     "coarse_fem_solution",
     "create_coarse_mesh",

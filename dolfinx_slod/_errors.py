@@ -26,5 +26,9 @@ class NegativeFormError(SLODError):
     """The form is negative on most cells, so the caller may try again with ``-a``."""
 
 
+class IndefiniteError(SLODError):
+    """The form is not positive definite as a whole."""
+
+
 class SLODWarning(UserWarning):
     """A computation is slow, or its result may be inaccurate. The message says what to do."""

@@ -18,8 +18,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 _MOST_FACTORS = 32
 _ONE = ufl.as_ufl(1.0)
 _VARYING = (classes.Argument, classes.GeometricQuantity, classes.Derivative)
-# Operators that are linear in their operands taken together.
-_LINEAR = (
+#: Operators that are linear in their operands taken together.
+LINEAR = (
     *(classes.Sum, classes.ListTensor, classes.Indexed, classes.IndexSum, classes.ComponentTensor),
     *(classes.Grad, classes.Conj, classes.Real, classes.Variable),
 )
@@ -57,7 +57,7 @@ def cell_factors(integrand: Expr) -> list[Expr] | None:
         parts = [own for own in map(factors, e.ufl_operands) if own is not None]
         if len(parts) < len(e.ufl_operands):
             return None
-        if isinstance(e, _LINEAR):
+        if isinstance(e, LINEAR):
             return [factor for own in parts for factor in own]
         if isinstance(e, classes.Product):
             return [left * right for left, right in product(*parts)]

@@ -34,9 +34,12 @@ class Subdomains:
 
 
 class Snapshot:
-    """A copy of the coefficients, constants, subdomains and coordinates that forms depend on."""
+    """A copy of the coefficients, constants, subdomains and coordinates that forms depend on.
 
-    def __init__(self, mesh: Mesh, forms: Sequence[ufl.Form]) -> None:
+    The constants in ``ignored`` are left out.
+    """
+
+    def __init__(self, mesh: Mesh, forms: Sequence[ufl.Form], ignored: Sequence = ()) -> None:
         self._mesh = mesh
         # A form with entity maps may integrate over another mesh.
         others = {domain for form in forms for domain in form.ufl_domains()} - {mesh.ufl_domain()}
@@ -45,7 +48,8 @@ class Snapshot:
         self._functions = {
             id(f): (f, f.x.array.copy()) for form in forms for f in form.coefficients()
         }
-        self._constants = [(c, np.array(c.value)) for form in forms for c in form.constants()]
+        watched = (c for form in forms for c in form.constants() if id(c) not in map(id, ignored))
+        self._constants = [(c, np.array(c.value)) for c in watched]
         self._subdomains = Subdomains(forms)
 
     def mesh_moved(self) -> bool:

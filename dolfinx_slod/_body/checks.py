@@ -1,7 +1,7 @@
 """Checks on meshes, spaces, forms and supports, made before any work starts."""
 
 from collections.abc import Iterable
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from mpi4py import MPI
@@ -31,6 +31,12 @@ def check_between(name: str, value: object, low: float, high: float) -> None:
     """Refuse anything but a number strictly between the bounds."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         raise SLODError(f"{name} must be a number between {low:g} and {high:g}, not {value!r}.")
+
+
+def check_count(name: str, value: object) -> None:
+    """Refuse anything but a positive integer."""
+    if not isinstance(value, Integral) or value < 1:
+        raise SLODError(f"{name} must be a positive integer, not {value!r}.")
 
 
 def check_mesh(mesh: object) -> None:

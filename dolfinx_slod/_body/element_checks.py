@@ -42,17 +42,30 @@ _FAULTS = {
     ),
     kernels.INDEFINITE: (
         "The form is indefinite: some deformation has negative stiffness in {where}. It must be "
-        "positive definite: check that -1 < ν < 0.5, and the sign of each term."
+        "positive definite: check that -1 < ν < 0.5, and the sign of each term. A prestress or a "
+        "tangent needs LinearProblem without a coarse space, or a ReducedSpace."
     ),
 }
+_AS_A_WHOLE = (
+    "The form is indefinite, or singular, as a whole: some deformation has negative stiffness in "
+    "{where}, and the rest does not make up for it. Check that -1 < ν < 0.5, the sign of each "
+    "term, and the supports; and keep a prestress under the buckling load."
+)
 _ROUND_OFF = 1e-10  # The relative error that an element matrix is forgiven.
 # Two kernels for one form may differ by this much, where coordinates are far larger than a cell.
 _MISMATCH = 1e-7
 _TINY = np.finfo(float).tiny ** 0.5
 
 
-def check_elements(body: Body, elements: ElementMatrices) -> None:
-    """Refuse element matrices that are not symmetric and positive semidefinite."""
+def check_elements(body: Body, elements: ElementMatrices, as_whole: bool = False) -> str:
+    """Refuse element matrices that are not symmetric and positive semidefinite.
+
+    With ``as_whole`` they may be indefinite, as those of a tangent are, if their diagonal is
+    positive, as that of every sound material is.
+
+    Returns:
+        If some are indefinite, the message with which to refuse a form that is so as a whole.
+    """
     comm = body.comm
     verdicts = kernels.classify_elements(elements.table, _ROUND_OFF)[elements.kinds]
     counts = comm.allreduce(np.bincount(verdicts, minlength=1 + len(_FAULTS)))
@@ -65,7 +78,10 @@ def check_elements(body: Body, elements: ElementMatrices) -> None:
         if counts[verdict]:
             first = _first(body, body.midpoints[elements.cells[verdicts == verdict]])
             cells = "the cell" if counts[verdict] == 1 else f"{counts[verdict]} cells, the first"
+            if as_whole and verdict == kernels.INDEFINITE:
+                return _AS_A_WHOLE.format(where=f"{cells} at {first}")
             raise SLODError(message.format(where=f"{cells} at {first}"))
+    return ""
 
 
 def may_be_indefinite(body: Body, elements: ElementMatrices) -> bool:

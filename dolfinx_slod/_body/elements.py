@@ -59,6 +59,7 @@ class ElementMatrices:
         kinds: The kind of each cell.
         scales: The positive factor of each cell's matrix, as when each has a modulus of its own.
         witness: The form, once the matrices have been checked against it.
+        doubt: If some are indefinite, the message with which to refuse a sum that is so too.
     """
 
     cells: NDArray
@@ -66,6 +67,7 @@ class ElementMatrices:
     kinds: NDArray
     scales: NDArray
     witness: Witness | None = None
+    doubt: str = ""
 
     def __getitem__(self, which: Any) -> NDArray:
         return self.table[self.kinds[which]] * self.scales[which, None, None, None, None]

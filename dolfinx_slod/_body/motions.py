@@ -33,7 +33,7 @@ from dolfinx_slod._body.elements import ElementMatrices
 from dolfinx_slod._body.geometry import describe_point
 from dolfinx_slod._body.null_space import OpenMotions
 from dolfinx_slod._body.vectors import free_dofs, supports_on
-from dolfinx_slod._errors import SLODError
+from dolfinx_slod._errors import IndefiniteError, SLODError
 from dolfinx_slod._kernels.elements import add_affine_energies
 from dolfinx_slod._kernels.hashing import generic_vectors
 from dolfinx_slod._parallel.comm import any_rank, collective
@@ -82,11 +82,13 @@ class Motions:
 
     def __init__(self, body: Body, elements: ElementMatrices, may_float: bool) -> None:
         self._body, self._may_float = body, may_float
-        self.grounded = any_rank(body.comm, is_grounded(elements.table).any())
+        feels = _resists_shifts if elements.doubt else is_grounded
+        self.grounded = any_rank(body.comm, feels(elements.table).any())
         elements = _without_penalties(body, elements)
         shifts, turns = translations(body.dim, body.bs), _unfelt_rotations(body, elements)
-        further = _further_motions(body, elements, np.column_stack([shifts, *turns]))
-        self.slow = np.column_stack([shifts, *turns, further])
+        self.slow = np.column_stack([shifts, *turns])
+        if not elements.doubt:
+            self.slow = np.column_stack([self.slow, _further_motions(body, elements, self.slow)])
         self.cheap = repeating(body, self.slow)
         self.cells_wrinkle = any_rank(body.comm, _free_modes(elements) > self.slow.shape[1])
         self.open = shifts[:, :0]
@@ -111,6 +113,8 @@ class Motions:
         piece = _loose_piece(contacts, fields * (energies[:, None] <= NO_ENERGY))
         if piece is None:
             return True
+        if elements.doubt and energies[piece].min() < -_NEXT_TO_NO_ENERGY:
+            raise IndefiniteError(elements.doubt)
         remedy = "Add supports that stop every rigid translation and rotation, or pass free=True;"
         remedy = "A free body must move as one:" if self._may_float else remedy + " and"
         raise SLODError(
@@ -140,6 +144,12 @@ def is_grounded(elements: NDArray) -> NDArray:
     """Whether each element resists a translation, as an elastic support does."""
     translation, diagonal = _translation_energies(elements)
     return translation > _NEXT_TO_NO_ENERGY * diagonal
+
+
+def _resists_shifts(elements: NDArray) -> NDArray:
+    """The same for indefinite elements, in which a translation without energy can cause forces."""
+    forces = np.abs(np.einsum("eijkl->eikl", elements)).sum(axis=(1, 2, 3))
+    return forces > _NEXT_TO_NO_ENERGY * np.einsum("eiikk->e", elements)
 
 
 def _translation_energies(elements: NDArray) -> NDArray:

@@ -82,6 +82,12 @@ def require_finite(V: fem.FunctionSpace, values: NDArray, name: str) -> None:
         raise SLODError(f"{name} has NaN or infinite values. Check its coefficients and data.")
 
 
+def require_unknowns(V: fem.FunctionSpace, free: NDArray) -> None:
+    """Refuse a problem that has no free dof on any rank."""
+    if not any_rank(V.mesh.comm, free.any()):
+        raise SLODError("Every dof has a Dirichlet condition, so there is nothing to solve.")
+
+
 class LoadSum:
     """One load or a sum of several: checked and compiled once, and assembled on demand.
 

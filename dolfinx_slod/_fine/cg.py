@@ -25,6 +25,10 @@ NOTHING_HIDDEN = 1e-2
 _MARGIN = 0.5
 
 
+class CurvatureError(ConvergenceError):
+    """A field has been met whose energy is not positive."""
+
+
 class System(Protocol):
     """A symmetric operator that is positive on the fields which a preconditioner returns."""
 
@@ -96,7 +100,7 @@ class ConjugateGradients:
             return
         assert image is not None
         if not (curvature := self._fine.dot(self.direction, image)) > 0:
-            raise _breakdown()
+            raise _breakdown(CurvatureError)
         self._alphas.append(alpha := self.rho / curvature)
         mix_into(self.u, 1.0, self.direction, alpha)
         mix_into(image, -alpha, self.residual, 1.0)
@@ -176,8 +180,8 @@ def _on_each(operator: Operator, vectors: list[NDArray]) -> Vectors:
     return operator(vectors) if len(vectors) > 1 else [*map(operator, vectors)]
 
 
-def _breakdown() -> ConvergenceError:
-    return ConvergenceError(
+def _breakdown(kind: type[ConvergenceError] = ConvergenceError) -> ConvergenceError:
+    return kind(
         "CG broke down: the fine system, or the coarse solve, is not positive definite to working "
         "precision. Check the supports, keep the contrast under 1e9, and solve the coarse system "
         "directly."

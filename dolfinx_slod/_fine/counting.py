@@ -20,7 +20,7 @@ def modes_under(K: MatrixOperator, M: MatrixOperator, omega: float, least: float
     """Their number, mostly to 20 % or ten modes; under ``least``, more roughly. Collective."""
     # Where the body is all mass, the stiffness alone would scale it badly.
     scale = K.free / np.sqrt(np.where(K.free, K.diagonal + omega**2 * M.diagonal, 1.0))
-    unknowns = K.comm.allreduce(int(np.sum(K.free & K.periodic.is_master)))
+    unknowns = K.unknowns
     vector = K.periodic.average(K.body.noise(0)) * K.free
     last, diagonal, beside = 0 * vector, [], [np.sqrt(K.dot(vector, vector))]
     while True:

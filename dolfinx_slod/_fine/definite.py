@@ -12,10 +12,11 @@ from dolfinx_slod._fine.cg import NOTHING_HIDDEN, ConjugateGradients, Equations
 from dolfinx_slod._fine.checked_cg import CheckedCG
 from dolfinx_slod._fine.operator import MatrixOperator
 
-# A missed mode would be a wrong answer, not just a poor estimate, so CG goes this much further.
-_SURER = 1e-2
+#: A missed mode would be a wrong answer, not just a poor estimate, so CG goes this much further.
+SURER = 1e-2
 # The steps after which a test is given up: with a good preconditioner, and with Jacobi's.
 _MOST_STEPS, _MOST_JACOBI_STEPS = 400, 20_000
+_ABOVE = 1.2  # A bound on a quotient keeps this far from it, or its test would be slow.
 
 
 def floor_outside(
@@ -40,8 +41,28 @@ def floor_outside(
     test = ConjugateGradients(
         system, lambda r: outside(cg.precondition(r)), A.rough_load(), deferred=True
     )
-    passed = _converges(test, cg.cycle.gain, _MOST_STEPS)
+    passed = _converges(test, cg.cycle.gain)
     return min(float(test.ritz_values()[0]), 1.0) if passed else 0.0, test.direction
+
+
+def largest_quotient(cg: CheckedCG, B: MatrixOperator, sign: float) -> float:
+    """A positive t for which ``t K - sign B`` is shown to be definite; nearly the least."""
+    K = cg.fine
+    if not all(map(B.is_free_of_forces, K.null.motions)):
+        return np.inf
+
+    def quotient(u: NDArray) -> float:
+        return sign * K.dot(u, B.apply(u)) / K.dot(u, K.apply(u))
+
+    def test_of(t: float) -> ConjugateGradients:
+        system = Equations(lambda u: K.apply(u) - sign / t * B.apply(u), K.effective, K.dot)
+        return ConjugateGradients(system, cg.precondition, K.rough_load())
+
+    first = quotient(cg.precondition(K.rough_load()))
+    bound = max(first, abs(first) * (_ABOVE - 1)) or B.unit / K.unit
+    while bound < np.inf and not _converges(test := test_of(_ABOVE * bound), cg.cycle.gain):
+        bound = max(_ABOVE * bound, quotient(test.direction))
+    return _ABOVE * bound
 
 
 def is_indefinite(A: MatrixOperator, slack: float) -> bool:
@@ -54,9 +75,9 @@ def is_indefinite(A: MatrixOperator, slack: float) -> bool:
     return not _converges(test, 1.0, _MOST_JACOBI_STEPS) and test.steps < _MOST_JACOBI_STEPS
 
 
-def _converges(test: ConjugateGradients, gain: float, max_steps: int) -> bool:
+def _converges(test: ConjugateGradients, gain: float, max_steps: int = _MOST_STEPS) -> bool:
     try:
-        while test.rho > _SURER * NOTHING_HIDDEN * gain:
+        while test.rho > SURER * NOTHING_HIDDEN * gain:
             if test.steps == max_steps:
                 return False
             test.step()

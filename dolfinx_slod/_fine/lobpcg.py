@@ -31,6 +31,7 @@ class ModeBlock:
         cg: The solver of the stiffness, which must be definite.
         mass: The mass.
         size: The most pairs that are kept.
+        signed: Whether the mass may be indefinite. Negative values then follow the positive ones.
 
     Attributes:
         values: The ascending Ritz values.
@@ -38,8 +39,10 @@ class ModeBlock:
             those of their residuals in the preconditioner.
     """
 
-    def __init__(self, cg: CheckedCG, mass: MatrixOperator, size: int) -> None:
-        self.cg, self._mass, self.size = cg, mass, size
+    def __init__(
+        self, cg: CheckedCG, mass: MatrixOperator, size: int, signed: bool = False
+    ) -> None:
+        self.cg, self._mass, self.size, self._signed = cg, mass, size, signed
         # The modes, then their last changes; and in the last third, further directions.
         self._rows = np.empty((3 * size, len(mass.free)))
         self.values, self._changes, self.grams = np.zeros(0), np.zeros((0, 0)), np.zeros((3, 0, 0))
@@ -102,7 +105,7 @@ class ModeBlock:
         found = None
         if A.comm.rank == 0:
             energy, inertia = _from_lower(grams)
-            found = _ritz_pairs(energy, inertia, count, self.size, moving)
+            found = _ritz_pairs(energy, inertia, count, self.size, moving, self._signed)
         inverses, self._changes, weights = A.comm.bcast(found)
         combine_in_place(self._rows, weights)
         self.values = 1 / inverses
@@ -134,7 +137,7 @@ def bottom_modes(bottom: Bottom, mass: FineOperator, count: int) -> NDArray | No
 
 
 def _ritz_pairs(
-    energy: NDArray, inertia: NDArray, old: int, size: int, moving: NDArray
+    energy: NDArray, inertia: NDArray, old: int, size: int, moving: NDArray, signed: bool = False
 ) -> tuple[NDArray, NDArray, NDArray]:
     """The largest 1/λ; the mass matrix of the changes; and the weights of both, as rows.
 
@@ -144,7 +147,9 @@ def _ritz_pairs(
     axes = orthonormalising(energy, _DEPENDENT, old)
     inverses, mixtures = np.linalg.eigh(axes @ inertia @ axes.T)
     inverses, mixtures = inverses[::-1], mixtures[:, ::-1]
-    count = min(size, int(np.sum(inverses > MASSLESS * inverses.max(initial=0.0))))
+    zero = MASSLESS * np.abs(inverses).max(initial=0.0)
+    count = min(size, len(inverses) if signed else int(np.sum(inverses > zero)))
+    inverses = np.where(signed & (np.abs(inverses) <= zero), -zero, inverses)
     changes = mixtures[old:, count:].T @ mixtures[old:, moving[moving < count]]
     changes = np.linalg.qr(changes)[0]
     weights = np.hstack([mixtures[:, :count], mixtures[:, count:] @ changes]).T @ axes

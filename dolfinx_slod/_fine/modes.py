@@ -27,11 +27,11 @@ _EPS = np.finfo(float).eps
 # Spare modes keep a gap above the last one: this share of those wanted, but at least so many.
 _SPARE_SHARE, _FEWEST_SPARE = 0.25, 6
 # Every so many steps, the block is widened if its relative gap is under the second number.
-_PATIENCE, _NARROW = 10, 0.1
+_PATIENCE, NARROW = 10, 0.1
 # A spare mode that lies this many times higher than the last one only adds round-off.
 _FAR = 1e4
 # A pair rests while its own residual takes up less than this share of what it is allowed.
-_AT_REST = 0.1
+AT_REST = 0.1
 # As shares of the noise in an eigenvalue: how far modes are resolved, and what counts as zero.
 _RESOLVED, _ZERO = 1e-3, 1e-2
 # The bounds on the ratio of the last shifted eigenvalue to the first, beyond which it is blurred.
@@ -44,7 +44,7 @@ _NOTICEABLE = 1e-6
 # For the choice of a route: the steps with a factorisation, and the seconds of dense algebra in a
 # step, for each unknown and mode.
 _USUAL_STEPS, _DENSE = 5, 1.5e-7
-_SLOWEST = 1e-3  # A preconditioner with a slower mode would take hundreds of steps.
+SLOWEST = 1e-3  # A preconditioner with a slower mode would take hundreds of steps.
 _OF_ERROR = 0.5  # The bound is pessimistic, so this share of an error measures it well.
 
 
@@ -119,7 +119,7 @@ def lowest_modes(
                 search.restart(search.block.size, search.block.modes)
             if search.is_done():
                 return search.result()
-            if search.missed is not None or (step % _PATIENCE == 0 and search.gap < _NARROW):
+            if search.missed is not None or (step % _PATIENCE == 0 and search.gap < NARROW):
                 search.widen(unknowns)
             else:
                 search.step()
@@ -149,7 +149,7 @@ class _Search:
     ) -> None:
         self.K, self.M, self._solver_for, self.k, self.rtol = K, M, solver_for, k, accuracy.rtol
         self._rough = np.pad(accuracy.rough[:k], (0, max(k - len(accuracy.rough), 0)))
-        self.unknowns = K.comm.allreduce(int(np.sum(K.free & K.periodic.is_master)))
+        self.unknowns = K.unknowns
         self._far_too_high = False
         self.floor: float | None = None
         self.missed: NDArray | None = None
@@ -163,7 +163,7 @@ class _Search:
     def use_shift(self, shift: float) -> None:
         """Change the shift. The block must then be restarted."""
         self.cg, self.shift, self.floor = self._solver_for(shift), shift, None
-        self.cg.sharpen(_SLOWEST)
+        self.cg.sharpen(SLOWEST)
 
     def restart(self, size: int, vectors: NDArray | None) -> None:
         """Start a block from these rows, and fill it up with pseudo-random ones."""
@@ -222,7 +222,7 @@ class _Search:
         """Improve the pairs that have not converged, and the spare ones."""
         block = self.block
         allowed = np.append(self._allowed, np.full(len(block) - self.k, self._allowed[-1]))
-        active = block.grams[2].diagonal() * block.values > _AT_REST * self._floor_used * allowed
+        active = block.grams[2].diagonal() * block.values > AT_REST * self._floor_used * allowed
         block.step(active if active.any() else ~active)
         if len(block) < self.k:
             self._fill()
@@ -241,7 +241,7 @@ class _Search:
         shapes = (mixtures[:, ::-1][:, :k] * np.sqrt(values)).T @ block.modes
         values -= self.shift
         # dolfinx takes gradients before it multiplies, so its energies have far less round-off.
-        doubtful = np.flatnonzero(noise + self._blur > _AT_REST * self.rtol * values)
+        doubtful = np.flatnonzero(noise + self._blur > AT_REST * self.rtol * values)
         if self.K.witness and (blurred := 1 + doubtful.max(initial=-1)):
             energies = [shapes[:blurred] @ self.K.witness.forces(u) for u in shapes[:blurred]]
             energies = self.K.comm.allreduce(np.array(energies))

@@ -25,7 +25,7 @@ _VOTERS, _QUANTILE = 64, 0.8
 _LEAST_SHEAR = 1e-16  # As a share of the bulk energy; it avoids a division by zero.
 # As a share of the stiffness over the mass: far above round-off, and under most eigenvalues.
 _SMALL_SHIFT = 1e-9
-_SKEW = 1e-9  # A skew part under this share of the diagonal is round-off.
+_ROUND_OFF = 1e-9  # A skew part, or a force, under this share of the diagonal is round-off.
 
 
 class MatrixOperator:
@@ -104,6 +104,11 @@ class MatrixOperator:
         return self._blocks_of(self.folded()) if self.periodic else self.blocks
 
     @cached_property
+    def unknowns(self) -> int:
+        """The number of dofs that are neither held nor periodic copies."""
+        return self.comm.allreduce(int(np.sum(self.free & self.periodic.is_master)))
+
+    @cached_property
     def unit(self) -> float:
         """The largest entry of the diagonal."""
         return self.largest(self.diagonal) or 1.0
@@ -149,7 +154,12 @@ class MatrixOperator:
         """Whether two rough fields do the same work on each other's forces."""
         u, v = self.body.noise(1), self.body.noise(2)
         skew = self.dot(u, self.multiply(v)) - self.dot(v, self.multiply(u))
-        return abs(skew) <= _SKEW * np.sqrt(self.dot(self.diagonal, self.diagonal))
+        return abs(skew) <= _ROUND_OFF * np.sqrt(self.dot(self.diagonal, self.diagonal))
+
+    def is_free_of_forces(self, u: NDArray) -> bool:
+        """Whether a field causes no forces on the free dofs, but for round-off."""
+        forces = self.apply(u) * self.free
+        return self.largest(forces) <= _ROUND_OFF * self.largest(self.diagonal * u)
 
     def energy_norm(self, u: NDArray) -> tuple[float, float]:
         """‖u‖ₐ, and the size under which it cannot be told from that of a rigid motion."""

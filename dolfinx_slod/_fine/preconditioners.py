@@ -58,7 +58,7 @@ def _algebraic(fine: MatrixOperator, motions: NDArray, route: Route, dtype: DTyp
     """GAMG's levels, with the motions as its near null space."""
     set_near_nullspace(A := fine.held(), list(fine.body.affine(motions).T))
     if fine.null:
-        _raise_diagonal(A, dtype)
+        raise_diagonal(A, dtype)
     solver = CheckedSolver(A, route.options, name="multigrid")
     transfers, matrices = ([], []) if route.by_hand else _levels_of(solver, dtype, 1 / fine.unit)
     if not transfers:
@@ -79,7 +79,7 @@ def _on_half_mesh(
         half = half.coarser
     # PETSc has absolute thresholds for its pivots, so the units are taken out.
     (A := half.galerkin_matrix(fine.elements)).scale(scale)
-    diagonal = _raise_diagonal(A, dtype)
+    diagonal = raise_diagonal(A, dtype)
     if not options.direct:
         set_near_nullspace(A, list(body.affine(motions, half.coordinates).T))
     solver = CheckedSolver(A, options, name="coarse")
@@ -119,7 +119,7 @@ def _open_motions(fine: MatrixOperator, half: HalfMesh, weights: NDArray) -> Ope
     return OpenMotions(fine.comm, motions, np.linalg.solve(gram, motions * weights))
 
 
-def _raise_diagonal(A: PETSc.Mat, dtype: DTypeLike) -> NDArray:
+def raise_diagonal(A: PETSc.Mat, dtype: DTypeLike) -> NDArray:
     """Make a semidefinite matrix definite, and return the diagonal that it had."""
     with destroying(A.getDiagonal()) as diagonal:
         largest, entries = diagonal.max()[1] or 1.0, diagonal.array_r.copy()

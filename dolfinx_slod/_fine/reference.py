@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from numbers import Integral
 
 from petsc4py import PETSc
 
@@ -18,6 +17,7 @@ from dolfinx_slod._body.checks import (
     check_bcs,
     check_between,
     check_cellwise,
+    check_count,
     check_form,
     check_space,
     space_of,
@@ -178,8 +178,7 @@ def fine_modes(
     Returns:
         The ascending eigenvalues ``λ = ω²``, and the modes, which are orthonormal in ``mass``.
     """
-    if not isinstance(k, Integral) or k < 1:
-        raise SLODError(f"The number of modes must be a positive integer, not {k!r}.")
+    check_count("The number of modes", k)
     check_between("rtol", rtol, 0, 1)
     check_space(V := space_of(a))
     for form, name in ((a, "a"), (mass, "mass")):

@@ -21,6 +21,7 @@ from dolfinx_slod._fine.hourglass import refuse_hourglass_modes
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.routes import Work, choose_routes
 from dolfinx_slod._fine.solver import FineSolver
+from dolfinx_slod._fine.whole import ProvingSolver
 from dolfinx_slod._parallel.petsc import lasting_comm
 from dolfinx_slod._parallel.solver import SolverOptions
 
@@ -33,12 +34,19 @@ class FineForm:
         body: The body.
         compiler: The options with which to compile forms.
         may_float: Whether the user has allowed the motions that the supports leave open.
+        as_whole: Whether the form need only be definite as a whole, and not in each cell.
     """
 
     def __init__(
-        self, a: ufl.Form, body: Body, compiler: Compiler = Compiler(), may_float: bool = False
+        self,
+        a: ufl.Form,
+        body: Body,
+        compiler: Compiler = Compiler(),
+        may_float: bool = False,
+        as_whole: bool = False,
     ) -> None:
         self.a, self.body, self.compiler, self._may_float = a, body, compiler, may_float
+        self._as_whole = as_whole
         self.assembler = ElementAssembler(body.V, compiler)
 
     @cached_property
@@ -49,7 +57,11 @@ class FineForm:
     def elements(self, cells: NDArray | None = None, scaled: bool = True) -> ElementMatrices:
         """The checked matrices of some owned cells, or of all; see :class:`ElementAssembler`."""
         cells = self.body.fine_cells if cells is None else cells
-        check_elements(self.body, found := self.assembler.matrices(self.a, cells, scaled=scaled))
+        return self.checked(self.assembler.matrices(self.a, cells, scaled=scaled))
+
+    def checked(self, found: ElementMatrices) -> ElementMatrices:
+        """Element matrices, once they are shown to be sound, and to be those of the form."""
+        found = replace(found, doubt=check_elements(self.body, found, self._as_whole))
         return check_against_dolfinx(self.a, self.body, found, self.compiler)
 
     def system(self, elements: ElementMatrices | None = None) -> "FineSystem":
@@ -57,9 +69,12 @@ class FineForm:
         body, elements = self.body, elements or self.elements()
         motions = Motions(body, elements, self._may_float)
         nearly_free = motions.refuse_mechanisms(elements)
-        refuse_hourglass_modes(body, elements, motions)
         assemble = partial(FineOperator, body, elements, motions.null)
-        return FineSystem(self, Snapshot(body.V.mesh, [self.a]), motions, nearly_free, assemble)
+        system = FineSystem(self, Snapshot(body.V.mesh, [self.a]), motions, nearly_free, assemble)
+        if elements.doubt:
+            return system.proved(elements.doubt)
+        refuse_hourglass_modes(body, elements, motions)
+        return system
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +87,7 @@ class FineSystem:
         motions: The motions that cost little or nothing.
         nearly_free: Whether some motion that is not open has next to no energy.
         assemble: Makes the operator.
+        prover: The solver that has shown it to be definite, if its cells did not.
     """
 
     form: FineForm
@@ -79,6 +95,7 @@ class FineSystem:
     motions: Motions
     nearly_free: bool
     assemble: Callable[[], FineOperator]
+    prover: FineSolver | None = None
 
     @property
     def body(self) -> Body:
@@ -106,13 +123,26 @@ class FineSystem:
         return self.assemble()
 
     def solver(self, work: Work = Work(), options: SolverOptions = SolverOptions()) -> FineSolver:
-        """A new checked CG, on the route that is soonest for this work."""
+        """A checked CG, on the route that is soonest for this work."""
+        if self.prover and work == Work() and not options:
+            return self.prover
         routes = choose_routes(self.operator, self.form.half, options, work)
         return FineSolver(self.operator, self.motions.slow, routes)
 
+    def proved(self, refusal: str) -> "FineSystem":
+        """This system, once it is shown to be definite; or else an error with this message."""
+        operator = self.operator
+        routes = choose_routes(operator, self.form.half, SolverOptions(), Work())
+        (prover := ProvingSolver(operator, self.motions.slow, routes)).prove(refusal)
+        return replace(self.of_operator(operator), prover=prover)
+
+    def of_operator(self, operator: FineOperator) -> "FineSystem":
+        """The system of another operator with the same motions."""
+        return replace(self, assemble=lambda: operator, prover=None)
+
     def plus(self, factor: float, mass: FineOperator) -> "FineSystem":
         """The system whose operator has a multiple of a mass added. It has the same motions."""
-        return replace(self, assemble=lambda: self.operator.plus(factor, mass))
+        return replace(self, assemble=lambda: self.operator.plus(factor, mass), prover=None)
 
     def afresh(self) -> "FineSystem":
         """The system of the present coefficients, if they have left the motions as they were.

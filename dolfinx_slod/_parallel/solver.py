@@ -122,7 +122,7 @@ class SolverOptions:
         if not isinstance(self.prefix, str | None):
             raise SLODError(f"petsc_options_prefix must be a string, not {self.prefix!r}.")
         types = {k: v for k, v in self.complete().items() if k in ("ksp_type", "pc_type")}
-        with destroying(PETSc.KSP().create(MPI.COMM_SELF)) as ksp, _configured(ksp, types, None):
+        with destroying(PETSc.KSP().create(MPI.COMM_SELF)) as ksp, configured(ksp, types, None):
             pass
 
     def _has(self, key: str) -> bool:
@@ -170,7 +170,7 @@ class CheckedSolver:
             self.ksp.setOptionsPrefix(options.prefix or f"dolfinx_slod_{next(_prefixes)}_")
             self.ksp.setOperators(A)
             self.ksp.setTolerances(rtol=_DEFAULT_RTOL, atol=0.0)
-            with _configured(self.ksp, chosen | extra, self.ksp.getOptionsPrefix()):
+            with configured(self.ksp, chosen | extra, self.ksp.getOptionsPrefix()):
                 self.ksp.setUp()
                 self.ksp.getPC().setUpOnBlocks()
             if self._status() not in _SHORT_OF_WORKSPACE:
@@ -311,7 +311,9 @@ def _require_mumps() -> None:
 
 
 @contextmanager
-def _configured(ksp: PETSc.KSP, options: Mapping[str, Any], prefix: str | None) -> Iterator[None]:
+def configured(
+    ksp: PETSc.KSP | PETSc.SNES, options: Mapping[str, Any], prefix: str | None
+) -> Iterator[None]:
     """Hold the options in PETSc's database while ``ksp`` is set up, and leave it as it was."""
     ksp.setOptionsPrefix(prefix or f"dolfinx_slod_{next(_prefixes)}_")
     database = PETSc.Options(ksp.getOptionsPrefix())

@@ -79,6 +79,26 @@ def mass_form(V: fem.FunctionSpace, density: Field = 1, dx: ufl.Measure = ufl.dx
     return as_field(density, V.mesh, "density") * ufl.inner(u, v) * dx
 
 
+def buckling_form(V: fem.FunctionSpace, stress: Field, dx: ufl.Measure = ufl.dx) -> ufl.Form:
+    """Return the form G(u, v) = −∫ (∇u σ) : ∇v dx of :func:`buckling_modes`.
+
+    It is positive under compression, and ``a - G`` is the stiffness of the prestressed body.
+
+    Args:
+        V: The space of displacements.
+        stress: The stress σ under the reference load, such as ``material.stress(uh)``.
+        dx: The measure to integrate with.
+    """
+    (u, v), d = _arguments(V), V.mesh.geometry.dim
+    sigma = as_field(stress, V.mesh, "stress")
+    if u.ufl_shape != (d,) or sigma.ufl_shape != (d, d):
+        raise SLODError(
+            f"Buckling needs a displacement of shape {(d,)} and a stress of shape {(d, d)}, not "
+            f"{u.ufl_shape} and {sigma.ufl_shape}. Use material.stress(uh)."
+        )
+    return -ufl.inner(ufl.grad(u) * sigma, ufl.grad(v)) * dx
+
+
 def _arguments(V: fem.FunctionSpace) -> tuple[ufl.Argument, ufl.Argument]:
     if not isinstance(V, fem.FunctionSpace):
         raise SLODError(f"V must be a dolfinx function space, not a {type(V).__name__}.")

@@ -15,7 +15,7 @@ from dolfinx_slod._body.checks import same_space
 from dolfinx_slod._body.vectors import LoadSum
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._fine.rows import batches
-from dolfinx_slod._fine.system import FineSystem
+from dolfinx_slod._fine.system import FineForm
 from dolfinx_slod._parallel.comm import any_rank
 from dolfinx_slod._parallel.petsc import destroying, owned_rows
 from dolfinx_slod._space.levels import Levels
@@ -45,11 +45,10 @@ class Functionals:
         columns: This rank's rows of the assembled vectors.
     """
 
-    def __init__(self, system: FineSystem, items: FunctionalsLike) -> None:
-        self._comm, self._size = system.comm, system.comm.allreduce(len(system.free))
-        listed = isinstance(items, list | tuple) or hasattr(items, "__next__")
-        blocks = [_columns(system, item) for item in (items if listed else [items])]
-        self.columns = _side_by_side(blocks, len(system.free))
+    def __init__(self, form: FineForm, items: FunctionalsLike) -> None:
+        self._comm, owned = form.body.comm, len(form.body.free)
+        self._size = self._comm.allreduce(owned)
+        self.columns = _side_by_side([_columns(form, item) for item in as_list(items)], owned)
         if any_rank(self._comm, not np.isfinite(self.columns.data).all()):
             raise SLODError("A load or an output is infinite or NaN. Check its coefficients.")
         self._restricted: tuple[object, scipy.sparse.csc_array] | None = None
@@ -100,8 +99,18 @@ class Functionals:
             return owned_rows(product)
 
 
-def _columns(system: FineSystem, item: Any) -> scipy.sparse.csc_array:
-    V = system.body.V
+def as_list(items: FunctionalsLike) -> list:
+    """One item or several, as a list."""
+    return list(items) if isinstance(items, list | tuple) or hasattr(items, "__next__") else [items]
+
+
+def is_fixed(item: FunctionalsLike) -> bool:
+    """Whether an item's values cannot change."""
+    return isinstance(item, _SparseBlock)
+
+
+def _columns(form: FineForm, item: Any) -> scipy.sparse.csc_array:
+    V = form.body.V
     if isinstance(item, Functionals):
         return item.columns
     if isinstance(item, _SparseBlock):
@@ -109,11 +118,11 @@ def _columns(system: FineSystem, item: Any) -> scipy.sparse.csc_array:
             raise SLODError("The points belong to another function space than the form.")
         return item.columns
     if isinstance(item, PETSc.Mat):
-        fits = item.getLocalSize()[0] == len(system.free)
+        fits = item.getLocalSize()[0] == len(form.body.free)
         if any_rank(V.mesh.comm, not (fits and "aij" in item.getType() and item.assembled)):
             raise SLODError("A block of loads must be an assembled AIJ matrix with a row per dof.")
         return owned_rows(item)
-    load = LoadSum(item, V, system.form.compiler, "A load or an output")
+    load = LoadSum(item, V, form.compiler, "A load or an output")
     return scipy.sparse.csc_array(load.assemble()[:, None])
 
 

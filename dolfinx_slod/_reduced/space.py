@@ -16,12 +16,12 @@ from dolfinx_slod._body.checks import check_further_form, require_same
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.element_checks import checked_matrices
 from dolfinx_slod._body.periodic import Axes, parse_axes
-from dolfinx_slod._body.vectors import Load, LoadSum, free_dofs
+from dolfinx_slod._body.vectors import Load, LoadSum, free_dofs, require_unknowns
 from dolfinx_slod._errors import SLODError, StaleSpaceError
 from dolfinx_slod._fine.operator import FineOperator
 from dolfinx_slod._fine.system import FineForm
 from dolfinx_slod._kernels.runtime import building, computing
-from dolfinx_slod._parallel.comm import any_rank, collective, count_before
+from dolfinx_slod._parallel.comm import collective, count_before
 from dolfinx_slod._parallel.petsc import even_share
 from dolfinx_slod._reduced.model import Model
 from dolfinx_slod._space.coarse_space import CoarseSpace, as_prolonged, levels_of, own_coefficients
@@ -75,11 +75,8 @@ class ReducedSpace:
         self.free, self.periodic = options.free, options.periodic
         with building():
             body = Body(V, free_dofs(V, self.bcs), self.periodic)
-            if not any_rank(body.comm, body.free.any()):
-                raise SLODError(
-                    "Every dof has a Dirichlet condition, so there is nothing to solve."
-                )
-            self._model = Model(FineForm(a, body, compiler, self.free).system())
+            require_unknowns(V, body.free)
+            self._model = Model(FineForm(a, body, compiler, self.free, as_whole=True).system())
         self._stiffness: PETSc.Mat | None = None
 
     @property

@@ -28,7 +28,7 @@ def excitation(
 
     Supports that shake act on the relative motion as inertia forces, along each axis.
     """
-    given, comm, bs = Functionals(system, loads), system.comm, system.body.bs
+    given, comm, bs = Functionals(system.form, loads), system.comm, system.body.bs
     with collective(comm):
         if amplitude is not None and not len(given):
             raise SLODError("amplitude needs loads to act on.")
@@ -42,12 +42,12 @@ def excitation(
     if any_rank(comm, not np.array_equal(both, comm.bcast(both))):
         raise SLODError("The amplitudes differ between ranks. Give every rank the same.")
     if factors.shape[1] == 1 and len(given) > 1:
-        given = Functionals(system, given.mixed(np.ones((1, len(given))))[0])
+        given = Functionals(system.form, given.mixed(np.ones((1, len(given))))[0])
     axes, factors = np.flatnonzero(accelerations.any(axis=0)), factors[:, : len(given)]
     if not len(axes):
         return given, factors
     inertia = -mass.multiply(np.tile(np.eye(bs)[axes], len(system.free) // bs))
-    return Functionals(system, [given, *inertia]), np.hstack([factors, accelerations[:, axes]])
+    return Functionals(system.form, [given, *inertia]), np.hstack([factors, accelerations[:, axes]])
 
 
 def _sample(name: str, signal: Signal, points: NDArray, counts: tuple, dtype: type) -> NDArray:

@@ -32,6 +32,7 @@ from dolfinx_slod._body.vectors import (
     dirichlet_data,
     free_dofs,
     num_owned_dofs,
+    require_unknowns,
     set_owned,
 )
 from dolfinx_slod._errors import SLODError, SLODWarning
@@ -70,7 +71,8 @@ class LinearProblem:
     ``rtol``, relative to the largest, or else a warning says so.
 
     Args:
-        a: The bilinear form, positive or negative definite.
+        a: The bilinear form, positive or negative definite. Without a coarse space it need only be
+            so as a whole, as a tangent or a prestressed stiffness is.
         L: A linear form, an assembled vector, or a list of these to be summed.
         bcs: The Dirichlet conditions, on the same dofs as those of ``coarse_space``.
         u: The function to hold the solution; a new one by default.
@@ -145,8 +147,7 @@ class LinearProblem:
         )
         if u is not None and not is_function_in(u, V):
             raise SLODError("u must be a Function in the space of the form.")
-        if not any_rank(self._comm, free_dofs(V, self.bcs).any()):
-            raise SLODError("Every dof has a Dirichlet condition, so there is nothing to solve.")
+        require_unknowns(V, free_dofs(V, self.bcs))
         if P is not None:
             check_form(P, 2, "P", V, mapped=bool(entity_maps))
         self._load = LoadSum(L, V, compiler)
@@ -162,11 +163,10 @@ class LinearProblem:
 
         self._ufl, self._rtol, self._max_iterations = a, rtol, max_iterations
         self._compiler, self._balance, self._subdomains = compiler, Balance(), Subdomains([a])
-        self._source: NoSpace | OwnSpace | GivenSpace
+        self._own = OwnSpace(a, loads, coarse_mesh, options, compiler, self._solver_options)
+        self._source: NoSpace | OwnSpace | GivenSpace = self._own
         if coarse_mesh is None and rtol is not None:
-            self._source = NoSpace(a, loads, options, compiler, self._solver_options)
-        else:
-            self._source = OwnSpace(a, loads, coarse_mesh, options, compiler, self._solver_options)
+            self._source = NoSpace(a, options, compiler, self._solver_options)
         self._axes = None if periodic is None else axes
         if coarse_space is not None:
             self.coarse_space = coarse_space
@@ -195,6 +195,8 @@ class LinearProblem:
                 passed in has not been updated.
         """
         bcs, load, prescribed = self._data()
+        if isinstance(self._source, NoSpace) and self._own.space is not None:
+            self._own.stage(bcs, load, prescribed)  # Whoever has asked for it may still hold it.
         stage = self._source.stage(bcs, load, prescribed)
         terms = partial(size_of_terms, stage.system.body, self._load.loads, self._compiler)
         self._balance.require(stage.system.body, stage.system.null, load[:, None], terms)
@@ -258,9 +260,7 @@ class LinearProblem:
     @property
     def coarse_space(self) -> CoarseSpace:
         """The coarse space. If there is none yet, one is built: that is collective and slow."""
-        source = self._source
-        if isinstance(source, NoSpace):
-            source = source.spare
+        source = self._own if isinstance(self._source, NoSpace) else self._source
         if source.space is None:
             source.stage(*self._data())
         return cast(CoarseSpace, source.space)

@@ -54,7 +54,7 @@ class LoadCases:
         system = model_of(W).system
         check_tolerances(W, rtol=rtol)
         self._W, self._revision, self._rtol = W, W.revision, rtol
-        self._loads = Functionals(system, loads)
+        self._loads = Functionals(system.form, loads)
         if not len(self._loads):
             raise SLODError("There are no loads. Give at least one.")
         Balance().require(system.body, system.null, self._loads.columns)
@@ -84,7 +84,7 @@ class LoadCases:
         check_revision(self._W, self._revision)
         check_tolerances(self._W, tolerance=tolerance, rtol=rtol)
         model, self.error_estimate = model_of(self._W), None
-        loads, probes = self._loads, Functionals(model.system, outputs)
+        loads, probes = self._loads, Functionals(model.system.form, outputs)
         if not len(probes):
             raise SLODError("There are no outputs. Give at least one.")
         with computing():

@@ -3,14 +3,13 @@
 import warnings
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from numbers import Integral
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._body.checks import check_frequencies, is_function_in, require_same
+from dolfinx_slod._body.checks import check_count, check_frequencies, is_function_in, require_same
 from dolfinx_slod._body.vectors import numbered_functions
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
 from dolfinx_slod._fine.counting import modes_under
@@ -60,10 +59,8 @@ def eigenmodes(
         The ascending eigenvalues ``λ = ω²``, and the modes, orthonormal in ``mass``. The rigid
         motions of a free body come first, at zero.
     """
-    if not isinstance(k, Integral) or k < 1:
-        raise SLODError(f"The number of modes must be a positive integer, not {k!r}.")
-    if not isinstance(max_iterations, Integral) or max_iterations < 1:
-        raise SLODError(f"max_iterations must be a positive integer, not {max_iterations!r}.")
+    check_count("The number of modes", k)
+    check_count("max_iterations", max_iterations)
     model, k = model_of(W), int(k)
     require_same(model.system.comm, "the number of modes", (k, max_iterations))
     check_tolerances(W, tolerance=tolerance, rtol=rtol)

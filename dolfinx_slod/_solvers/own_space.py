@@ -86,29 +86,19 @@ class NoSpace:
 
     Attributes:
         sign: Negative if the form is negative definite. The system is of ``sign * a``.
-        spare: Builds a space if the user asks for one. No solve uses it.
     """
 
     witness = None
 
     def __init__(
-        self,
-        a: ufl.Form,
-        loads: Sequence[Load],
-        options: Options,
-        compiler: Compiler,
-        solver_options: SolverOptions,
+        self, a: ufl.Form, options: Options, compiler: Compiler, solver_options: SolverOptions
     ) -> None:
         self._a, self._V, self._options = a, space_of(a), options
         self._compiler, self._solver_options, self.sign = compiler, solver_options, 1.0
         self._stage: Stage | None = None
-        self.spare = OwnSpace(a, loads, None, options, compiler, solver_options)
 
-    def stage(self, bcs: Sequence[fem.DirichletBC], b: NDArray, prescribed: NDArray) -> Stage:
+    def stage(self, bcs: Sequence[fem.DirichletBC], *_: object) -> Stage:
         """The solvers for these supports."""
-        if self.spare.space is not None:
-            # Whoever has asked for the space may still hold it.
-            self.spare.stage(bcs, b, prescribed)
         last, free, form = self._stage, free_dofs(self._V, bcs), None
         if last and not (
             last.system.snapshot.mesh_moved()
@@ -122,7 +112,8 @@ class NoSpace:
 
             def build(a: ufl.Form) -> FineSystem:
                 known = form if form and form.a.equals(a) else None
-                return (known or FineForm(a, body, self._compiler, self._options.free)).system()
+                free = self._options.free
+                return (known or FineForm(a, body, self._compiler, free, as_whole=True)).system()
 
             system, self.sign = _of_either_sign(build, self._a)
             self._stage = Stage(system, system.solver(options=self._solver_options))

@@ -33,7 +33,7 @@ class _Response:
 
     def _values(self, outputs: FunctionalsLike, kind: int) -> NDArray:
         check_revision(self._W, self._revision)
-        functionals = Functionals(model_of(self._W).system, outputs)
+        functionals = Functionals(model_of(self._W).system.form, outputs)
         return self._states.weighed(kind, self._basis.weigh(functionals))
 
     def _functions(self, rows: list[NDArray], *names: str) -> list[fem.Function]:

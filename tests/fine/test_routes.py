@@ -100,7 +100,7 @@ def test_the_level_under_the_fine_one(name, under):
     assert (problem.route, problem.solver.getPC().getType()) == (route, under)
     assert problem.solver.getConvergedReason() > 0
     assert 0 < problem.iterations <= (15 if under == "cholesky" else 100)
-    assert problem._source.spare.space is None
+    assert problem._own.space is None
 
 
 @pytest.mark.three_ranks
