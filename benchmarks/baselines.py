@@ -110,7 +110,7 @@ def free_part(problem, load):
     return b
 
 
-def _eigensolver(problem, k):
+def eigensolver(problem, k):
     K, M = matrix(problem.a, problem.bcs), matrix(problem.mass, problem.bcs, diagonal=0.0)
     # Two thirds of the mass's entries are zeros, which would only slow its products down.
     rows = csr_array(M.getValuesCSR()[::-1], M.size)
@@ -128,7 +128,7 @@ class ShiftAndInvert:
 
     def __init__(self, problem, k):
         start = clock()
-        self._eps = eps = _eigensolver(problem, k)
+        self._eps = eps = eigensolver(problem, k)
         (self.K, self.M), self.assembly, self._history = eps.getOperators(), clock() - start, []
         eps.setTolerances(1e-4)
         eps.setTarget(0.0)
@@ -156,7 +156,7 @@ class ShiftAndInvert:
 def lobpcg(problem, exact, error, limit):
     """The seconds of SLEPc's LOBPCG with GAMG; infinity, once they clearly exceed a limit."""
     start = clock()
-    eps = _eigensolver(problem, len(exact))
+    eps = eigensolver(problem, len(exact))
     tell_rigid_motions(eps.getOperators()[0], problem.V)
     eps.setType("lobpcg")
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)

@@ -73,6 +73,11 @@ def graded(n):
     return _pulled(*_body(100 ** np.random.default_rng(0).random((n, n, n))))
 
 
+def design(n):
+    """A plate of 2n × n cells, with a modulus to be chosen in each; bent."""
+    return _bent(*_body(np.ones((2 * n, n))))
+
+
 def tetrahedra(n, degree=1):
     """The Delaunay tetrahedra of n³ jittered points, with inclusions ten times as stiff; bent."""
     x = np.indices((n + 1,) * 3).reshape(3, -1).T.astype(float)

@@ -14,7 +14,7 @@ from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.elements import ElementAssembler, ElementMatrices, Witness
 from dolfinx_slod._body.geometry import describe_point
 from dolfinx_slod._body.vectors import (
-    apply_action,
+    Action,
     require_finite,
     summed_over_ranks,
     with_ghosts,
@@ -98,13 +98,11 @@ def checked_matrices(
     """The element matrices on all owned cells. They must be finite, but need not be definite."""
     elements = ElementAssembler(body.V, compiler).matrices(a, body.fine_cells, scaled=True)
     require_finite(body.V, elements.table, name)
-    return check_against_dolfinx(a, body, elements, compiler)
+    return check_against_dolfinx(Action(a, compiler), body, elements)
 
 
-def check_against_dolfinx(
-    a: ufl.Form, body: Body, elements: ElementMatrices, compiler: Compiler
-) -> ElementMatrices:
-    """Refuse element matrices whose product with a random vector is not dolfinx's action of ``a``.
+def check_against_dolfinx(action: Action, body: Body, elements: ElementMatrices) -> ElementMatrices:
+    """Refuse element matrices whose product with a random vector is not dolfinx's action.
 
     Only the dofs with all their cells among those given can be compared.
 
@@ -121,7 +119,7 @@ def check_against_dolfinx(
         *(array.reshape(-1, bs) for array in (with_ghosts(V, probe), ours.array, gross.array)),
     )
     elsewhere.array.reshape(-1, bs)[np.delete(nodes, elements.cells, axis=0)] = 1.0
-    gap = np.abs(summed_over_ranks(ours) - apply_action(a, probe, compiler))
+    gap = np.abs(summed_over_ranks(ours) - action(probe))
     gap *= (summed_over_ranks(elsewhere) == 0) / np.maximum(summed_over_ranks(gross), _TINY)
     if any_rank(body.comm, (wrong := ~(gap <= _MISMATCH)).any()):
         raise SLODError(
@@ -130,7 +128,7 @@ def check_against_dolfinx(
             "dx and ds terms with MeshTags, and dP terms without derivatives; or use dolfinx."
         )
     mismatch = body.comm.allreduce(gap.max(initial=0.0), op=MPI.MAX)
-    return replace(elements, witness=Witness(a, compiler, mismatch))
+    return replace(elements, witness=Witness(action, mismatch))
 
 
 def _first(body: Body, points: NDArray) -> str:

@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
+
+from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
@@ -18,7 +21,8 @@ from dolfinx_slod._body.checks import subdomain_data
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.equal_elements import distinct, element_names
 from dolfinx_slod._body.geometry import OFF_GRID, num_owned_cells
-from dolfinx_slod._body.vectors import apply_action, cells_around, with_ghosts
+from dolfinx_slod._body.mixtures import mixed, mixtures
+from dolfinx_slod._body.vectors import Action, apply_action, cells_around, with_ghosts
 from dolfinx_slod._kernels.elements import mix_rows
 from dolfinx_slod._kernels.hashing import scramble
 
@@ -35,18 +39,12 @@ class Witness:
     """A form as dolfinx applies it, with none of our shortcuts and with less round-off.
 
     Attributes:
-        form: The form.
-        compiler: Its options.
+        forces: Gives A u, on the owned dofs.
         mismatch: The most by which our product with a rough field differs, relative to its terms.
     """
 
-    form: ufl.Form
-    compiler: Compiler
+    forces: Action
     mismatch: float
-
-    def forces(self, u: NDArray) -> NDArray:
-        """A u, on the owned dofs."""
-        return apply_action(self.form, u, self.compiler)
 
 
 @dataclass(frozen=True)
@@ -60,6 +58,8 @@ class ElementMatrices:
         scales: The positive factor of each cell's matrix, as when each has a modulus of its own.
         witness: The form, once the matrices have been checked against it.
         doubt: If some are indefinite, the message with which to refuse a sum that is so too.
+        split: The same matrices as sums, if their terms are of far fewer kinds. It lists each cell
+            equally often, and its scales may be negative.
     """
 
     cells: NDArray
@@ -68,6 +68,7 @@ class ElementMatrices:
     scales: NDArray
     witness: Witness | None = None
     doubt: str = ""
+    split: "ElementMatrices | None" = None
 
     def __getitem__(self, which: Any) -> NDArray:
         return self.table[self.kinds[which]] * self.scales[which, None, None, None, None]
@@ -87,6 +88,7 @@ class ElementAssembler:
         self._V, self._compiler = V, compiler
         self._bs = V.dofmap.index_map_bs
         self._broken_spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
+        self._expressions: dict[ufl.Form, tuple[fem.Expression, list[int]] | None] = {}
 
     def matrices(self, a: ufl.Form, cells: NDArray, *, scaled: bool = False) -> ElementMatrices:
         """The element matrices on sorted, owned ``cells``. Equal ones are computed once.
@@ -110,6 +112,13 @@ class ElementAssembler:
                 names, sizes = _proportions(factors, names, shapes)
                 first, kinds = distinct(names)
                 scales = sizes / sizes[first][kinds]
+                if self._are_many(len(first), len(first), shapes[first]):
+                    assemble = partial(self._some_matrices, spread, cells[first])
+                    few, parts, weights = mixtures(factors[first], shapes[first], assemble)
+                    terms = few, parts[kinds].ravel(), (scales[:, None] * weights[kinds]).ravel()
+                    split = ElementMatrices(cells.repeat(parts.shape[1]), *terms)
+                    table = mixed(few, parts, weights)
+                    return ElementMatrices(cells, table, kinds, scales, split=split)
             table = self._spread_matrices(spread, cells[first])
             marks = [springs[first] for springs in marks]
         for springs in marks:
@@ -127,20 +136,17 @@ class ElementAssembler:
         self, a: ufl.Form, cells: NDArray, domains: Mapping[tuple[str, object], NDArray]
     ) -> NDArray | None:
         """The factors θ of :func:`cell_factors`, as [cell, q]; None if the form has none."""
-        mesh, terms = self._V.mesh, []
-        for integral in a.integrals():
-            if (found := cell_factors(integral.integrand())) is None:
-                return None
-            covered = np.zeros(len(self._V.dofmap.list), dtype=bool)
-            for key in _keys(integral):
-                covered[domains[key][:, 0]] = True
-            terms += [(factor, covered[cells]) for factor in found]
-        factors = ufl.as_vector([factor for factor, _ in terms])
-        if not (functions := extract_coefficients(factors)):
+        if a not in self._expressions:
+            self._expressions[a] = _expression_of_factors(a, self._V.mesh.comm)
+        if (found := self._expressions[a]) is None:
             return None
-        point = functions[0].function_space.element.interpolation_points
-        values = fem.Expression(factors, point, mesh.comm).eval(mesh, cells.astype(np.int32))
-        covered = np.column_stack([marks for _, marks in terms])
+        expression, counts = found
+        values = expression.eval(self._V.mesh, cells.astype(np.int32))
+        covered = np.zeros((len(self._V.dofmap.list), len(counts)), dtype=bool)
+        for marks, integral in zip(covered.T, a.integrals(), strict=True):
+            for key in _keys(integral):
+                marks[domains[key][:, 0]] = True
+        covered = covered[cells].repeat(counts, axis=1)
         return np.where(covered, values.reshape(covered.shape), 0.0)
 
     def _springs(self, a: ufl.Form) -> NDArray:
@@ -149,6 +155,9 @@ class ElementAssembler:
         shifts = np.tile(np.eye(self._bs), len(sharers) // self._bs)
         columns = [with_ghosts(V, apply_action(a, u, self._compiler) / sharers) for u in shifts]
         return np.column_stack(columns).reshape(-1, self._bs, self._bs)
+
+    def _some_matrices(self, a: ufl.Form, cells: NDArray, some: NDArray) -> NDArray:
+        return self._spread_matrices(a, cells[some])
 
     def _spread_matrices(self, a: ufl.Form, cells: NDArray) -> NDArray:
         space = self._broken_space(self._V.value_shape)
@@ -257,6 +266,18 @@ class ElementAssembler:
                 marked = np.intersect1d(marked, exterior_facet_indices(topology))
         integral_type = fem.IntegralType[kind]
         return fem.compute_integration_domains(integral_type, topology, marked).reshape(-1, width)
+
+
+def _expression_of_factors(a: ufl.Form, comm: MPI.Comm) -> tuple[fem.Expression, list[int]] | None:
+    """The compiled factors of all integrals, and the number that each has."""
+    found = [cell_factors(integral.integrand()) for integral in a.integrals()]
+    if len(lists := [own for own in found if own is not None]) < len(found):
+        return None
+    factors = ufl.as_vector([factor for own in lists for factor in own])
+    if not (functions := extract_coefficients(factors)):
+        return None
+    point = functions[0].function_space.element.interpolation_points
+    return fem.Expression(factors, point, comm), [*map(len, lists)]
 
 
 def _proportions(factors: NDArray, names: NDArray, shapes: NDArray) -> tuple[NDArray, NDArray]:

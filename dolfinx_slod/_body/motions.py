@@ -172,7 +172,8 @@ def _without_penalties(body: Body, elements: ElementMatrices) -> ElementMatrices
         return elements
     sizes = trace[elements.kinds] * elements.scales
     cap = body.comm.allreduce(sizes[~springs[elements.kinds]].max(initial=0.0), op=MPI.MAX)
-    return replace(elements, scales=elements.scales / np.maximum(sizes / (cap or np.inf), 1.0))
+    scales = elements.scales / np.maximum(sizes / (cap or np.inf), 1.0)
+    return replace(elements, scales=scales, split=None)
 
 
 def repeating(body: Body, motions: NDArray) -> NDArray:

@@ -1,6 +1,7 @@
 """Fine vectors: loads, Dirichlet data and nodal values."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from petsc4py import PETSc
@@ -187,10 +188,27 @@ def right_hand_side(
     return b.array[: len(load)].copy()
 
 
+class Action:
+    """A u, with no matrix, as dolfinx's action of a form. The faster way if u is dense."""
+
+    def __init__(self, a: ufl.Form, compiler: Compiler) -> None:
+        self._a, self._compiler = a, compiler
+
+    def __call__(self, owned: NDArray) -> NDArray:
+        """The product, for the present coefficients. Collective."""
+        u, load = self._parts
+        set_owned(u, owned)
+        return load.assemble(checked=False)
+
+    @cached_property
+    def _parts(self) -> tuple[fem.Function, LoadSum]:
+        u = fem.Function(self._a.arguments()[1].ufl_function_space())
+        return u, LoadSum(ufl.action(self._a, u), u.function_space, self._compiler)
+
+
 def apply_action(a: ufl.Form, owned: NDArray, compiler: Compiler) -> NDArray:
-    """A u, with no matrix, as dolfinx's action of the form. The faster way if u is dense."""
-    u = set_owned(fem.Function(a.arguments()[1].ufl_function_space()), owned)
-    return summed_over_ranks(fem.assemble_vector(compiler.compile(ufl.action(a, u))))
+    """One product of an :class:`Action`."""
+    return Action(a, compiler)(owned)
 
 
 def summed_over_ranks(vector: la.Vector) -> NDArray:

@@ -27,6 +27,7 @@ from dolfinx_slod._parallel.ghosts import Ghosts
 _WIDTHS = (16, 4, 1)
 # Elements are left unsummed if that saves most of the memory, for at most this much more work.
 _MORE_WORK = 2.5
+_IN_CACHE = 64  # So many element matrices are looked at together.
 
 
 def panels_for(count: int, shared: bool = True) -> Iterator[tuple[slice, int]]:
@@ -77,7 +78,8 @@ class BlockMatrix:
         bs, width, ghosts = table.shape[-1], nodes.shape[1], Ghosts(comm, owned, nodes)
         nodes = ghosts.local(nodes)
         # A mass treats all components alike. Other tables mostly show at once that they do not.
-        if all(np.array_equal(t, t[..., :1, :1] * np.eye(bs)) for t in (table[:1], table)):
+        pieces = (table[k : k + _IN_CACHE] for k in range(0, len(table), _IN_CACHE))
+        if all(np.array_equal(t, t[..., :1, :1] * np.eye(bs)) for t in pieces):
             table = table[..., :1, :1]
         ends, around = elements_around(nodes, owned)
         names = scramble(scramble(kinds) ^ scales.view(np.uint64))

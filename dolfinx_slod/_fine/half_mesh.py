@@ -121,18 +121,21 @@ class HalfMesh:
 
         That depends only on the cell's matrix, its place in its parent, and which dofs are held.
         """
-        body, count = self.body, len(elements.cells)
+        body, elements = self.body, elements.split or elements
         free = with_ghosts(body.V, body.free).reshape(-1, body.bs) > 0
-        names = scramble(elements.kinds.astype(np.int64) * len(self.shapes) + self.places[:count])
+        nodes, places = body.cell_nodes[elements.cells], self.places[elements.cells]
+        names = scramble(elements.kinds.astype(np.int64) * len(self.shapes) + places)
         marks = (~free @ scramble(np.arange(body.bs)))[:, None]
-        mix_rows(names, marks, body.cell_nodes)
+        mix_rows(names, marks, nodes)
         first, kinds = distinct(names)
-        arrays = elements.kinds[first], self.shapes, self.places[first]
-        table = restricted_matrices(elements.table, *arrays, free[body.cell_nodes[first]])
+        arrays = elements.kinds[first], self.shapes, places[first]
+        table = restricted_matrices(elements.table, *arrays, free[nodes[first]])
         # The children of a parent follow each other, and so are added in one go.
-        order = self._by_parent
-        return self.corners[order], ElementMatrices(
-            order, table, kinds[order], elements.scales[order]
+        each = len(nodes) // max(len(body.fine_cells), 1)
+        order = (each * self._by_parent[:, None] + np.arange(each)).ravel()
+        cells = elements.cells[order]
+        return self.corners[cells], ElementMatrices(
+            cells, table, kinds[order], elements.scales[order]
         )
 
     def galerkin_matrix(self, elements: ElementMatrices) -> PETSc.Mat:

@@ -216,7 +216,7 @@ class FineOperator(MatrixOperator):
         sizes = np.einsum("eiikk->ei", elements.table)
         own = sizes.max(axis=1, initial=0.0)[elements.kinds] * elements.scales
         means = with_ghosts(body.V, self.diagonal / cells_around(body.V)).reshape(-1, body.bs)
-        ratios = means.sum(axis=1)[body.cell_nodes[:, 0]] / own
+        ratios = means.sum(axis=1)[body.cell_nodes[:, 0]] / np.where(own > 0, own, np.inf)
         contrast = self.comm.allreduce(ratios.max(initial=1.0), op=MPI.MAX)
         return contrast, bulk_ratio(body, elements)
 
@@ -231,6 +231,8 @@ class FineOperator(MatrixOperator):
 
     def _summed(self, numbers: NDArray) -> BlockMatrix:
         index_map, nodes, elements = self._parts
+        if elements.split:
+            nodes, elements = nodes[elements.split.cells], elements.split
         return BlockMatrix.of_elements(self.comm, index_map.size_local, numbers[nodes], elements)
 
     def _as_aij(self) -> PETSc.Mat:

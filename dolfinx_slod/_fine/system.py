@@ -16,6 +16,7 @@ from dolfinx_slod._body.element_checks import check_against_dolfinx, check_eleme
 from dolfinx_slod._body.elements import ElementAssembler, ElementMatrices
 from dolfinx_slod._body.motions import Motions
 from dolfinx_slod._body.null_space import OpenMotions
+from dolfinx_slod._body.vectors import Action
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.hourglass import refuse_hourglass_modes
 from dolfinx_slod._fine.operator import FineOperator
@@ -46,7 +47,7 @@ class FineForm:
         as_whole: bool = False,
     ) -> None:
         self.a, self.body, self.compiler, self._may_float = a, body, compiler, may_float
-        self._as_whole = as_whole
+        self._as_whole, self._action = as_whole, Action(a, compiler)
         self.assembler = ElementAssembler(body.V, compiler)
 
     @cached_property
@@ -62,7 +63,7 @@ class FineForm:
     def checked(self, found: ElementMatrices) -> ElementMatrices:
         """Element matrices, once they are shown to be sound, and to be those of the form."""
         found = replace(found, doubt=check_elements(self.body, found, self._as_whole))
-        return check_against_dolfinx(self.a, self.body, found, self.compiler)
+        return check_against_dolfinx(self._action, self.body, found)
 
     def system(self, elements: ElementMatrices | None = None) -> "FineSystem":
         """The system of the present coefficients, whose element matrices may be given."""

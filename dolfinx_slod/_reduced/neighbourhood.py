@@ -82,6 +82,17 @@ class Neighbourhood:
         self, weights: NDArray, supports: list[int], derivatives: bool, rtol: float
     ) -> tuple[NDArray, NDArray]:
         """The factors of the fields, as in :class:`Solutions`, and each solution's error bound."""
+        try:
+            return self._grown(weights, supports, derivatives, rtol)
+        except RoundOffError as error:
+            raise RoundOffError(
+                f"rtol={rtol:g} cannot be reached for some sample, as round-off hides its softest "
+                "deformations. Use a larger rtol, or a lower contrast."
+            ) from error
+
+    def _grown(
+        self, weights: NDArray, supports: list[int], derivatives: bool, rtol: float
+    ) -> tuple[NDArray, NDArray]:
         cases = [rtol, *[_OF_SUPPORTS] * len(supports), *[rtol] * (weights.shape[1] - 1)]
         least, tries = self._comparison.bounds(weights)[0][:, None], Counter[tuple]()
         with counter(self._system.comm, "Growing the basis", " solutions") as bar:
@@ -111,7 +122,7 @@ class Neighbourhood:
                     self._add_solution(weights[worst[0]], solutions, worst, aim)
                     bar.update()
                 else:
-                    raise _round_off(rtol)
+                    raise RoundOffError("Further solutions do not lower the bound.")
 
     def field(self, factors: NDArray) -> NDArray:
         """The sum of the fields with these factors, or with each row of them."""
@@ -226,11 +237,4 @@ class Neighbourhood:
             with self._problem.parameters.at(weights[1:]):
                 gap = K.effective(K.apply(u) - witness.forces(u))
             if K.dot(gap, cg.precondition(gap)) > most**2:
-                raise _round_off(most / norm)
-
-
-def _round_off(rtol: float) -> RoundOffError:
-    return RoundOffError(
-        f"rtol={rtol:.0e} cannot be reached for some sample, as round-off hides its softest "
-        "deformations. Use a larger rtol, or a lower contrast."
-    )
+                raise RoundOffError("The matrix differs too much from the form.")

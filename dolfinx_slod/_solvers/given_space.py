@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from dolfinx_slod._body.checks import same_space
 from dolfinx_slod._body.elements import Witness
-from dolfinx_slod._body.vectors import apply_form, free_dofs
+from dolfinx_slod._body.vectors import Action, apply_form, free_dofs
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._kernels.hashing import generic_vectors
 from dolfinx_slod._parallel.comm import any_rank
@@ -50,7 +50,7 @@ class GivenSpace:
         self._forms = None if a is W.a else (compiled, compiler.compile(W.a))
         self.stage(bcs)
         self.witness = (
-            None if a.equals(W.a) else Witness(a if self.sign > 0 else -a, compiler, _RTOL)
+            None if a.equals(W.a) else Witness(Action(a if self.sign > 0 else -a, compiler), _RTOL)
         )
 
     def stage(self, bcs: Sequence[fem.DirichletBC], *_: object) -> Stage:

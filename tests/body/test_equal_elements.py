@@ -8,7 +8,7 @@ from dolfinx import fem
 import dolfinx_slod as slod
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.elements import ElementAssembler
-from problems import diffusion, tagged
+from problems import diffusion, direct, off, tagged
 
 pytestmark = pytest.mark.serial
 
@@ -38,6 +38,24 @@ def test_what_makes_cells_differ():
     assert kinds(p, p.a) == 3
     p.mesh.geometry.x[np.isclose(p.mesh.geometry.x[:, 0], 0.7), 0] += 1e-10
     assert kinds(p, p.a) >= 5
+
+
+@pytest.mark.parametrize("decades", [2, 18])
+def test_independent_coefficients_are_mixed_to_round_off_in_every_cell(decades):
+    p, rng = diffusion((16, 16)), np.random.default_rng(0)
+    u, v, cells = ufl.TrialFunction(p.V), ufl.TestFunction(p.V), np.arange(256, dtype=np.int32)
+    weak, heat = (p.coefficient.copy() for _ in range(2))
+    weak.x.array[:], heat.x.array[:] = 10 ** (-decades * rng.random((2, 256)))
+    heat.x.array[::3] = 0.0
+    a = (p.coefficient * u.dx(0) * v.dx(0) + weak * u.dx(1) * v.dx(1) + 1e9 * heat * u * v) * ufl.dx
+    assembler = ElementAssembler(p.V, Compiler())
+    found, exact = (assembler.matrices(a, cells, scaled=x) for x in (True, False))
+    assert len(found.split.table) < (100 if decades == 2 else 256)
+    sizes = np.abs(exact[:]).max(axis=(1, 2), keepdims=True)
+    for matrices in (found[:], found.split[:].reshape(256, -1, 4, 4, 1, 1).sum(axis=1)):
+        assert np.abs((matrices - exact[:]) / sizes).max() < 1e-13
+    solution = slod.LinearProblem(a, p.L, bcs=p.bcs).solve()
+    assert off(solution.x.array, direct(a, p.L, bcs=p.bcs).solve().x.array) < 1e-2
 
 
 def test_cells_differ_if_the_form_sees_their_vertices():
