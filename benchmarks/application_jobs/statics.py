@@ -38,7 +38,7 @@ def many_loads(quick):
         # The first solve factorises the coarse matrix, which counts as building.
         build += timed(common.coarse_solve, problem, W)[0]
         restrict, cases = timed(slod.LoadCases, W, loads)
-        evaluate, table = timed(cases.evaluate, outputs, tolerance=None)
+        evaluate, table = timed(cases.evaluate, outputs, warn_above=None)
         with warnings.catch_warnings(action="ignore", category=slod.SLODWarning):
             checked = restrict + timed(cases.evaluate, outputs)[0]
         ours = restrict + evaluate

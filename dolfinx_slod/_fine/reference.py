@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
+from types import EllipsisType
 
 from petsc4py import PETSc
 
@@ -12,6 +14,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from numpy.typing import NDArray
 
 from dolfinx_slod._body.affine import rigid_weights
+from dolfinx_slod._body.balance import Balance, size_of_terms
 from dolfinx_slod._body.body import Body
 from dolfinx_slod._body.checks import (
     check_bcs,
@@ -24,6 +27,7 @@ from dolfinx_slod._body.checks import (
 )
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.element_checks import check_elements, checked_matrices, may_be_indefinite
+from dolfinx_slod._body.periodic import Axes, parse_axes
 from dolfinx_slod._body.vectors import (
     Load,
     LoadSum,
@@ -67,7 +71,9 @@ def fine_solution(
     a: ufl.Form,
     L: Load | Sequence[Load],
     *,
-    bcs: Sequence[fem.DirichletBC] | None,
+    bcs: Sequence[fem.DirichletBC] | EllipsisType | None = ...,
+    free: bool = False,
+    periodic: Axes = None,
     rtol: float = EXACT,
 ) -> fem.Function:
     """Solve on the fine mesh, and check the result.
@@ -78,16 +84,19 @@ def fine_solution(
     Args:
         a: A symmetric positive definite bilinear form.
         L: A linear form, an assembled vector, or a list of these, which is summed.
-        bcs: The Dirichlet conditions.
+        bcs: The Dirichlet conditions. Only a free or periodic body may leave them out.
+        free: As for :class:`LinearProblem`.
+        periodic: As for :class:`LinearProblem`.
         rtol: The relative error, in the energy norm, at which CG stops.
 
     Returns:
         The solution, in the space of ``a``.
     """
     V, form = space_of(a), Compiler().compile(a)
-    with collective(V.mesh.comm):
-        bcs = check_bcs(bcs, V, copies=True)
+    bcs, axes = _conditions(V, bcs, free, periodic, copies=True)
     check_between("rtol", rtol, 0, 1)
+    if free or axes:
+        return as_function(V, _without_supports(a, L, bcs, free, axes, rtol), "fine_solution")
     load = LoadSum(L, V, Compiler()).assemble(checked=False)
     if _is_large(V):
         with suppress(SLODError), computing():
@@ -104,6 +113,34 @@ def fine_solution(
     return as_function(V, u, "fine_solution")
 
 
+def _conditions(
+    V: fem.FunctionSpace, bcs: object, free: bool, periodic: Axes, copies: bool = False
+) -> tuple[list[fem.DirichletBC], str]:
+    """The checked supports, and the letters of the periodic axes."""
+    with collective(V.mesh.comm):
+        axes = parse_axes(periodic, V.mesh.geometry.dim)
+        if bcs is ... and not (free or axes):
+            raise TypeError("bcs is missing. Pass the supports, or free=True if there are none.")
+        return check_bcs(None if bcs is ... else bcs, V, copies=copies), axes
+
+
+def _without_supports(
+    a: ufl.Form, L: object, bcs: list[fem.DirichletBC], free: bool, axes: str, rtol: float
+) -> NDArray:
+    """The solution for a free or periodic body, for which dolfinx has no definite matrix."""
+    V = check_form(a, 2, "a")
+    check_cellwise(a, "a")
+    loads, body = LoadSum(L, V, Compiler()), Body(V, free_dofs(V, bcs), axes)
+    with computing():
+        system, load = FineForm(a, body, may_float=free, as_whole=True).system(), loads.assemble()
+        terms = partial(size_of_terms, body, loads.loads, Compiler())
+        Balance().require(body, system.null, load[:, None], terms)
+        cg = system.solver(reference_work(V, Work(_EXACT_SOLVES)))
+        prescribed = body.on_all_copies(dirichlet_data(V, bcs))
+        u = solve(cg, load, prescribed, relative_to_all(cg, prescribed, rtol))[0]
+    return system.null.centred(u)
+
+
 def reference_work(V: fem.FunctionSpace, work: Work) -> Work:
     """The work of ``method="fine"``, which factorises a small problem whatever that costs."""
     return work if _is_large(V) else Work(_COUNTLESS, passes=0)
@@ -117,7 +154,7 @@ def _solver_of_any_form(a: ufl.Form, compiled: fem.Form, body: Body) -> FineSolv
     """A solver on the element matrices, or on dolfinx's matrix if they fail, as with dS terms."""
     with suppress(SLODError):
         check_cellwise(a, "a")
-        return FineForm(a, body).system().solver(Work(_EXACT_SOLVES))
+        return FineForm(a, body, as_whole=True).system().solver(Work(_EXACT_SOLVES))
     A = assemble_matrix(compiled, kind="baij")
     A.assemble()
     return _solver(MatrixOperator(body, A), None, Work())
@@ -160,7 +197,9 @@ def fine_modes(
     mass: ufl.Form,
     k: int,
     *,
-    bcs: Sequence[fem.DirichletBC] | None,
+    bcs: Sequence[fem.DirichletBC] | EllipsisType | None = ...,
+    free: bool = False,
+    periodic: Axes = None,
     rtol: float = EXACT,
 ) -> tuple[NDArray[np.float64], list[fem.Function]]:
     """Find the lowest eigenpairs of ``a(u, v) = λ mass(u, v)`` on the fine mesh.
@@ -173,6 +212,8 @@ def fine_modes(
         mass: The mass form, on the same space.
         k: The number of modes.
         bcs: The Dirichlet conditions. Their values are ignored.
+        free: Says that there are no supports, so that ``bcs`` may be left out.
+        periodic: As for :class:`LinearProblem`.
         rtol: The relative error that each frequency may have.
 
     Returns:
@@ -184,19 +225,18 @@ def fine_modes(
     for form, name in ((a, "a"), (mass, "mass")):
         check_form(form, 2, name, V)
         check_cellwise(form, name)
-    with collective(V.mesh.comm):
-        bcs = check_bcs(bcs, V)
-    return exact_modes(a, mass, int(k), bcs, rtol)[:2]
+    bcs, axes = _conditions(V, bcs, free, periodic)
+    return exact_modes(a, mass, int(k), bcs, rtol, axes)[:2]
 
 
 def exact_modes(
-    a: ufl.Form, mass: ufl.Form, k: int, bcs: Sequence[fem.DirichletBC], rtol: float
+    a: ufl.Form, mass: ufl.Form, k: int, bcs: Sequence[fem.DirichletBC], rtol: float, axes: str = ""
 ) -> tuple[NDArray, list[fem.Function], NDArray, str]:
     """The result of :func:`fine_modes` for sound arguments, each frequency's error, and the route.
 
     A little of the mass is added to the stiffness, so that it is definite even for a free body.
     """
-    body = Body(V := space_of(a), free_dofs(V, bcs))
+    body = Body(V := space_of(a), free_dofs(V, bcs), axes)
     K = FineOperator(body, checked_matrices(a, body, Compiler()))
     M, half = checked_mass(mass, body, Compiler()), HalfMesh.of(body)
     solvers: list[FineSolver] = []

@@ -18,7 +18,6 @@ from dolfinx_slod._physics.flow import Flow
 from dolfinx_slod._physics.forms import elasticity_form
 from dolfinx_slod._physics.materials import Material
 from dolfinx_slod._physics.pressure_system import Biot
-from dolfinx_slod._solvers.linear_problem import LinearProblem
 from dolfinx_slod._space.create import create_coarse_space
 
 # The step sizes of the trial run, in units of dt. Diffusion slows down as it goes, so they grow.
@@ -140,10 +139,10 @@ def _trial_run(
     kept = {key: value for key, value in space_options.items() if key in ("free", "periodic")}
     trial = Flow(forms, start.copy(), fem.Function(forms.V), *data)
     (bcs, _, pressure_bcs, _), dt, states = data, float(forms.dt.value), []
-    elastic = LinearProblem(forms.a, [], bcs=bcs, **kept).coarse_space
+    elastic = create_coarse_space(forms.a, bcs=bcs, oversampling=1, **kept)
     for factor, repeats in groupby(_TRIAL_STEPS):
         forms.dt.value[...] = factor * dt
-        scalar = LinearProblem(forms.relaxed, [], bcs=pressure_bcs, **kept).coarse_space
+        scalar = create_coarse_space(forms.relaxed, bcs=pressure_bcs, oversampling=1, **kept)
         trial.solve_with(_TRIAL_RTOL, elastic, scalar, _TRIAL_SLOWEST)
         for _ in repeats:
             trial.advance(1)

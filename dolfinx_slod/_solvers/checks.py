@@ -1,6 +1,7 @@
 """Checks that modes, dynamics and load cases have in common."""
 
 from math import isfinite
+from types import EllipsisType
 
 from dolfinx_slod._body.checks import check_between, require_same
 from dolfinx_slod._body.vectors import dirichlet_data
@@ -20,6 +21,15 @@ def check_tolerances(W: Space, **tolerances: float | None) -> None:
     for name, value in tolerances.items():
         if value is not None:
             check_between(name, value, 0, 1)
+
+
+def threshold(
+    W: Space, warn_above: float | None, tolerance: float | EllipsisType | None, rtol: float | None
+) -> float | None:
+    """The error from which to warn, under either of its names. It and ``rtol`` are checked."""
+    named = {"warn_above": warn_above} if tolerance is ... else {"tolerance": tolerance}
+    check_tolerances(W, **named, rtol=rtol)
+    return next(iter(named.values()))
 
 
 def how_wrong(error: float, fault: str = "off") -> str:

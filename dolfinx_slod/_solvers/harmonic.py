@@ -1,6 +1,7 @@
 """The steady response to a harmonic load, over a range of frequencies."""
 
 import warnings
+from types import EllipsisType
 
 import numpy as np
 import ufl
@@ -20,9 +21,9 @@ from dolfinx_slod._reduced.lanczos import excited_modes
 from dolfinx_slod._reduced.space import Space, model_of
 from dolfinx_slod._solvers.checks import (
     RICHER_SPACE,
-    check_tolerances,
     how_wrong,
     require_fixed_supports,
+    threshold,
 )
 from dolfinx_slod._solvers.excitation import Signal, excitation
 from dolfinx_slod._solvers.galerkin_error import measured, missed_loads, slod_basis, too_fast
@@ -47,8 +48,9 @@ def harmonic_response(
     damping: tuple[float, float] | ufl.Form = (0.0, 0.0),
     damping_ratio: float = 0.0,
     loss_factor: float = 0.0,
-    tolerance: float | None = 1e-2,
+    warn_above: float | None = 1e-2,
     rtol: float | None = None,
+    tolerance: float | EllipsisType | None = ...,
 ) -> HarmonicResponse:
     """Solve ``((1 + iη) K + iω C - ω² M) û = Σ amplitude_i(ω) L_i`` for each angular frequency ω.
 
@@ -65,12 +67,13 @@ def harmonic_response(
             ``C``, for dashpots, an absorbing boundary or a viscous phase.
         damping_ratio: The share ζ of critical damping that is added to every mode.
         loss_factor: The η of structural damping.
-        tolerance: For a SLOD space with no ``rtol``: warn if the estimated error is larger.
+        warn_above: For a SLOD space with no ``rtol``: warn if the estimated error is larger.
             ``None`` skips the estimate and its cost.
         rtol: The relative error, in the energy norm, that each frequency may have against the fine
             mesh. By default it is 1e-3, but a SLOD space gives its own Galerkin answer. With an
             ``rtol``, a SLOD space preconditions the fine problem at each frequency, which is the
             fastest way if very many modes lie under them. Modal damping cannot take that way.
+        tolerance: Another name for ``warn_above``, whose place it takes.
 
     Raises:
         SLODError: If an undamped body is driven at one of its natural frequencies.
@@ -80,7 +83,7 @@ def harmonic_response(
     losses, system = Damping.of(damping, damping_ratio, loss_factor), model.system
     numbers = losses.on_mass, losses.on_stiffness, losses.ratio, losses.loss_factor
     require_same(system.comm, "the frequencies and the damping", (frequencies.tolist(), numbers))
-    check_tolerances(W, tolerance=tolerance, rtol=rtol)
+    warn_above = threshold(W, warn_above, tolerance, rtol)
     require_fixed_supports(W)
     if system.null and not frequencies.all():
         raise SLODError("A free body has no steady response at ω = 0. Leave that frequency out.")
@@ -101,9 +104,9 @@ def harmonic_response(
         modes = _modes(question, model.levels, coarse := model.coarse_mass(M))
         answer = question.answer(slod_basis(model.levels, coarse, terms, modes), BATCH)
         question.check(answer)
-        if tolerance is None:
+        if warn_above is None:
             return HarmonicResponse(W, answer, frequencies, None)
-        if not (found := measured(question, answer, model.levels)).error <= tolerance:
+        if not (found := measured(question, answer, model.levels)).error <= warn_above:
             warnings.warn(_fault(question, found), SLODWarning, stacklevel=2)
     return HarmonicResponse(W, answer, frequencies, found.error)
 

@@ -58,6 +58,14 @@ _LEEWAY = 100
 _PAST_SOLUTIONS = 3
 # A ksp_rtol of zero counts as this, which is about round-off, when the digits sought are counted.
 _ROUND_OFF = 1e-14
+_UNUSED_SPACE = (
+    "Reading coarse_space builds a SLOD space, which is slow, and which this problem never uses: "
+    "it solves by multigrid. To solve in a space, pass coarse_mesh or coarse_space."
+)
+_UNASKED_BUILD = (
+    "rtol=None builds a SLOD space, which takes far longer than a solve, and returns its unchecked "
+    "Galerkin solution. Pass coarse_mesh if you want that, or else give a number as rtol."
+)
 
 
 class LinearProblem:
@@ -82,9 +90,11 @@ class LinearProblem:
             that nothing holds is treated as with ``free``. A ``coarse_space`` sets both options.
         coarse_space: A space built for ``a``.
         coarse_mesh: The coarse cells of a space that the problem builds, and keeps up to date.
-        rtol: The tolerance. ``None`` gives the Galerkin solution, in a space built if needed.
+        rtol: The tolerance. ``None`` asks for the unchecked Galerkin solution of a SLOD space. With
+            no ``coarse_space`` or ``coarse_mesh``, one is then built, with a warning: that takes
+            far longer than a solve.
         max_iterations: The CG steps after which :class:`ConvergenceError` is raised.
-        P: As in dolfinx. It only fills ``P_mat``, as the problem has its own preconditioner.
+        P: It only fills ``P_mat``. It has no effect on the solve, which has its own preconditioner.
         kind: The PETSc type of ``A`` and ``P_mat``.
         petsc_options: The options of :attr:`solver`. A ``ksp_rtol`` under ``rtol`` replaces it.
         petsc_options_prefix: The options prefix of that solver.
@@ -167,6 +177,7 @@ class LinearProblem:
         self._source: NoSpace | OwnSpace | GivenSpace = self._own
         if coarse_mesh is None and rtol is not None:
             self._source = NoSpace(a, options, compiler, self._solver_options)
+        self._has_no_cells = coarse_mesh is None
         self._axes = None if periodic is None else axes
         if coarse_space is not None:
             self.coarse_space = coarse_space
@@ -197,6 +208,8 @@ class LinearProblem:
         bcs, load, prescribed = self._data()
         if isinstance(self._source, NoSpace) and self._own.space is not None:
             self._own.stage(bcs, load, prescribed)  # Whoever has asked for it may still hold it.
+        if self._source is self._own and self._own.space is None and self._has_no_cells:
+            warnings.warn(_UNASKED_BUILD, SLODWarning, stacklevel=2)
         stage = self._source.stage(bcs, load, prescribed)
         terms = partial(size_of_terms, stage.system.body, self._load.loads, self._compiler)
         self._balance.require(stage.system.body, stage.system.null, load[:, None], terms)
@@ -259,9 +272,14 @@ class LinearProblem:
 
     @property
     def coarse_space(self) -> CoarseSpace:
-        """The coarse space. If there is none yet, one is built: that is collective and slow."""
+        """The coarse space. If there is none yet, one is built: that is collective and slow.
+
+        A problem that solves by multigrid warns: it keeps that space up to date, but never uses it.
+        """
         source = self._own if isinstance(self._source, NoSpace) else self._source
         if source.space is None:
+            if source is not self._source:
+                warnings.warn(_UNUSED_SPACE, SLODWarning, stacklevel=2)
             source.stage(*self._data())
         return cast(CoarseSpace, source.space)
 

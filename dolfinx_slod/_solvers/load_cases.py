@@ -17,7 +17,12 @@ from dolfinx_slod._reduced.functionals import Functionals, FunctionalsLike
 from dolfinx_slod._reduced.model import DEFAULT_RTOL
 from dolfinx_slod._reduced.space import Space, model_of
 from dolfinx_slod._reduced.statics import table_to_tolerance
-from dolfinx_slod._solvers.checks import check_revision, check_tolerances, has_dirichlet_values
+from dolfinx_slod._solvers.checks import (
+    check_revision,
+    check_tolerances,
+    has_dirichlet_values,
+    threshold,
+)
 from dolfinx_slod._solvers.stage import Stage
 from dolfinx_slod._space.levels import Levels
 
@@ -64,7 +69,12 @@ class LoadCases:
         return len(self._loads)
 
     def evaluate(
-        self, outputs: FunctionalsLike, *, tolerance: float | None = 1e-2, rtol: float | None = None
+        self,
+        outputs: FunctionalsLike,
+        *,
+        warn_above: float | None = 1e-2,
+        rtol: float | None = None,
+        tolerance: float | EllipsisType | None = ...,
     ) -> NDArray[np.float64]:
         """Compute each output under each load.
 
@@ -73,16 +83,17 @@ class LoadCases:
 
         Args:
             outputs: Linear functionals, given in the same ways as the loads.
-            tolerance: For a SLOD space with no ``rtol``: warn if ``error_estimate`` is larger. The
+            warn_above: For a SLOD space with no ``rtol``: warn if ``error_estimate`` is larger. The
                 estimate takes a few fine iterations, however many loads there are.
                 ``None`` skips it.
             rtol: Takes the place of the one that the cases were made with.
+            tolerance: Another name for ``warn_above``, whose place it takes.
 
         Returns:
             A table with a row for each load and a column for each output, the same on all ranks.
         """
         check_revision(self._W, self._revision)
-        check_tolerances(self._W, tolerance=tolerance, rtol=rtol)
+        warn_above = threshold(self._W, warn_above, tolerance, rtol)
         model, self.error_estimate = model_of(self._W), None
         loads, probes = self._loads, Functionals(model.system.form, outputs)
         if not len(probes):
@@ -92,7 +103,7 @@ class LoadCases:
                 table, self.error_estimate = table_to_tolerance(model, loads, probes, rtol)
             else:
                 assert model.levels is not None
-                table = self._galerkin(model.levels, probes, tolerance)
+                table = self._galerkin(model.levels, probes, warn_above)
             if has_dirichlet_values(self._W):
                 unloaded = np.zeros(len(model.system.free))
                 table += probes.of_fine(
@@ -123,21 +134,21 @@ class LoadCases:
             load, prescribed, Goal(rtol, known=[*model.system.motions.offsets()])
         )[0]
 
-    def _galerkin(self, levels: Levels, probes: Functionals, tolerance: float | None) -> NDArray:
+    def _galerkin(self, levels: Levels, probes: Functionals, warn_above: float | None) -> NDArray:
         adjoint, comm = len(probes) <= len(self), levels.system.comm
         many, few = (self._loads, probes) if adjoint else (probes, self._loads)
         left, right = many.restricted(levels).T, few.restricted(levels)
         blocks = (right[:, j : j + _BLOCK].toarray() for j in range(0, len(few), _BLOCK))
         table = np.hstack([comm.allreduce(left @ levels.solver.solve_array(b)) for b in blocks])
         table = table if adjoint else table.T
-        if tolerance is None:
+        if warn_above is None:
             return table
         scales = np.abs(table).max(axis=0)
         scales[scales == 0] = scales.max() or 1.0
         missed = _missed(levels, few.mixed(_mixtures(len(few)) / (scales if adjoint else 1.0)))
         errors = many.of_fine(missed) / (1.0 if adjoint else scales)
         self.error_estimate = float(np.linalg.norm(errors, axis=0).max())
-        if self.error_estimate > tolerance:
+        if self.error_estimate > warn_above:
             warnings.warn(
                 f"The outputs are off by up to about {self.error_estimate:.1e} of their largest "
                 "value: the coarse space resolves neither them nor the loads. Give an rtol. Or "

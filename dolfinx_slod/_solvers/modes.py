@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from types import EllipsisType
 
 import numpy as np
 import ufl
@@ -19,7 +20,7 @@ from dolfinx_slod._reduced.bases import TableModes, Terms
 from dolfinx_slod._reduced.coarse_modes import coarse_pairs, count_below, rough_modes
 from dolfinx_slod._reduced.model import Mass, Model
 from dolfinx_slod._reduced.space import Space, model_of
-from dolfinx_slod._solvers.checks import RICHER_SPACE, check_tolerances
+from dolfinx_slod._solvers.checks import RICHER_SPACE, threshold
 from dolfinx_slod._solvers.mode_errors import excess, fault, misfits
 
 # Eigenvalues closer than this, relatively, are the same.
@@ -36,9 +37,10 @@ def eigenmodes(
     mass: ufl.Form,
     k: int,
     *,
-    tolerance: float | None = 1e-3,
+    warn_above: float | None = 1e-3,
     max_iterations: int = _MAX_ITERATIONS,
     rtol: float | None = None,
+    tolerance: float | EllipsisType | None = ...,
 ) -> tuple[NDArray[np.float64], list[fem.Function]]:
     """Compute the lowest eigenpairs of ``a(u, v) = λ mass(u, v)``.
 
@@ -49,11 +51,12 @@ def eigenmodes(
         W: A :class:`ReducedSpace` or a SLOD space of ``a``.
         mass: The mass form. The density may vanish on a part of the body.
         k: The number of modes.
-        tolerance: For a SLOD space with no ``rtol``: warn if a frequency is estimated to be off by
+        warn_above: For a SLOD space with no ``rtol``: warn if a frequency is estimated to be off by
             more than this, relatively. ``None`` skips the check and its cost.
         max_iterations: The limit on SLEPc's restarts, and on the steps for ``rtol``.
         rtol: The relative error that each frequency may have against the fine mesh, with no mode
             skipped. By default it is 1e-3, but a SLOD space gives its own modes.
+        tolerance: Another name for ``warn_above``, whose place it takes.
 
     Returns:
         The ascending eigenvalues ``λ = ω²``, and the modes, orthonormal in ``mass``. The rigid
@@ -63,7 +66,7 @@ def eigenmodes(
     check_count("max_iterations", max_iterations)
     model, k = model_of(W), int(k)
     require_same(model.system.comm, "the number of modes", (k, max_iterations))
-    check_tolerances(W, tolerance=tolerance, rtol=rtol)
+    warn_above = threshold(W, warn_above, tolerance, rtol)
     if (rtol := model.tolerance(rtol)) is None and k > W.dim:
         raise SLODError(f"A space of dimension {W.dim} has no {k} modes. {RICHER_SPACE}")
     with computing():
@@ -80,11 +83,10 @@ def eigenmodes(
                 model.keep(model.table.with_motions().extended(shapes[len(rigid) :], least))
         else:
             values, shapes = _own_modes(model, M, k, max_iterations)
-            if tolerance:
-                fine = _measured(model, M, k, values, shapes, _OF_TOLERANCE * tolerance)
-                if words := fault(
-                    model.system.operator, values, shapes, fine and fine.values, tolerance
-                ):
+            if warn_above:
+                fine = _measured(model, M, k, values, shapes, _OF_TOLERANCE * warn_above)
+                exact = fine.values if fine else None
+                if words := fault(model.system.operator, values, shapes, exact, warn_above):
                     warnings.warn(words, SLODWarning, stacklevel=2)
         values[: len(rigid)], shapes[: len(rigid)] = 0.0, rigid
         if len(rigid):

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from numbers import Integral
+from types import EllipsisType
 
 import numpy as np
 import ufl
@@ -25,9 +26,9 @@ from dolfinx_slod._reduced.space import Space, model_of
 from dolfinx_slod._reduced.transient import Motion, Transient
 from dolfinx_slod._solvers.checks import (
     RICHER_SPACE,
-    check_tolerances,
     how_wrong,
     require_fixed_supports,
+    threshold,
 )
 from dolfinx_slod._solvers.excitation import Signal, excitation
 from dolfinx_slod._solvers.galerkin_error import measured, missed_loads, slod_basis, too_fast
@@ -53,8 +54,9 @@ def transient_response(
     beta: float = 0.25,
     gamma: float = 0.5,
     keep_every: int = 1,
-    tolerance: float | None = 1e-2,
+    warn_above: float | None = 1e-2,
     rtol: float | None = None,
+    tolerance: float | EllipsisType | None = ...,
 ) -> TransientResponse:
     """Integrate ``M ü + C u̇ + K u = Σ amplitude_i(t) L_i`` by Newmark's method, from t = 0.
 
@@ -75,11 +77,12 @@ def transient_response(
         beta: Newmark's β. Only stable schemes, ``2β ≥ γ ≥ 1/2``, are accepted.
         gamma: Newmark's γ. The defaults conserve the energy of an undamped body.
         keep_every: Keep the state of every so many steps, and of the last.
-        tolerance: For a SLOD space with no ``rtol``: warn if the estimated error is larger.
+        warn_above: For a SLOD space with no ``rtol``: warn if the estimated error is larger.
             ``None`` skips the estimate and its cost.
         rtol: The error that every state may have against the same steps on the fine mesh, in the
             norm of the total energy and relative to its peak. It is met by vectors that span the
             whole body. By default it is 1e-3, but a SLOD space gives its own Galerkin answer.
+        tolerance: Another name for ``warn_above``, whose place it takes.
 
     Raises:
         ConvergenceError: If ``rtol`` is not reached.
@@ -89,7 +92,7 @@ def transient_response(
     if not all(isinstance(n, Integral) and n > 0 for n in (steps, keep_every)):
         raise SLODError(f"steps and keep_every must be positive integers: {steps}, {keep_every}.")
     require_same(model.system.comm, "the time steps", (scheme, steps, keep_every, losses.ratio))
-    check_tolerances(W, tolerance=tolerance, rtol=rtol)
+    warn_above = threshold(W, warn_above, tolerance, rtol)
     require_fixed_supports(W)
     start = _initial(model.system, "u0", u0), _initial(model.system, "v0", v0)
     times, kept = dt * np.arange(steps + 1.0), np.r_[0:steps:keep_every, steps]
@@ -107,17 +110,17 @@ def transient_response(
             coarse = model.coarse_mass(M)
             modes = None if terms.damping else coarse.modes(np.inf if terms.ratio else steps)
             motion = question.answer(slod_basis(model.levels, coarse, terms, modes), BATCH)
-            if tolerance is None:
+            if warn_above is None:
                 return TransientResponse(W, motion, times[kept], None, {})
             found = measured(question, motion, model.levels)
         errors = question.distances(found.answer, found.better, embedding(question, found))
-        if rtol is None and tolerance and not found.error <= tolerance:
+        if rtol is None and warn_above and not found.error <= warn_above:
             message = f"The response {how_wrong(found.error)}. {_cause(question, found, errors[0])}"
             warnings.warn(message, SLODWarning, stacklevel=2)
     doubts = {
         kind: f"{how_wrong(error)}, in the norm of the mass. Use a smaller rtol, or smoother loads."
         for kind, error in enumerate(errors.max(axis=1))
-        if kind and error > _FAR_LESS * max(rtol or tolerance or 0.0, found.error)
+        if kind and error > _FAR_LESS * max(rtol or warn_above or 0.0, found.error)
     }
     return TransientResponse(W, found.answer, times[kept], found.error, doubts)
 

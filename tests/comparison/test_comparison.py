@@ -4,12 +4,13 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_slod as slod
-from problems import box_mesh, diffusion, elasticity, support
+from problems import box_mesh, diffusion, elasticity, off, support
 
 
 def dot(load, u):
@@ -134,3 +135,18 @@ def test_coarse_fem_needs_boxes_on_a_box():
     p = diffusion(mesh=dmesh.create_submesh(p.mesh, 2, cells)[0])
     with pytest.raises(slod.SLODError, match="fills a box"):
         slod.coarse_fem_solution(p.a, p.L, (2, 2), bcs=p.bcs)
+
+
+def test_the_references_of_a_periodic_and_of_a_free_body():
+    p = diffusion((32, 4), contrast=1, clamped=[], degree=2)
+    wave = ufl.sin(2 * np.pi * ufl.SpatialCoordinate(p.mesh)[0])
+    u = slod.fine_solution(p.a, 4 * np.pi**2 * wave * ufl.TestFunction(p.V) * ufl.dx, periodic="x")
+    assert off(u.x.array, np.sin(2 * np.pi * p.V.tabulate_dof_coordinates()[:, 0])) < 1e-4
+    mass = slod.mass_form(p.V)
+    for options, squares in (({"periodic": "x"}, [0, 1, 4, 4]), ({"free": True}, [0, 1, 1, 2])):
+        values, _ = slod.fine_modes(p.a, mass, 4, **options)
+        assert values / np.pi**2 == pytest.approx(squares, rel=1e-3)
+    with pytest.raises(slod.SLODError, match="not in balance"):
+        slod.fine_solution(p.a, p.L, free=True)
+    with pytest.raises(TypeError, match="bcs is missing"):
+        slod.fine_modes(p.a, mass, 4)

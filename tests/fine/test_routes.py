@@ -251,7 +251,8 @@ def test_faint_springs_are_not_scaled_with_the_modulus():
 def test_a_space_is_built_on_request_and_then_kept_up_to_date():
     p = diffusion((24, 24))
     problem = solved(p)
-    W = problem.coarse_space
+    with pytest.warns(slod.SLODWarning, match="never uses"):
+        W = problem.coarse_space
     p.coefficient.x.array[:] **= 2
     problem.solve()
     assert problem.route == "half_mesh" and problem.coarse_space is W

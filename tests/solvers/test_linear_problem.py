@@ -105,3 +105,23 @@ def test_the_preconditioner_in_a_dolfinx_solver():
     fine.solver.getPC().setPythonContext(slod.Preconditioner(problem.space((6, 6))))
     assert problem.error(fine.solve()) < 1e-6
     assert 0 < fine.solver.getIterationNumber() <= 20
+
+
+def test_a_build_that_was_not_asked_for_says_so_once():
+    p = diffusion((16, 16))
+    problem = slod.LinearProblem(p.a, p.L, bcs=p.bcs, rtol=None)
+    with pytest.warns(slod.SLODWarning, match="rtol=None builds a SLOD space") as said:
+        problem.solve(), problem.solve()
+    assert len(said) == 1
+    assert p.error(problem.u) < 1e-3
+
+
+@pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning")
+@pytest.mark.parametrize("name", ["warn_above", "tolerance"])
+def test_the_threshold_of_a_warning_has_two_names(name):
+    p = diffusion((16, 16))
+    W, mass = p.space((4, 4), method="lod", oversampling=1), slod.mass_form(p.V)
+    for quiet in (None, 0.99):
+        slod.eigenmodes(W, mass, 2, **{name: quiet})
+    with pytest.warns(slod.SLODWarning, match="off"):
+        slod.eigenmodes(W, mass, 2, **{name: 1e-6})
