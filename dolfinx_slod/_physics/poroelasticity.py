@@ -11,7 +11,7 @@ from dolfinx_slod._body.checks import check_between, check_form, require_same
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._method.method import Method
 from dolfinx_slod._parallel.comm import collective
-from dolfinx_slod._patches.coarse_mesh import CoarseMesh
+from dolfinx_slod._patches.coarse_mesh import CoarseMesh, default_coarse_mesh
 from dolfinx_slod._physics.coupled import CoupledProblem, as_list, is_time_step
 from dolfinx_slod._physics.fields import Field, as_field, require_scalar
 from dolfinx_slod._physics.flow import Flow
@@ -132,6 +132,13 @@ class PoroelasticProblem(CoupledProblem):
         self._flow.advance(steps)
 
 
+def _rough_space(a: ufl.Form, **options: Any) -> CoarseSpace:
+    """One layer of patches on the default cells, which is enough to precondition."""
+    V = space_of(a)
+    coarse = default_coarse_mesh(V.mesh, V.dofmap.index_map.size_global)
+    return create_coarse_space(a, coarse, oversampling=1, **options)
+
+
 def _trial_run(
     forms: Biot, start: fem.Function, data: tuple, space_options: dict[str, Any]
 ) -> tuple[list[fem.Function], int]:
@@ -139,10 +146,10 @@ def _trial_run(
     kept = {key: value for key, value in space_options.items() if key in ("free", "periodic")}
     trial = Flow(forms, start.copy(), fem.Function(forms.V), *data)
     (bcs, _, pressure_bcs, _), dt, states = data, float(forms.dt.value), []
-    elastic = create_coarse_space(forms.a, bcs=bcs, oversampling=1, **kept)
+    elastic = _rough_space(forms.a, bcs=bcs, **kept)
     for factor, repeats in groupby(_TRIAL_STEPS):
         forms.dt.value[...] = factor * dt
-        scalar = create_coarse_space(forms.relaxed, bcs=pressure_bcs, oversampling=1, **kept)
+        scalar = _rough_space(forms.relaxed, bcs=pressure_bcs, **kept)
         trial.solve_with(_TRIAL_RTOL, elastic, scalar, _TRIAL_SLOWEST)
         for _ in repeats:
             trial.advance(1)

@@ -58,6 +58,7 @@ _LEEWAY = 100
 _PAST_SOLUTIONS = 3
 # A ksp_rtol of zero counts as this, which is about round-off, when the digits sought are counted.
 _ROUND_OFF = 1e-14
+# These are plain UserWarnings, as programs that stop on a SLODWarning must keep working.
 _UNUSED_SPACE = (
     "Reading coarse_space builds a SLOD space, which is slow, and which this problem never uses: "
     "it solves by multigrid. To solve in a space, pass coarse_mesh or coarse_space."
@@ -209,7 +210,7 @@ class LinearProblem:
         if isinstance(self._source, NoSpace) and self._own.space is not None:
             self._own.stage(bcs, load, prescribed)  # Whoever has asked for it may still hold it.
         if self._source is self._own and self._own.space is None and self._has_no_cells:
-            warnings.warn(_UNASKED_BUILD, SLODWarning, stacklevel=2)
+            warnings.warn(_UNASKED_BUILD, stacklevel=2)
         stage = self._source.stage(bcs, load, prescribed)
         terms = partial(size_of_terms, stage.system.body, self._load.loads, self._compiler)
         self._balance.require(stage.system.body, stage.system.null, load[:, None], terms)
@@ -279,7 +280,7 @@ class LinearProblem:
         source = self._own if isinstance(self._source, NoSpace) else self._source
         if source.space is None:
             if source is not self._source:
-                warnings.warn(_UNUSED_SPACE, SLODWarning, stacklevel=2)
+                warnings.warn(_UNUSED_SPACE, stacklevel=2)
             source.stage(*self._data())
         return cast(CoarseSpace, source.space)
 

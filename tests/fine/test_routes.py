@@ -251,7 +251,7 @@ def test_faint_springs_are_not_scaled_with_the_modulus():
 def test_a_space_is_built_on_request_and_then_kept_up_to_date():
     p = diffusion((24, 24))
     problem = solved(p)
-    with pytest.warns(slod.SLODWarning, match="never uses"):
+    with pytest.warns(UserWarning, match="never uses"):
         W = problem.coarse_space
     p.coefficient.x.array[:] **= 2
     problem.solve()

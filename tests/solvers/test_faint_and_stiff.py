@@ -35,7 +35,8 @@ def test_dolfinx_sees_and_corrects_a_changed_matrix_in_the_answer(monkeypatch):
 
     def slightly_off(self, *args, **options):
         elements = exact(self, *args, **options)
-        return replace(elements, table=elements.table + 1e-13 * np.eye(4)[:, :, None, None])
+        table = elements.table + 1e-13 * np.eye(4)[:, :, None, None]
+        return replace(elements, table=table, split=None)
 
     monkeypatch.setattr(ElementAssembler, "matrices", slightly_off)
     p = with_sink(3e-9)

@@ -110,7 +110,7 @@ def test_the_preconditioner_in_a_dolfinx_solver():
 def test_a_build_that_was_not_asked_for_says_so_once():
     p = diffusion((16, 16))
     problem = slod.LinearProblem(p.a, p.L, bcs=p.bcs, rtol=None)
-    with pytest.warns(slod.SLODWarning, match="rtol=None builds a SLOD space") as said:
+    with pytest.warns(UserWarning, match="rtol=None builds a SLOD space") as said:
         problem.solve(), problem.solve()
     assert len(said) == 1
     assert p.error(problem.u) < 1e-3
