@@ -1,7 +1,16 @@
 # # A method of your own
 #
-# SLOD makes the traction on a patch's rim small by a truncated SVD. This variant damps the same
-# least-squares problem instead, and is compared with the built-in methods as the patches grow.
+# This is the original SLOD of Hauck and Peterseim, *Super-localization of elliptic multiscale
+# problems*, written with the public API. It is compared with the built-in methods as the patches
+# grow.
+#
+# The text of that paper was not at hand. The steps were checked only against the SLOD in the code
+# that its authors published with Freese and Keil (github.com/TiKeil/SL-GFEM). The errors were
+# compared with no published figure. As far as we know, the demo departs from the paper in two ways:
+#
+# - The paper measures the harmonic functions of a patch in H¹. We take the Euclidean norm of their
+#   values on the rim, as that code does.
+# - The authors sample those functions at random. We use all of them.
 
 import argparse
 from pathlib import Path
@@ -16,59 +25,68 @@ from matplotlib.figure import Figure
 
 import dolfinx_slod as slod
 
-parser = argparse.ArgumentParser(description="Compare a variant of SLOD with the built-in methods.")
+parser = argparse.ArgumentParser(description="Compare the first SLOD with the built-in methods.")
 parser.add_argument("--quick", action="store_true", help="use a small mesh")
 parser.add_argument("--output", type=Path, default=Path("out"), help="the folder for the picture")
 args = parser.parse_args()
-comm, cells, boxes = MPI.COMM_WORLD, *((32, 8) if args.quick else (128, 16))
+comm, cells, boxes = MPI.COMM_WORLD, *((64, 8) if args.quick else (128, 16))
 
-# A function is X D⁻¹ (e + c), and its traction is Q (e + c) with Q = B D⁻¹. We take the c that
-# minimises ‖Q (e + c)‖² + λ² ‖c‖², with the least λ that keeps ‖c‖∞ under 0.5.
-
-
-def damped(responses, own):
-    inverse = np.linalg.inv(responses.energies)
-    Q, rows = responses.tractions @ inverse, []
-    for k in range(own.start, own.stop):
-        U, sigma, Vt = np.linalg.svd(np.delete(Q, k, axis=1), full_matrices=False)
-        for damping in np.logspace(-12, 1, 27) * sigma.max(initial=1e-100):
-            c = -Vt.T @ (sigma / (sigma**2 + damping**2) * (Q[:, k] @ U))
-            if np.abs(c).max() <= 0.5:
-                break
-        rows.append(inverse @ np.insert(c, k, 1.0))
-    return rows
+# The loads are constant on each coarse cell. These are the default companions, written out.
 
 
-variant = slod.Method(choose=damped, name="damped SLOD")
+def constants(cell):
+    return cell.volumes[:, None]
 
-# The body is a square of the paper's random material, clamped all round, under a constant load.
+
+# The method takes the load of unit L² norm that is most nearly orthogonal to the harmonic functions
+# of the patch. Their products with a load are its tractions on the rim. So, on cells of equal size,
+# it is the last right singular vector of B. No bound on c keeps such a basis stable.
+#
+# Near the boundary, neighbouring patches would find nearly the same load. So a patch that the
+# boundary cuts short gives no function. It lies within a whole patch that touches the boundary,
+# which takes one more singular vector for it: m + 1 in all along a side, and (m + 1)² in a corner.
+
+
+def original_slod(m):
+    def choose(responses, own):
+        cells_across = [len(np.unique(along.round(9))) for along in responses.centres.T]
+        if min(cells_across) < 2 * m + 1:
+            return []
+        count = np.prod(1 + m * responses.boundary.sum(axis=1))
+        return np.linalg.svd(responses.tractions)[2][-count:]
+
+    return slod.Method(choose, companions=constants, name="Hauck and Peterseim")
+
+
+# The body is a square with a rough conductivity, held at zero all round. Its source is constant,
+# which the ideal space solves exactly, so the whole error is that of the localisation.
 
 mesh = create_unit_square(comm, cells, cells, CellType.quadrilateral)
-V = fem.functionspace(mesh, ("Lagrange", 1, (2,)))
-lam, mu = (slod.image_coefficient(mesh, image, axes="xy") for image in slod.paper_lame())
-a = slod.elasticity_form(V, slod.IsotropicMaterial(lam=lam, mu=mu))
-L = ufl.inner(fem.Constant(mesh, (1.0, 1.0)), ufl.TestFunction(V)) * ufl.dx
+V = fem.functionspace(mesh, ("Lagrange", 1))
+image = np.random.default_rng(0).uniform(0.01, 1.0, (32, 32))
+a = slod.diffusion_form(V, slod.image_coefficient(mesh, image, axes="xy"))
+L = fem.Constant(mesh, 1.0) * ufl.TestFunction(V) * ufl.dx
 rim = fem.locate_dofs_geometrical(V, lambda x: np.abs(x[:2] - 0.5).max(axis=0) > 0.5 - 1e-9)
-bcs = [fem.dirichletbc(np.zeros(2), rim, V)]
+bcs = [fem.dirichletbc(0.0, rim, V)]
 fine, coarse = slod.fine_solution(a, L, bcs=bcs), slod.create_coarse_mesh(mesh, (boxes, boxes))
 
 
 def error(method, m):
     W = slod.create_coarse_space(a, coarse, bcs=bcs, method=method, oversampling=m)
+    assert W.dim == boxes**2
     uh = slod.LinearProblem(a, L, bcs=bcs, coarse_space=W, rtol=None).solve()
     return slod.error_norms(uh, fine, a).relative_energy
 
 
 layers = [1, 2, 3] if args.quick else [1, 2, 3, 4]
-errors = {
-    str(each): [error(each, m) for m in layers] for each in ("lod", "slod", "enriched", variant)
-}
-assert errors["damped SLOD"][-1] < errors["lod"][-1] / 10
+errors = {name: [error(name, m) for m in layers] for name in ("lod", "slod")}
+errors["Hauck and Peterseim"] = original = [error(original_slod(m), m) for m in layers]
+assert original[2] < original[1] / 30 < original[0] / 300 and original[2] < errors["lod"][2] / 100
 
 if comm.rank == 0:
     ax = Figure(layout="constrained").subplots()
     for name, values in errors.items():
-        print(f"{name:>12}:", "  ".join(f"{value:.1e}" for value in values))
+        print(f"{name:>20}:", "  ".join(f"{value:.1e}" for value in values))
         ax.semilogy(layers, values, "o-", label=name)
     ax.set(xlabel="layers m", ylabel="relative error in the energy norm", xticks=layers)
     ax.legend()

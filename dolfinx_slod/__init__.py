@@ -12,6 +12,7 @@ from dolfinx_slod._comparison.norms import ErrorNorms, error_norms
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning, StaleSpaceError
 from dolfinx_slod._fine.reference import fine_modes, fine_solution
 from dolfinx_slod._method.method import Method
+from dolfinx_slod._method.own_companions import CoarseCell
 from dolfinx_slod._method.responses import Responses
 from dolfinx_slod._patches.coarse_mesh import CoarseMesh, create_coarse_mesh
 from dolfinx_slod._physics.effective import (
@@ -47,6 +48,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AnisotropicMaterial",
+    "CoarseCell",
     "CoarseMesh",
     "CoarseSpace",
     "ConvergenceError",

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
 from dolfinx_slod._kernels.sparse import SparseMatrix
+from dolfinx_slod._method.places import Extent
 
 # The columns of an interpolation P can be dependent, so Pᵀ A P gets this share of its diagonal.
 _DEFINITE = 1e-10
@@ -35,7 +36,8 @@ class Cell:
         interfaces: For each interface with a free dof, the coarse cells that share it.
         sizes: The number of free dofs in the interior, and then in each interface.
         neighbours: The rank that owns each cell with a node in common.
-        half: The same cell on the half mesh, if patches are solved there.
+        half: The same cell with fewer dofs, if patches are approximate.
+        extent: Where it lies, if the method is a user's.
     """
 
     index: int
@@ -50,6 +52,7 @@ class Cell:
     sizes: tuple[int, ...]
     neighbours: dict[int, int]
     half: "HalfCell | None" = None
+    extent: Extent | None = None
 
     @property
     def num_dofs(self) -> int:
@@ -81,10 +84,10 @@ class Cell:
 
 @dataclass(frozen=True, eq=False)
 class HalfCell:
-    """A coarse cell with its interfaces on the half mesh; if it is very large, its interior too.
+    """A cell of an approximate patch. Its interfaces are coarsened, and a huge interior too.
 
     Attributes:
-        twin: The cell on the half mesh. Its first size counts the dofs kept in the interior.
+        twin: The coarsened cell. Its first size counts the dofs kept in the interior.
         interpolation: The matrix P, from the dofs of the twin to the free dofs of the cell.
         keeps_interior: Whether the interior has all its fine dofs.
     """

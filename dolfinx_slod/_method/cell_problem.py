@@ -17,7 +17,7 @@ class CellProblem:
         sizes: The number of free dofs in the interior, and then in each interface.
         sources: The load vectors that the companions were made from, as columns.
         companions: The companions' load vectors, as columns.
-        half: The half-mesh version of one of the cells that share this problem.
+        half: The coarsened version of one of the cells that share this problem.
     """
 
     matrix: SparseMatrix

@@ -33,6 +33,7 @@ class Choice:
         rank: The number of singular values kept, or left undamped.
         dependent: Whether the patch's companions are linearly dependent, or nearly so.
         relaxed: For the enriched method, the rows E_j such that function j is (A + G Gᵀ)⁻¹ G E_j.
+        shareable: False if they depend on where the patch lies, so that equal ones need their own.
     """
 
     coefficients: NDArray
@@ -41,6 +42,7 @@ class Choice:
     rank: NDArray
     dependent: bool
     relaxed: NDArray | None = None
+    shareable: bool = True
 
 
 def unit_functions(

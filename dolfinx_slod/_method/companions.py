@@ -1,8 +1,8 @@
 """The companions of a coarse cell: the load vectors that make up the columns of G.
 
-The paper's take the average of each component. The enriched ones span polynomials, cheap motions,
-the user's loads, and the forces A R of the rigid motions. With w the diagonal of the cell's matrix,
-they are orthonormal in ‖g / √w‖.
+The paper's take the average of each component, and with a degree its moments too. The enriched ones
+span polynomials, cheap motions, the user's loads, and the forces A R of the rigid motions. With w
+the diagonal of the cell's matrix, they are orthonormal in ‖g / √w‖.
 """
 
 import numpy as np
@@ -38,9 +38,21 @@ def polynomial_loads(cell: Cell, moments: NDArray) -> NDArray:
 
 
 def paper_companions(cell: Cell, moments: NDArray) -> NDArray:
-    """The functionals that average each component over the cell."""
-    averages = polynomial_loads(cell, moments) / moments.sum()
-    return averages[:, averages.any(axis=0)]
+    """The functionals that average each component over the cell, or take its moments."""
+    loads, volumes = polynomial_loads(cell, moments), moments[:, 0]
+    if moments.shape[1] == 1:
+        return loads[:, loads.any(axis=0)] / moments.sum()
+    # One bound holds for all entries of c, so the moments are orthogonal and of an average's size.
+    return _extend(loads[:, :0], loads, _KEEP_POLYNOMIAL) * np.linalg.norm(volumes) / volumes.sum()
+
+
+def independent_columns(columns: NDArray) -> NDArray:
+    """Marks the columns that the earlier ones do not span."""
+    basis, counts = columns[:, :0], [0]
+    for column in columns.T:
+        basis = _extend(basis, column[:, None], _KEEP_POLYNOMIAL)
+        counts.append(basis.shape[1])
+    return np.diff(counts) > 0
 
 
 def enriched_companions(
@@ -115,7 +127,7 @@ def _cheap_motions(cell: Cell, matrix: SparseMatrix) -> NDArray:
 
 
 def _inverse_on_half_mesh(half: HalfCell, A: SparseMatrix, shift: float, dofs: NDArray) -> Solve:
-    """The inverse of the scaled and shifted matrix in the half mesh, for vectors on ``dofs``."""
+    """The inverse of the scaled, shifted and coarsened matrix, for vectors on ``dofs``."""
     P = csr_array(diags_array(np.sqrt(A.diagonal)) @ half.interpolation)
     order = _by_position(half.twin)
     solve = factorize(SparseMatrix.from_scipy(half.restricted(A) + shift * (P.T @ P)), order)

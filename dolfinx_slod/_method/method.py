@@ -5,18 +5,22 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import lapack
 
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._method.choice import ALL_DIGITS, Choice
 from dolfinx_slod._method.enriched import NEARLY_DEPENDENT, choose_enriched
 from dolfinx_slod._method.lod import choose_lod
+from dolfinx_slod._method.own_companions import CoarseCell
+from dolfinx_slod._method.places import Place
 from dolfinx_slod._method.responses import Responses
 from dolfinx_slod._method.slod import choose_slod
 
 #: The paper's bound on ‖c‖∞.
 DELTA = 0.5
+# What a saved space holds in place of a function that makes companions.
+_OWN = "custom"
 
 
 @dataclass(frozen=True)
@@ -31,26 +35,35 @@ class Method:
     Args:
         choose: This function gets the :class:`Responses` of a patch, and the slice that picks the
             centre cell's companions from those of the patch. It returns a row w for each companion
-            in that slice. The functions are then scaled to unit energy. Equal patches are solved
-            once, and on any rank, so the result must depend on the two arguments alone.
+            in that slice, and the functions are then scaled to unit energy. Without ``repair`` it
+            may return more rows or fewer, so that one patch supplies the functions of several
+            cells. The result must depend on the two arguments alone. Equal patches are solved
+            once, unless the function reads their ``centres`` or ``boundary``.
         companions: ``"averages"`` gives the paper's: one load for each component, constant on the
-            cell. ``"enriched"`` adds polynomials up to ``degree``, the cell's cheap motions, and
-            the ``loads``.
+            cell, and further polynomials up to ``degree``. ``"enriched"`` adds the cell's cheap
+            motions, and the ``loads``. A function gets each :class:`CoarseCell`, and returns any
+            number of independent load vectors on all its dofs, as columns. They are divided by the
+            cell's volume, so ``np.kron(cell.volumes[:, None], np.eye(2))`` gives the paper's in 2D.
+            A column is dropped if the earlier ones span it on the dofs that the supports leave.
         repair: If true, the functions are changed a little, so that they span the rigid motions.
         name: Messages, pictures and saved files call the method by this name.
     """
 
     choose: Callable[[Responses, slice], ArrayLike]
     _: KW_ONLY
-    companions: str = "averages"
+    companions: str | Callable[[CoarseCell], ArrayLike] = "averages"
     repair: bool = False
     name: str = "custom"
 
     def __post_init__(self) -> None:
         if not callable(self.choose):
             raise SLODError(f"choose must be a function of (responses, own), not {self.choose!r}.")
-        if not isinstance(self.companions, str) or self.companions not in ("averages", "enriched"):
-            raise SLODError(f'companions must be "averages" or "enriched": {self.companions!r}.')
+        named = isinstance(self.companions, str) and self.companions in ("averages", "enriched")
+        if not named and not callable(self.companions):
+            raise SLODError(
+                'companions must be "averages", "enriched" or a function of a cell, not '
+                f"{self.companions!r}."
+            )
         if not isinstance(self.repair, bool) or not isinstance(self.name, str):
             raise SLODError("repair must be True or False, and name a string.")
 
@@ -102,25 +115,35 @@ _BUILT_IN = {
 }
 
 
+def is_built_in(method: Method) -> bool:
+    """Whether the method is one of the package's, which never ask where a cell lies."""
+    return isinstance(method, _BuiltIn)
+
+
 def choose_functions(
-    responses: Responses, own: slice, method: Method, delta: float, digits: int
+    responses: Responses, own: slice, method: Method, delta: float, digits: int, place: Place | None
 ) -> Choice:
     """The functions of a patch, checked and of unit energy."""
     if isinstance(method, _BuiltIn):
         return method.tuned(responses, own, delta, digits)
     D, rule = responses.energies, f'The choose of the method "{method}"'
     # Patches of the same cells share these arrays, which the user's function may write into.
-    copies = Responses(*(np.array(array) for array in vars(responses).values()))
+    copies = Responses(
+        np.array(responses.tractions), np.array(D), np.array(responses.rim_diagonal), place
+    )
     try:
         weights = np.asarray(method.choose(copies, own))
     except Exception as error:
         raise SLODError(f"{rule} raised {type(error).__name__}: {error}") from error
     shape = own.stop - own.start, len(D)
-    if weights.shape != shape or weights.dtype.kind not in "iuf":
+    if weights.shape == (0,):
+        weights = weights.reshape(0, len(D))
+    fits = weights.shape == shape if method.repair else weights.shape[1:] == shape[1:]
+    if not fits or weights.dtype.kind not in "iuf":
         raise SLODError(
             f"{rule} returned {weights.dtype} of shape {weights.shape}. It must return real "
             f"numbers of shape {shape}: a row for each of the centre's companions, with a weight "
-            "for each companion of the patch."
+            "for each companion of the patch. Without the repair, the rows may be more or fewer."
         )
     if not np.isfinite(weights).all():
         raise SLODError(f"{rule} returned NaN or infinity. Check it for singular matrices.")
@@ -129,29 +152,40 @@ def choose_functions(
     if not (energies > 0).all():
         raise SLODError(f"{rule} returned a row whose function is zero. Give each some energy.")
     weights, averages = (rows / np.sqrt(energies)[:, None] for rows in (weights, averages))
-    # The averages are a multiple of e + c, so dividing by the entry at e gives the size of c.
-    sizes = np.abs(averages) / np.maximum(np.abs(averages[:, own].diagonal()), 1e-300)[:, None]
     return Choice(
         coefficients=weights,
         traction=np.linalg.norm(responses.tractions @ weights.T, axis=0),
-        max_coefficient=np.abs(sizes - np.eye(*shape, own.start)).max(axis=1),
+        max_coefficient=_largest_corrections(averages, own),
         rank=np.zeros(len(weights), dtype=np.int64),
         dependent=lapack.dpotrf(D - NEARLY_DEPENDENT * np.diag(D.diagonal()))[1] != 0,
         relaxed=weights + averages if method.repair and method.enriches else None,
+        shareable=not (place and place.was_read),
     )
+
+
+def _largest_corrections(averages: NDArray, own: slice) -> NDArray:
+    """‖c‖∞ for rows that are multiples of e + c; NaN unless each companion has one."""
+    if len(averages) != own.stop - own.start:
+        return np.full(len(averages), np.nan)
+    sizes = np.abs(averages) / np.maximum(np.abs(averages[:, own].diagonal()), 1e-300)[:, None]
+    return np.abs(sizes - np.eye(len(sizes), sizes.shape[1], own.start)).max(axis=1)
 
 
 def describe(method: Method) -> str | dict[str, Any]:
     """The settings of a method that can be saved, or compared between ranks."""
     if isinstance(method, _BuiltIn):
         return method.name
-    return {"name": method.name, "companions": method.companions, "repair": method.repair}
+    companions = _OWN if callable(method.companions) else method.companions
+    return {"name": method.name, "companions": companions, "repair": method.repair}
 
 
 def restore(saved: str | dict[str, Any], given: str | Method | None) -> Method:
     """The method of a saved space. A user's method that is not given again raises if called."""
     if given is None:
-        return Method.of(saved) if isinstance(saved, str) else Method(_lost, **saved)
+        if isinstance(saved, str):
+            return Method.of(saved)
+        companions = _lost if saved["companions"] == _OWN else saved["companions"]
+        return Method(_lost, companions=companions, repair=saved["repair"], name=saved["name"])
     if describe(method := Method.of(given)) != saved:
         raise SLODError(
             f"The space was saved for the method {saved!r}, not {describe(method)!r}. Pass the "
@@ -169,5 +203,5 @@ def require_function(method: Method) -> None:
         )
 
 
-def _lost(responses: Responses, own: slice) -> ArrayLike:
+def _lost(*arguments: object) -> ArrayLike:
     raise SLODError("A saved space does not hold this function.")

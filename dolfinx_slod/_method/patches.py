@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dolfinx_slod._method.cell import Cell
 from dolfinx_slod._method.cell_problem import CellProblem
 from dolfinx_slod._method.choice import Choice
+from dolfinx_slod._method.places import Place
 from dolfinx_slod._method.responses import Responses
 
 
@@ -30,6 +31,13 @@ class PatchCells:
         before = self.cells[: self.cells.index(self.centre)]
         start = sum(problems[index].num_companions for index in before)
         return slice(start, start + problems[self.centre].num_companions)
+
+    def place(self, cells: Mapping[int, Cell], problems: Mapping[int, CellProblem]) -> Place | None:
+        """Where the patch lies, if its cells know that."""
+        if (own := cells[self.centre].extent) is None:
+            return None
+        extents = [extent for index in self.cells if (extent := cells[index].extent)]
+        return Place(own, extents, [problems[index].num_companions for index in self.cells])
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,12 @@ D = G_Iᵀ X            the energies; the paper's matrix D is the inverse of thi
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from numpy.typing import NDArray
+
+from dolfinx_slod._errors import SLODError
+from dolfinx_slod._method.places import Place
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,31 @@ class Responses:
     tractions: NDArray
     energies: NDArray
     rim_diagonal: NDArray
+    _place: Place | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def centres(self) -> NDArray:
+        """This has a row for each companion: the middle of the box around its coarse cell.
+
+        Across periodic sides, it is the image that is nearest to the patch's centre cell.
+        """
+        return self._placed().centres()
+
+    @property
+    def boundary(self) -> NDArray:
+        """``boundary[axis, end]`` says if the patch's lower (0) or upper (1) side is the body's.
+
+        The sides are those of the boxes around the two, so holes and notches do not count. Nor do
+        periodic sides.
+        """
+        return self._placed().boundary()
+
+    def _placed(self) -> Place:
+        if self._place is None:
+            raise SLODError(
+                "Only the Responses that a Method is given know where their patch lies."
+            )
+        return self._place
 
 
 def respond(

@@ -44,7 +44,7 @@ def solve_condensed(
     """Solve patches in tiles small enough for their shared blocks to fit in ``cache_bytes``.
 
     A short budget makes tiles smaller, down to one patch, and so only repeats some work.
-    Problems that have a half mesh are solved there, so ``cells`` must then be their twins.
+    Problems that have a coarsened version are solved in that, so ``cells`` must be their twins.
     """
     tiles = [list(patches)] if patches else []
     uses = Counter(problems[index] for patch in patches for index in patch.cells)

@@ -1,4 +1,4 @@
-"""The coarse cells on the half mesh, where their interfaces have a quarter of the unknowns."""
+"""The cells of approximate patches, whose coarsened interfaces have a quarter of the unknowns."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -28,7 +28,7 @@ LARGEST_INTERIOR = 3000
 def half_cells(layout: Layout) -> Iterator[tuple[int, HalfCell]]:
     """Coarsen the owned cells, which are on a lattice or have a degree above 1. Collective.
 
-    A node of the half mesh belongs to each coarse cell in which it moves a fine node, so it is
+    A coarsened node belongs to each coarse cell in which it moves a fine node, so it is
     inside a patch if it moves none on the rim. All its dofs are free, as P is zero on the supports.
     """
     sites, fine_cells = [cell.site for cell in layout.cells.values()], layout.fine_cells

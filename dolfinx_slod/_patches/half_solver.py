@@ -1,8 +1,8 @@
-"""The patch solver for large cells: choose each function on the half mesh, finish it on the fine.
+"""Approximate patches, for large cells: choose each function on coarsened cells, then finish it.
 
-The condensed solver finds B and D with the interfaces on the half mesh, and the method chooses
+The condensed solver finds B and D with coarsened interfaces, and the method chooses
 the rows E. Each function is then interpolated, and improved as a solution of (A + G Gᵀ) φ = G E on
-the fine patch, by a few steps of CG. A few suffice, as what the half mesh misses is not smooth.
+the fine patch, by a few steps of CG. A few suffice, as what coarsening misses is not smooth.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -55,7 +55,7 @@ def solve_on_half_mesh(
     *,
     cache_bytes: float,
 ) -> Iterator[tuple[PatchCells, Choice, NDArray]]:
-    """Solve patches whose cells all have a twin on the half mesh.
+    """Solve patches whose cells all have a coarsened twin.
 
     The fine steps and their results are in single precision, which is accurate enough by far.
     """

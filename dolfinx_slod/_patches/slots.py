@@ -20,7 +20,7 @@ class Slots:
 
     Args:
         body: The body.
-        index_map: The numbering of the nodes, which are those of the fine mesh or of its half mesh.
+        index_map: The numbering of the nodes, of the fine mesh or of a coarsened one.
         coordinates: The coordinates of the owned nodes.
         labels: The coarse cell of each element of the owned coarse cells, ascending.
         element_nodes: The global nodes of each of those elements.

@@ -22,9 +22,9 @@ from dolfinx_slod._space.system import CoarseSystem, coarse_system
 _ACCEPT, _LEAVE = 0.7, 0.3
 # Half a layer, the cells that share a face, cuts the error of a 3D space by about this factor.
 _HALF_LAYER_GAIN = 1.6
-# Exact patches of one layer cut the error of those from the half mesh by up to this factor.
+# Exact patches of one layer are tried if they need only cut the approximate ones' error by this.
 _EXACT_GAIN = 3
-# Where the half mesh suits the body, the error stays under this. For speed, few loads test it.
+# Where approximate patches suit the body, the error stays under this. For speed, few loads test it.
 _UNSUITED, _VETTED_CASES = 0.25, 3
 # An error that CG cannot estimate in this many steps counts as infinite.
 _MAX_STEPS = 300
@@ -33,7 +33,7 @@ _TOO_SLOW = "better patches would take minutes or more"
 _SLOW_FALL, _STALLED = 0.5, 0.9
 # On a slender body the error can stay near one for a few rounds, so it only stalls under this.
 _PLATEAU = 0.1
-# An update of less than this share of the patches is not worth testing the half mesh again.
+# An update of less than this share of the patches is not worth testing approximate ones again.
 _SMALL_UPDATE = 1 / 8
 # Of a load that only accelerates a free body, balancing leaves less than this share of the square.
 _ROUND_OFF = 1e-20
@@ -102,9 +102,9 @@ def build_system(
 
 
 def _vetted(system: CoarseSystem) -> CoarseSystem:
-    """Return this system, or one of exact patches if the half mesh leaves too large an error.
+    """Return this system, or one of exact patches if approximate ones leave too large an error.
 
-    The half mesh is far too stiff for thin shells, and for narrow gaps between very stiff grains.
+    Those are far too stiff for thin shells, and for narrow gaps between very stiff grains.
     """
     built = system.construction
     solved = system.basis.comm.allreduce(built.patches_solved)

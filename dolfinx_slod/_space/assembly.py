@@ -14,7 +14,9 @@ from dolfinx_slod._fine.operator import bulk_ratio
 from dolfinx_slod._fine.system import FineForm
 from dolfinx_slod._method.cell import Cell
 from dolfinx_slod._method.cell_problem import CellProblem
+from dolfinx_slod._method.method import is_built_in
 from dolfinx_slod._parallel.comm import any_rank, collective
+from dolfinx_slod._patches.extents import cell_extents
 from dolfinx_slod._patches.half_cells import half_cells
 from dolfinx_slod._patches.layout import Layout
 from dolfinx_slod._patches.repeats import Catalogue
@@ -23,7 +25,7 @@ from dolfinx_slod._space.cell_problems import create_problem
 from dolfinx_slod._space.fine_level import FineLevel
 from dolfinx_slod._space.options import Options
 
-# The half mesh is too stiff if a dilation takes this many times the energy of a shear: ν > 0.45.
+# Approximate patches lock if a dilation takes this many times the energy of a shear: ν > 0.45.
 _LOCKING = 25
 # Element matrices are cheap to keep if the distinct ones number at most this share of the cells.
 _FEW_MATRICES = 1 / 8
@@ -39,7 +41,7 @@ class Assembly:
         options: The options of the space.
         loads: The loads that it must resolve.
         load_state: The state of their forms.
-        cells: The owned coarse cells, with their half-mesh versions if those are used.
+        cells: The owned coarse cells, with their coarsened versions and extents if those are used.
         motions: The motions that the space must hold, as coefficients of affine fields.
         grounded: Marks the fine cells that resist a translation.
         catalogue: Makes equal problems one object.
@@ -76,6 +78,8 @@ class Assembly:
         fine, motions, grounded = _of_whole_body(form, layout, options, elements)
         if options.half_mesh:
             cells = {t: replace(cells[t], half=half) for t, half in half_cells(layout)}
+        if not is_built_in(options.method):
+            cells = {t: replace(cells[t], extent=extent) for t, extent in cell_extents(layout)}
         state = Snapshot(layout.V.mesh, list(loads.forms.values()))
         given = fine, bcs, options, loads, state, cells, motions, grounded, Catalogue()
         return cls(*given, {}, np.zeros(layout.num_slots))._with_problems(elements, companions)
@@ -136,7 +140,7 @@ class Assembly:
         moments = layout.by_cell(
             elements.cells, self.form.assembler.moments(degree, origins, elements.cells)
         )
-        matrices, enriched = layout.elements_by_cell(elements), self.options.method.enriches
+        matrices = layout.elements_by_cell(elements)
         problems, all_integrals = dict(self.problems), self.integrals.copy()
         with collective(layout.comm):
             for index in moments:
@@ -147,7 +151,8 @@ class Assembly:
                     cell,
                     matrices(index),
                     integrals,
-                    (self.loads.forces[slots], prescribed[slots]) if enriched else None,
+                    self.options.method,
+                    (self.loads.forces[slots], prescribed[slots]),
                     self.motions,
                     self.catalogue,
                     companions[index] if companions else None,

@@ -13,6 +13,8 @@ from dolfinx_slod._method.companions import (
     paper_companions,
     polynomial_loads,
 )
+from dolfinx_slod._method.method import Method, require_function
+from dolfinx_slod._method.own_companions import own_companions
 from dolfinx_slod._patches.repeats import Catalogue
 
 
@@ -20,7 +22,8 @@ def create_problem(
     cell: Cell,
     elements: NDArray,
     moments: NDArray,
-    loads: tuple[NDArray, NDArray] | None,
+    method: Method,
+    loads: tuple[NDArray, NDArray],
     motions: NDArray,
     catalogue: Catalogue,
     companions: NDArray | None = None,
@@ -31,13 +34,20 @@ def create_problem(
         cell: The cell.
         elements: Its element matrices.
         moments: The integral of each node's shape function against each monomial.
-        loads: The forces and the Dirichlet values on its nodes; None for the paper's companions.
+        method: The method, which says what the companions are.
+        loads: The forces and the Dirichlet values on its nodes.
         motions: The affine weights of the motions that the space must hold.
         catalogue: The known problems.
         companions: The companions from a saved space, to be used rather than computed.
     """
     matrix = cell.assemble_matrix(elements)
-    if loads is None:
+    if callable(method.companions):
+        # A user's companions may depend on anything, so cells are compared by the result.
+        if companions is None:
+            require_function(method)
+            companions = own_companions(method.companions, cell, elements, moments[:, 0])
+        sources = companions
+    elif not method.enriches:
         sources = paper_companions(cell, moments)
     else:
         forces, prescribed = loads
@@ -56,7 +66,7 @@ def create_problem(
     key, known = catalogue.find(matrix, cell.sizes, sources, cell.half, every_affine)
     if known is not None and (companions is None or known.companions.shape == companions.shape):
         return known
-    if companions is None and loads is not None:
+    if companions is None and method.enriches:
         given = sources[:, polynomials.shape[1] :]
         companions = enriched_companions(cell, matrix, polynomials, given, affine(motions))
     problem = CellProblem(

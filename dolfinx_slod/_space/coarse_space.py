@@ -83,7 +83,7 @@ class CoarseSpace:
 
     @property
     def exact_patches(self) -> bool:
-        """Whether the patch problems were solved exactly, rather than on the half mesh."""
+        """Whether the patch problems were solved exactly, or else are approximate patches."""
         return not self._system.assembly.options.half_mesh
 
     @property
@@ -172,7 +172,8 @@ class CoarseSpace:
         """Return the smallest eigenvalue of the Gram matrix of the functions' companions.
 
         The inner product is that of L², or for ``"enriched"`` the sum over coarse cells of
-        gᵀ diag(Aₖ)⁻¹ g.
+        gᵀ diag(Aₖ)⁻¹ g. Moments of a ``degree``, and companions of your own, count as orthogonal
+        and of the size of an average.
         """
         gram = companion_gram(self._system)
         return extreme_eigenvalue(gram, smallest=True)
@@ -189,9 +190,10 @@ class CoarseSpace:
     def update(self) -> int:
         """Update the space for coefficients, loads and Dirichlet values that changed in place.
 
-        Only the patches that hold a changed cell are solved again. The result is that of a
-        new build, for ``"enriched"`` to within a tenth of its Galerkin error. If the new data is
-        refused, the space stays as it was.
+        Only the patches that hold a changed cell are solved again. With ``"slod"`` and
+        ``"lod"`` the result is that of a new build. With ``"enriched"`` it is not, as the repair is
+        kept where it barely moves: the two differ by up to about a tenth of the Galerkin error.
+        Exact patches also stay exact. If the new data is refused, the space stays as it was.
 
         Returns:
             The number of patch problems solved.

@@ -96,11 +96,12 @@ class Construction:
         return [PatchCells(t, tuple(sorted(members.pop(t), key=position))) for t in layers]
 
     def functions(
-        self, patches: Sequence[PatchCells], layers: float, advice: str
+        self, patches: Sequence[PatchCells], layers: float, advice: str, share: bool = True
     ) -> tuple[list[PatchFunctions], CostModel]:
         """The functions of each patch, of at most this many layers; and the model of the cost.
 
         Only new patches are solved. If that will take long, a note with ``advice`` is printed.
+        With ``share``, equal patches are solved once, unless the method asks where they lie.
         """
         uses = Counter(self.problems.values())
         equal: dict[Hashable, list[PatchCells]] = {}
@@ -109,7 +110,8 @@ class Construction:
             if problem.num_companions == 0:
                 self.solved[patch.name] = PatchFunctions.none()
             elif patch.name not in self.solved:
-                key = patch_key(patch, self.cells, self.problems) if uses[problem] > 1 else patch
+                repeats = share and uses[problem] > 1
+                key = patch_key(patch, self.cells, self.problems) if repeats else patch
                 if (known := self._repeats.get(key)) is not None:
                     self.solved[patch.name] = known
                 else:
@@ -122,11 +124,13 @@ class Construction:
         )
         solved = self._solve(new, self._patch_solver(model, advice))
         for key, group in equal.items():
-            functions = solved[group[0].centre]
-            self.solved.update({twin.name: functions for twin in group})
-            if key is not group[0]:
+            functions = self.solved[group[0].name] = solved[group[0].centre]
+            if key is not group[0] and functions.choice.shareable:
+                self.solved.update({twin.name: functions for twin in group})
                 self._repeats[key] = functions
         self.patches_solved += len(new)
+        if any_rank(self.assembly.layout.comm, any(p.name not in self.solved for p in patches)):
+            return self.functions(patches, layers, advice, share=False)
         return [self.solved[patch.name] for patch in patches], model
 
     def after_changes(self, patches: Sequence[PatchCells]) -> "Construction | None":
@@ -179,7 +183,10 @@ class Construction:
                 bar.update()
                 own = patch.own_companions(work.problems)
                 digits = _FEW_DIGITS if len(patch.cells) <= few else ALL_DIGITS
-                return choose_functions(responses, own, options.method, options.delta, digits)
+                place = patch.place(work.cells, work.problems)
+                return choose_functions(
+                    responses, own, options.method, options.delta, digits, place
+                )
 
             region = Region(work.cells, work.patches)
             problems: Mapping[int, CellProblem] = work.problems

@@ -275,7 +275,7 @@ class CostModel:
         )
 
     def _halved(self) -> "CostModel":
-        """The model of the same cells on the half mesh."""
+        """The model of the same cells, coarsened for approximate patches."""
         nodes = (self.dofs / self.components) ** (1 / 3)
         ratio = (nodes + 1) / (2 * nodes)
         interior = self.dofs - self.skeleton

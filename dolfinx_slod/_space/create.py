@@ -78,21 +78,32 @@ def create_coarse_space(
             the loads are solved to ``tolerance``. With no loads, constant body loads stand in.
         loads: Linear forms, or assembled vectors, that the space must resolve, along with their
             linear combinations. Vectors are copied, while ``update`` assembles forms again.
-        degree: The degree of the polynomial companions: 0, 1 or 2.
+            Only enriched companions take them in. With ``"slod"``, ``"lod"`` and other companions
+            they just steer ``oversampling="auto"``, and have no effect with a fixed oversampling.
+        degree: The degree of the polynomial companions: 0, 1 or 2. A method that makes its own
+            companions takes none.
         mass: The mass form, for ``omega``.
         omega: The highest angular frequency of the waves that the space is for, or all of them.
             The degree is then raised, and the cells are chosen unless given, to suit the number of
-            modes under it. ``oversampling="auto"`` then means one layer.
+            modes under it. ``oversampling="auto"`` then means one layer, unless you name a
+            ``tolerance``.
         patch_solver: ``"condensed"``, which shares dense Schur complements between patches;
             ``"submesh"``, a sparse direct solve on each patch; or ``"auto"``, for the fastest.
-            For one layer of large 3D cells, ``"auto"`` chooses the functions on the half mesh,
-            which costs some accuracy. The other two are exact.
+            For one layer of large 3D cells, ``"auto"`` takes approximate patches, whose error can
+            be nearly four times as large. The other two are exact; see ``W.exact_patches``.
         dirichlet_values: Functions with further Dirichlet values that the space must resolve.
-        tolerance: The relative energy error that ``oversampling="auto"`` stays under. By default
-            it aims at 1e-3, but in 3D it warns and stops rather than grow patches for minutes.
-        delta: The bound on ‖c‖∞ in ``"slod"``. Above 0.5 the basis can be unstable.
+            They have no effect wherever ``loads`` have none.
+        tolerance: The relative energy error on the loads at which ``oversampling="auto"`` stops
+            growing patches. It has no effect with a fixed oversampling. None is not the same as
+            1e-3: it aims at that, but in 3D it warns and stops before a round that would take
+            minutes. A number, 1e-3 too, lifts this limit on time, and one under 0.02 also rules
+            out approximate patches. Either way the growth ends with a warning, short of the
+            tolerance, if memory runs out or larger patches do not help.
+        delta: The bound on ‖c‖∞ in ``"slod"``. Above 0.5 the basis can be unstable. It has no
+            effect on other methods.
         cache_bytes: The memory, on each rank, for shared Schur complements. By default 1 GiB, or
-            less if memory is short. A smaller budget only costs time.
+            less if memory is short. A smaller budget only costs time. It has no effect on
+            ``patch_solver="submesh"``.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
         jit_options: As for :func:`dolfinx.fem.form`.
         entity_maps: As for :func:`dolfinx.fem.form`.

@@ -27,7 +27,8 @@ class Diagnostics:
         traction: The Euclidean norm of the nodal forces that hold the function, of unit energy,
             in place on its patch's rim. For ``"enriched"`` each force is first divided by the
             root of the patch matrix's diagonal, which makes the norm a pure number.
-        max_coefficient: ‖c‖∞, the largest weight of another LOD function in it.
+        max_coefficient: ‖c‖∞, the largest weight of another LOD function in it. It is NaN if a
+            method of your own gives a patch more or fewer functions than its centre has companions.
         rank: The number of singular values kept, or for ``"enriched"`` of those above the damping.
     """
 

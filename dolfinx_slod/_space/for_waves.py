@@ -47,7 +47,7 @@ def chosen_for(
 ) -> tuple[CoarseMesh, Options]:
     """The cells, unless they are given, and the options with a degree that serves. Collective."""
     if not options.method.enriches:
-        raise SLODError('A space for waves needs a choice of degrees. Use method="enriched".')
+        raise SLODError('A space for waves needs enriched companions. Use method="enriched".')
     body, mesh = form.body, form.body.V.mesh
     K, M = FineOperator(body, form.elements()), checked_mass(mass, body, form.compiler)
     functions = functions_for(body, modes := modes_under(K, M, omega))

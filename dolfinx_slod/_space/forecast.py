@@ -15,12 +15,12 @@ from dolfinx_slod._patches.reach import fine_cells_per_edge
 from dolfinx_slod._space.cost_model import CostModel
 from dolfinx_slod._space.options import TOLERANCE, Options
 
-# From this many dofs in a cell, as in 5³ elastic voxels, the half mesh is several times faster.
+# From this many dofs in a cell, as in 5³ elastic voxels, approximate patches are far faster.
 _LARGE_CELL = 600
 # Exact patches take a few seconds at most up to the first number of dofs. The second holds for a
 # body of up to 2³ coarse cells, where every patch is the whole body.
 _FEW_DOFS, _FEW_FOR_ONE_PATCH, _ONE_PATCH = 12_000, 90_000, 8
-# Functions from the half mesh leave errors of 0.03 to 0.2, so smaller tolerances skip them.
+# Approximate patches leave errors of 0.03 to 0.2, so smaller tolerances skip them.
 _OUT_OF_REACH = 0.02
 # Cells that fill less than this share of their boxes are porous. They fall into pieces that move
 # on their own, and have about this many times the companions.
@@ -47,7 +47,7 @@ class Cost:
 
 
 def with_fastest_start(layout: Layout, options: Options) -> Options:
-    """The options, with the half mesh turned on if it is allowed and faster. Collective."""
+    """The options, with approximate patches if they are allowed and faster. Collective."""
     dofs = layout.V.dofmap.index_map.size_global * layout.bs
     suits = (
         options.patch_solver == "auto"

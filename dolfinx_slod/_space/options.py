@@ -22,8 +22,8 @@ class Options:
 
     Attributes:
         repair: False for an enriched space of format 1, which does not hold the rigid motions.
-        insist: Whether the user has named the tolerance, which is then met at any cost.
-        half_mesh: Whether the functions are chosen on the half mesh.
+        insist: Whether the user has named the tolerance, so that time does not end the growth.
+        half_mesh: Whether the patches are approximate. Saved files know it by this name.
     """
 
     method: Method = Method.of("enriched")  # noqa: RUF009
@@ -42,10 +42,10 @@ class Options:
     def __post_init__(self) -> None:
         _check_choice("patch_solver", self.patch_solver, ("auto", "condensed", "submesh"))
         _check_choice("degree", self.degree, (0, 1, 2))
-        if self.degree and not self.method.enriches:
+        if self.degree and callable(self.method.companions):
             raise SLODError(
-                f'method="{self.method}" has the paper\'s constant companions. Use degree=0, '
-                'or method="enriched".'
+                f'The method "{self.method}" makes its own companions, so degree has no effect. '
+                "Leave it out."
             )
         if not isinstance(self.free, bool | np.bool_):
             raise SLODError(f"free must be True or False, not {self.free!r}.")

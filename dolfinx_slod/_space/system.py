@@ -90,8 +90,7 @@ def coarse_system(
     most_layers = layout.comm.allreduce(max(layers.values(), default=0), op=MPI.MAX)
     complete, cost = built.functions(patches := built.patches(layers), most_layers, advice)
     basis = Basis.of(layout, built.cells, built.graph.owners, patches, complete)
-    if basis.dim == 0:
-        raise SLODError("Every dof has a Dirichlet condition, so there is nothing to solve.")
+    _check_dimension(assembly, basis.dim)
     if saved is None:
         basis, kept = _without_redundant(built, basis)
         t = _coefficients_of_motions(built, basis, not any_rank(layout.comm, not kept.all()))
@@ -108,11 +107,27 @@ def coarse_system(
     basis, stiffness = found or (basis, built.stiffness(basis))
     if assembly.num_motions:
         basis = _scaled_to_unit_energy(basis, stiffness)
-    _tell_near_nullspace(built, basis, kept, stiffness)
+    pairs = zip(patches, complete, strict=True)
+    regrouped = any(len(f.values) != built.problems[p.centre].num_companions for p, f in pairs)
+    # The coefficients of the motions are read off each function's own companion.
+    if not any_rank(layout.comm, regrouped):
+        _tell_near_nullspace(built, basis, kept, stiffness)
     stiffness.setOption(PETSc.Mat.Option.SPD, True)
     matrices = stiffness, _null_space(assembly, basis), partial(_projected, layout, basis)
     levels = Levels(assembly.fine, basis, *matrices, cost.coarse_solver()[2], solver_options)
     return CoarseSystem(built, layers, most_layers, complete, kept, levels)
+
+
+def _check_dimension(assembly: Assembly, dim: int) -> None:
+    comm, method = assembly.layout.comm, assembly.options.method
+    if not any_rank(comm, assembly.layout.free.any()):
+        raise SLODError("Every dof has a Dirichlet condition, so there is nothing to solve.")
+    companions = comm.allreduce(sum(p.num_companions for p in assembly.problems.values()))
+    if not 0 < dim <= companions:
+        raise SLODError(
+            f'The method "{method}" gave {dim} functions for {companions} companions. It must give '
+            "some, and in all no more than there are companions."
+        )
 
 
 def _projected(layout: Layout, basis: Basis, elements: ElementMatrices) -> PETSc.Mat:

@@ -1,4 +1,4 @@
-"""Large 3D cells, whose functions are chosen on the half mesh and finished on the fine one."""
+"""Large 3D cells, whose patches are approximate."""
 
 import numpy as np
 import pytest
