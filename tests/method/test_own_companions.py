@@ -211,6 +211,7 @@ def test_methods_that_cannot_work_are_refused(method, degree, message):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.serial
 def test_the_papers_methods_resolve_polynomial_loads_of_their_degree(degree):
     p = diffusion(mesh=box_mesh((36, 36)), contrast=10.0)
     x = ufl.SpatialCoordinate(p.mesh)

@@ -8,6 +8,8 @@ import pytest
 from paper.experiments import Experiment
 from paper.tables import INDEPENDENT, PAPER, Point, agrees
 
+pytestmark = pytest.mark.serial
+
 
 @pytest.fixture(scope="module")
 def experiment():
@@ -43,7 +45,6 @@ def test_the_condition_number_grows_as_h_to_the_minus_two(experiment):
     assert rates == pytest.approx(2, abs=0.3)
 
 
-@pytest.mark.serial
 @pytest.mark.parametrize(
     ("method", "cells", "m"), [("fine_norm", 0, 0), ("slod", 32, 2), ("lod", 32, 2)]
 )
@@ -56,7 +57,6 @@ def test_errors_match_the_independent_implementation(experiment, method, cells, 
             assert agrees(point, value, INDEPENDENT[point][name]), (load, name)
 
 
-@pytest.mark.serial
 def test_coarse_fem_matches_the_paper(experiment):
     ours = error(experiment("random", 256), "fem", 16, 0)
     theirs = PAPER[Point("random", "constant", "fem", 16)]

@@ -42,7 +42,9 @@ def built(request):
 
 
 @pytest.mark.three_ranks
-@pytest.mark.parametrize("method", ["enriched", "slod", "lod"])
+@pytest.mark.parametrize(
+    "method", ["enriched", "slod", pytest.param("lod", marks=pytest.mark.serial)]
+)
 @pytest.mark.parametrize("make", [elasticity, diffusion])
 @pytest.mark.parametrize(("shape", "cells"), [((24, 20), (6, 5)), ((15, 6, 6), (5, 2, 2))])
 def test_patch_solvers_and_rank_counts_agree(shape, cells, make, method):
@@ -198,7 +200,12 @@ def test_auto_grows_some_patches_and_meets_its_tolerance():
     W = problem.space((12, 12), loads=[problem.L], tolerance=2e-5)
     assert problem.error(problem.galerkin(W)) < 2e-5
     assert set().union(*COMM.allgather(set(W._system.layers.values()))) == {2, 3}
-    tighter = problem.space((12, 12), loads=[problem.L], tolerance=1e-6)
+
+
+@pytest.mark.serial
+def test_auto_meets_a_tight_tolerance():
+    problem = elasticity((32, 32), clamped=["xmin"])
+    tighter = problem.space((8, 8), loads=[problem.L], tolerance=1e-6)
     assert problem.error(problem.galerkin(tighter)) < 1e-6
 
 

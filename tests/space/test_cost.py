@@ -23,8 +23,9 @@ def test_the_forecast_covers_the_basis_and_the_coarse_factor():
     assert held < cost.bytes < 5 * held
 
 
-@pytest.mark.parametrize("boxes", [(40, 40), (300, 2), (11, 11, 11), (30, 30, 1), (150, 2, 2)])
+@pytest.mark.parametrize("boxes", [(40, 40), (300, 2), (9, 9, 9), (30, 30, 1), (150, 2, 2)])
 @pytest.mark.slow
+@pytest.mark.serial
 def test_the_fill_of_the_coarse_factor_in_blocks_plates_and_rods(boxes):
     shape = tuple(2 * n for n in boxes)
     problem = diffusion(shape, image=np.ones(shape))

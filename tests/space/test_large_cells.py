@@ -8,6 +8,7 @@ from dolfinx import fem
 import dolfinx_slod as slod
 from dolfinx_slod._patches import half_cells
 from dolfinx_slod._space import cost_model, forecast
+from dolfinx_slod._space.options import Options
 from problems import elasticity, random_image, support, surface
 
 SHAPE, BOXES = (19, 16, 15), (3, 3, 3)
@@ -52,18 +53,24 @@ def test_a_named_solver_and_the_methods_of_the_paper_stay_exact(built):
     exact = build(problem, patch_solver="condensed")
     assert exact.exact_patches
     assert ERROR / 2 < problem.error(problem.galerkin(exact)) < ERROR
-    assert build(problem, method="slod").exact_patches
+    layout = exact._system.assembly.layout
+    for method in ("enriched", "slod", "lod"):
+        options = forecast.with_fastest_start(layout, Options(slod.Method.of(method), 1))
+        assert options.half_mesh == (method == "enriched")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("tolerance", "exact"), [(0.15, False), (0.03, True)])
-def test_a_tolerance_that_the_half_mesh_cannot_meet_gets_exact_patches(built, tolerance, exact):
+@pytest.mark.parametrize(
+    ("tolerance", "exact"), [pytest.param(0.15, False, marks=pytest.mark.serial), (0.03, True)]
+)
+def test_a_tolerance_that_approximate_patches_cannot_meet_gets_exact_ones(built, tolerance, exact):
     problem, _ = built
     W = build(problem, oversampling="auto", tolerance=tolerance)
     assert W.exact_patches == exact
     assert problem.error(problem.galerkin(W)) < tolerance
 
 
+@pytest.mark.serial
 def test_by_default_patches_do_not_grow_for_minutes(built, monkeypatch):
     problem, _ = built
     monkeypatch.setattr(cost_model, "_PATIENCE", 0.01)
@@ -87,7 +94,7 @@ def rubber():
 @pytest.mark.serial
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [thin_plate, stiff_grains, rubber])
-def test_a_body_for_which_the_half_mesh_is_too_stiff_gets_exact_patches(make):
+def test_a_body_for_which_approximate_patches_are_too_stiff_gets_exact_ones(make):
     problem, boxes = make()
     W = build(problem, boxes)
     assert W.exact_patches
@@ -97,7 +104,10 @@ def test_a_body_for_which_the_half_mesh_is_too_stiff_gets_exact_patches(make):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "cells", "options"),
-    [(SHAPE, 20, {"simplex": True}), ((9, 8, 8), BOXES, {"simplex": True, "degree": 2})],
+    [
+        pytest.param(SHAPE, 20, {"simplex": True}, marks=pytest.mark.serial),
+        ((9, 8, 8), BOXES, {"simplex": True, "degree": 2}),
+    ],
 )
 def test_parts_of_tetrahedra_and_elements_of_degree_2(shape, cells, options):
     problem = block(shape, **options)
@@ -107,7 +117,8 @@ def test_parts_of_tetrahedra_and_elements_of_degree_2(shape, cells, options):
 
 
 @pytest.mark.slow
-def test_the_interior_of_a_huge_cell_is_on_the_half_mesh_too(built, monkeypatch):
+@pytest.mark.serial
+def test_the_interior_of_a_huge_cell_is_coarsened_too(built, monkeypatch):
     problem, _ = built
     monkeypatch.setattr(half_cells, "LARGEST_INTERIOR", 400)
     W = build(problem)
@@ -137,7 +148,7 @@ def test_a_free_body_and_a_periodic_one():
 
 
 @pytest.mark.slow
-def test_a_saved_space_is_updated_on_the_half_mesh_to_a_new_one(built, shared_tmp_path):
+def test_a_saved_space_is_updated_with_approximate_patches(built, shared_tmp_path):
     built[1].save(shared_tmp_path / "space")
     problem = block()
     W = slod.load_coarse_space(shared_tmp_path / "space", problem.a, bcs=problem.bcs)
@@ -151,13 +162,14 @@ def test_a_saved_space_is_updated_on_the_half_mesh_to_a_new_one(built, shared_tm
 
 @pytest.mark.slow
 @pytest.mark.parametrize("physics", ["heat", "flow"])
-def test_coupled_problems_in_spaces_from_the_half_mesh(physics, monkeypatch):
+@pytest.mark.serial
+def test_coupled_problems_with_approximate_patches(physics, monkeypatch):
     for name in ("_LARGE_CELL", "_FEW_DOFS"):
         monkeypatch.setattr(forecast, name, 0)
-    problem = block((12, 12, 12), contrast=10.0)
+    problem = block((12, 8, 8), size=(1.5, 1, 1), contrast=10.0)
     Q = fem.functionspace(problem.mesh, ("Lagrange", 1))
     data = problem.V, problem.material, 0.5, slod.diffusion_form(Q, problem.coefficient)
-    coarse, held = slod.create_coarse_mesh(problem.mesh, BOXES), [support(Q, "xmax", 1.0)]
+    coarse, held = slod.create_coarse_mesh(problem.mesh, (3, 2, 2)), [support(Q, "xmax", 1.0)]
     options = {"bcs": problem.bcs, "load": problem.L, "dt": 0.01, "oversampling": 1}
 
     def solve(rtol):

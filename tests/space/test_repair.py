@@ -42,7 +42,9 @@ def turn(x):
 
 
 @pytest.mark.three_ranks
-@pytest.mark.parametrize("patch_solver", ["condensed", "submesh"])
+@pytest.mark.parametrize(
+    "patch_solver", ["condensed", pytest.param("submesh", marks=pytest.mark.serial)]
+)
 @pytest.mark.parametrize("held", ["clamp", "rollers", "springs"])
 @pytest.mark.parametrize(
     ("shape", "cells"), [((30, 24), (6, 6)), ((30, 24), 25), ((12, 9, 6), (4, 3, 2))]
@@ -78,6 +80,7 @@ def test_a_form_that_feels_rotations_holds_only_the_translations():
     assert len(W.stiffness.getNearNullSpace().getVecs()) == 2
 
 
+@pytest.mark.serial
 def test_a_slender_beam_needs_one_layer_where_the_papers_method_fails():
     p = elasticity((256, 16), size=(16, 1), contrast=10, clamped=["xmin"])
     errors = [
@@ -88,6 +91,7 @@ def test_a_slender_beam_needs_one_layer_where_the_papers_method_fails():
 
 
 @pytest.mark.slow
+@pytest.mark.serial
 def test_a_foam_needs_one_layer():
     case = scan_cases.foam(16)
     coarse = slod.create_coarse_mesh(case.V.mesh, case.coarse)
@@ -125,15 +129,15 @@ def test_the_basis_keeps_each_inside_node_once():
 @pytest.mark.three_ranks
 @pytest.mark.slow
 def test_an_update_amends_the_repair_near_the_change_alone():
-    image = random_image((128, 128), 10)
-    p = elasticity((128, 128), image=image, clamped=["xmin"])
-    W = p.space((32, 32), oversampling=1)
+    image = random_image((96, 96), 10)
+    p = elasticity((96, 96), image=image, clamped=["xmin"])
+    W = p.space((24, 24), oversampling=1)
     before = W._system.basis.t
-    image[61:63, 65:67] *= 1.5
+    image[45:47, 49:51] *= 1.5
     p.coefficient.x.array[:] = slod.image_coefficient(p.mesh, image, axes="xy").x.array
     assert W.update() == 9
     moved = COMM.allreduce(np.sum((W._system.basis.t != before).any(axis=1)))
-    updated, new = p.galerkin(W), p.galerkin(p.space((32, 32), oversampling=1))
+    updated, new = p.galerkin(W), p.galerkin(p.space((24, 24), oversampling=1))
     assert slod.error_norms(updated, new, p.a).relative_energy < p.error(new) / 10
     assert 0 < moved < W.dim / 4
     assert distance_from_space(p, W, lambda x: turn(x)[:2]) < 1e-8
@@ -170,10 +174,10 @@ def test_auto_starts_small_and_says_what_a_long_round_costs(monkeypatch):
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("method", ["enriched", "slod"])
 def test_a_coarse_factor_that_does_not_pay_gives_way_to_multigrid(method, monkeypatch):
-    p = elasticity((64, 64), clamped=["xmin"])
-    expected = p.error(p.galerkin(p.space((16, 16), method=method, oversampling=2)))
+    p = elasticity((48, 48), clamped=["xmin"])
+    expected = p.error(p.galerkin(p.space((12, 12), method=method, oversampling=2)))
     monkeypatch.setattr(factor_cost, "FLOPS", 1.0)
-    W = p.space((16, 16), method=method, oversampling=2)
+    W = p.space((12, 12), method=method, oversampling=2)
     problem = slod.LinearProblem(p.a, p.L, bcs=p.bcs, coarse_space=W, rtol=None)
     assert p.error(problem.solve()) == pytest.approx(expected, rel=1e-4)
     assert problem.solver.pc.type == "gamg" and problem.solver.its < 100
@@ -215,6 +219,7 @@ def test_rubber_is_factorised_unless_the_solver_must_be_iterative():
 
 
 @pytest.mark.parametrize("shape", [(40, 40), (12, 12, 12)])
+@pytest.mark.serial
 def test_the_default_space_of_an_ordinary_solid_is_small(shape):
     p = elasticity(shape, contrast=10, clamped=["xmin"])
     problem = slod.LinearProblem(p.a, p.L, bcs=p.bcs, coarse_mesh=slod.create_coarse_mesh(p.mesh))

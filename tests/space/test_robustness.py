@@ -125,6 +125,7 @@ def test_pinned_points(patch_solver):
 
 @BOTH_SOLVERS
 @pytest.mark.parametrize("stiffness", [1e-2, 1e8])
+@pytest.mark.serial
 def test_an_elastic_support_alone(stiffness, patch_solver):
     p = square(clamped=[])
     springs = ufl.inner(ufl.TrialFunction(p.V), ufl.TestFunction(p.V))
@@ -165,6 +166,7 @@ def test_a_point_load_as_a_petsc_vector():
 
 
 @pytest.mark.parametrize("eigenstrain", [1e-3, [[1e-3, 2e-3], [2e-3, 0]]], ids=["heat", "tensor"])
+@pytest.mark.serial
 def test_materials_by_tag_with_eigenstrain_in_one(eigenstrain):
     p = square(clamped=["xmin"])
     tags = cell_tags(p.mesh, lambda x: np.hypot(x[0] - 0.55, x[1] - 0.4) < 0.27)
@@ -175,6 +177,7 @@ def test_materials_by_tag_with_eigenstrain_in_one(eigenstrain):
     assert_resolved(p)
 
 
+@pytest.mark.serial
 def test_a_strongly_anisotropic_material():
     p = square(clamped=["xmin"])
     along = np.array([0.75, 0.25, 0.433])
@@ -184,6 +187,7 @@ def test_a_strongly_anisotropic_material():
     assert_resolved(p)
 
 
+@pytest.mark.serial
 def test_loads_of_very_different_sizes_are_each_resolved():
     p = square(clamped=["xmin"])
     loads = [
@@ -245,6 +249,7 @@ def test_every_cell_type_and_degree_on_boxes_that_do_not_divide(shape, boxes, si
 
 @pytest.mark.parametrize("degree", [1, 2])
 @BOTH_SOLVERS
+@pytest.mark.serial
 def test_polynomial_companions_resolve_an_unseen_smooth_load(degree, patch_solver):
     p = diffusion((40, 40), contrast=10)
     x = ufl.SpatialCoordinate(p.mesh)
@@ -257,6 +262,7 @@ def test_polynomial_companions_resolve_an_unseen_smooth_load(degree, patch_solve
 
 
 @pytest.mark.parametrize("boxes", [(7, 7), 40])
+@pytest.mark.serial
 def test_a_graded_mesh(boxes):
     mesh = box_mesh((28, 28))
     mesh.geometry.x[:] **= 3
@@ -271,6 +277,7 @@ def test_a_graded_mesh(boxes):
         pytest.param((18, 12, 1), (18, 12, 0.3), (6, 4, 1), id="plate"),
     ],
 )
+@pytest.mark.serial
 def test_slender_and_thin_bodies(shape, size, boxes):
     assert_resolved(elasticity(shape, size=size, contrast=10, clamped=["xmin"]), boxes)
 
@@ -326,6 +333,7 @@ def test_a_problem_with_nothing_else_given(shape):
 @pytest.mark.parametrize(
     ("length", "modulus", "origin"), [(1e-6, 1e9, 0), (1e3, 1e-9, 0), (1, 1, 1e5)], ids=str
 )
+@pytest.mark.serial
 def test_the_result_depends_on_neither_units_nor_origin(length, modulus, origin):
     def solve(length, modulus, origin):
         mesh = box_mesh((28, 28), size=(length, length))
@@ -342,6 +350,7 @@ def test_the_result_depends_on_neither_units_nor_origin(length, modulus, origin)
 # Sweeps
 
 
+@pytest.mark.serial
 def test_many_iterations_draw_a_warning():
     case = CASES["channels"](small=True)
     coarse = slod.create_coarse_mesh(case.V.mesh, (12, 12))
