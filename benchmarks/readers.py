@@ -6,10 +6,11 @@ python benchmarks/readers.py
 import tempfile
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 
-from dolfinx_slod._cli.case.schema import Geometry
-from dolfinx_slod._cli.readers.mesh import read_mesh
+from dolfinx_slod import io
 from measuring import heading, row, timed
 
 N = 300
@@ -26,8 +27,8 @@ def plate():
 def seconds(text):
     with tempfile.TemporaryDirectory() as name:
         (Path(name) / "a.inp").write_text(text)
-        arguments = Geometry(mesh="a.inp"), ["A", "default"], Path(name)
-        return min(timed(read_mesh, *arguments)[0] for _ in range(3))
+        arguments = Path(name) / "a.inp", MPI.COMM_SELF
+        return min(timed(io.read_mesh, *arguments)[0] for _ in range(3))
 
 
 def main():

@@ -14,8 +14,8 @@ ROOT = Path(__file__).parents[1]
 # The tests of the demos can leave their pictures here, so that no demo has to run twice.
 PICTURES = Path(os.environ.get("DOLFINX_SLOD_PICTURES", ROOT / "build" / "pictures")).resolve()
 PAGES = [
-    *("installation", "tutorial", "parameters", "applications", "demos", "case-file", "api"),
-    *("reference", "method", "accuracy", "performance", "file-format", "architecture"),
+    *("installation", "tutorial", "parameters", "applications", "demos", "case-file", "readers"),
+    *("api", "reference", "method", "accuracy", "performance", "file-format", "architecture"),
 ]
 
 project, root_doc = "dolfinx-slod", "README"

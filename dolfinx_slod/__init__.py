@@ -1,6 +1,7 @@
 """Super-localized orthogonal decomposition (SLOD) coarse spaces for FEniCSx.
 
-The names in ``__all__``, and the module :mod:`dolfinx_slod.plot`, are the public API.
+The names in ``__all__``, and the modules :mod:`dolfinx_slod.io` and :mod:`dolfinx_slod.plot`, are
+the public API.
 """
 
 from dolfinx_slod._body import compat as _compat

@@ -13,6 +13,7 @@ def bar(nx=4, ny=2, nz=2):
 
 POINTS, CUBES = bar()
 FLAT, SQUARES = POINTS[:15, :2], CUBES[::2, :4]
+WEDGES = [0, 1, 2, 2, 4, 5, 6, 6], [0, 2, 3, 3, 4, 6, 7, 7]
 
 
 def rows(table, start=1):
@@ -41,7 +42,7 @@ BULK = GRIDS + "".join(HEXAS)
 
 def group(mesh, name):
     (found,) = (group for group in mesh.groups if group.is_called(name))
-    return mesh.points[np.unique(found.vertices)]
+    return mesh.points[np.unique(found.members)]
 
 
 def words(values):

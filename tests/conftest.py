@@ -63,8 +63,8 @@ def shared_tmp_path(tmp_path_factory) -> Path:
 @pytest.fixture
 def read(tmp_path):
     """Writes a mesh file, and reads it as the command does."""
+    from command import read_mesh
     from dolfinx_slod._cli.case.schema import Geometry
-    from dolfinx_slod._cli.readers.mesh import read_mesh
 
     def create(name, text, materials=("default",), plane=None, **keys):
         (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())

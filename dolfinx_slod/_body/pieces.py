@@ -5,19 +5,19 @@ from mpi4py import MPI
 import basix
 import numpy as np
 from dolfinx import la
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, create_submesh
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_slod._body.geometry import BoundingBox, num_owned_cells
 from dolfinx_slod._body.pairing import facing_labels
-from dolfinx_slod._body.sides import side_facets
+from dolfinx_slod._body.sides import sample_box, set_sample_box, side_facets
 from dolfinx_slod._body.vectors import global_numbers
 from dolfinx_slod._kernels.elements import cell_boxes
 from dolfinx_slod._kernels.graphs import join_by_facets, sum_over_vertices
 from dolfinx_slod._kernels.hashing import scramble
-from dolfinx_slod._parallel.comm import Route
+from dolfinx_slod._parallel.comm import Route, any_rank
 
 
 def facet_names(mesh: Mesh, cells: NDArray) -> NDArray:
@@ -137,6 +137,24 @@ class Pieces:
                     wraps |= places[other] != places[piece] + step
             result[group] = wraps
         return result
+
+    def carrying_load(self, boundary: str) -> NDArray:
+        """Whether the conditions of an effective tensor strain each piece, along each axis."""
+        if boundary == "periodic":
+            return self.wrapping()
+        on_sides = self.on_sides()
+        return on_sides.all(axis=2) if boundary == "mixed" else on_sides.any(axis=2)
+
+    def submesh(self, kept: NDArray) -> tuple[Mesh, NDArray]:
+        """A mesh of the marked pieces, and the index in the whole of each of its owned cells."""
+        mesh, marks = self._mesh, np.append(kept, False)[self.labels]
+        cells = np.flatnonzero(marks).astype(np.int32)
+        if not any_rank(mesh.comm, not marks.all()):
+            return mesh, cells
+        part, cell_map, *_ = create_submesh(mesh, mesh.topology.dim, cells)
+        set_sample_box(part, sample_box(mesh))
+        own = np.arange(num_owned_cells(part), dtype=np.int32)
+        return part, cell_map.sub_topology_to_topology(own, inverse=False)
 
 
 def _joined(count: int, first: NDArray, second: NDArray) -> tuple[int, NDArray]:

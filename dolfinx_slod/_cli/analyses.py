@@ -13,8 +13,10 @@ from dolfinx_slod._cli.errors import blame
 from dolfinx_slod._cli.model import Model, Outcome
 from dolfinx_slod._cli.spaces import NO_SPACE, announce_space, build_space, space_sizes
 from dolfinx_slod._cli.sweep import harmonic
-from dolfinx_slod._fine.reference import EXACT, ExactProblem, exact_modes
+from dolfinx_slod._fine.reference import ExactProblem, exact_modes
 
+# What rtol = "none" means in a case with no coarse space.
+_NO_RTOL = 1e-8
 # An effective mass under this share of the total is shown as zero.
 _MASS_NOISE = 1e-9
 _ROUTES = {
@@ -45,7 +47,7 @@ def static(model: Model, console: Console) -> Outcome:
         else:
             W = build_space(model, [L], console, stack)
             problem = slod.LinearProblem(a, L, coarse_space=W, **common)
-        with console.stage("solve"), blame("solver.tolerance"):
+        with console.stage("solve"), blame("solver.rtol"):
             uh = problem.solve()
             error, forces = float(problem.error_estimate), problem.reactions()
         console.say("route", _ROUTES[problem.route])
@@ -59,11 +61,11 @@ def _static_on_the_fine_mesh(model: Model, console: Console) -> Outcome:
     problem: ExactProblem | slod.LinearProblem
     with console.stage("build"), blame("solver"):
         if model.case.solver.method == "fine":
-            problem = ExactProblem(a, L, model.bcs, model.rtol or EXACT)
+            problem = ExactProblem(a, L, model.bcs, model.rtol or _NO_RTOL)
         else:
             problem = slod.LinearProblem(a, L, bcs=model.bcs, rtol=model.rtol)
         _ = problem.solver  # Asking for it sets the preconditioner up.
-    with console.stage("solve"), blame("solver.tolerance"):
+    with console.stage("solve"), blame("solver.rtol"):
         uh = problem.solve() if isinstance(problem, ExactProblem) else problem.solve(reactions=True)
         forces = _by_support(model, problem.reactions())
     console.say("route", _ROUTES[problem.route])
@@ -89,7 +91,7 @@ def modes(model: Model, console: Console) -> Outcome:
     rtol = None if model.rtol is None else model.rtol / power
     if model.is_fine:
         with console.stage("solve"), blame("problem.modes"):
-            found = exact_modes(model.physics.a, mass, count, model.bcs, rtol or EXACT)
+            found = exact_modes(model.physics.a, mass, count, model.bcs, rtol or _NO_RTOL)
         (values, shapes, errors, route), sizes = found, NO_SPACE
     else:
         with ExitStack() as stack:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 import dolfinx_slod as slod
-from dolfinx_slod._body.sides import sample_box
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.domain import cell_counts, owned_volumes
-from dolfinx_slod._cli.errors import blame, fold, listing
+from dolfinx_slod._cli.errors import blame
 from dolfinx_slod._cli.model import Model
+from dolfinx_slod._io.names import fold, listing
 
 # Suggest a solve without a space if the build takes this many times longer, and this many seconds.
 _SOONER, _LONG = 2.0, 5.0
@@ -57,7 +57,7 @@ def _without_a_space(model: Model, solves: float) -> tuple[float, float]:
 def _sizes(model: Model, console: Console) -> dict[str, Any]:
     V, domain, mesh = model.physics.V, model.domain, model.domain.mesh
     cells = mesh.topology.index_map(domain.dim).size_global
-    extent = np.ptp(sample_box(mesh), axis=0).tolist()
+    extent = np.ptp(domain.box, axis=0).tolist()
     counts, pores = cell_counts(domain, model.case), domain.pores or {}
     box = " x ".join(f"{length:.4g}" for length in extent)
     console.say("mesh", f"{cells:,} {mesh.topology.cell_type.name} cells in a box of {box}")

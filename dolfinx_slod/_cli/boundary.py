@@ -5,18 +5,16 @@ from mpi4py import MPI
 import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import (
-    Mesh,
-    entities_to_geometry,
-    exterior_facet_indices,
-)
+from dolfinx.mesh import entities_to_geometry, exterior_facet_indices
 from numpy.typing import NDArray
 
-from dolfinx_slod._body.sides import SIDES, Side, side_facets
+from dolfinx_slod import io
+from dolfinx_slod._body.sides import Side
 from dolfinx_slod._cli.domain import Domain
-from dolfinx_slod._cli.errors import CaseError, fold, listing, suggest
-from dolfinx_slod._cli.readers.mesh import Group
+from dolfinx_slod._cli.errors import CaseError
+from dolfinx_slod._io.names import fold, listing, suggest
 
+_SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 _ALIASES = {"left": "xmin", "right": "xmax", "bottom": "ymin", "top": "ymax"}
 
 
@@ -32,19 +30,19 @@ def locate(domain: Domain, name: str, key: str) -> tuple[int, NDArray]:
         if not matches[0].is_node_set:
             return matches[0].dim, _tagged(domain, matches[0], key)
         for k in (dim - 1, 0):
-            if mesh.comm.allreduce(len(entities := _between_nodes(mesh, matches[0], k))):
+            if mesh.comm.allreduce(len(entities := matches[0].locate(mesh, k))):
                 return k, entities
         raise CaseError(key, "no vertex of the solid is in this set")
 
     word = fold(name).replace("_", "")
     if word == "all" and domain.pores is not None:
-        facets = [side_facets(mesh, axis, end) for axis in range(dim) for end in (0, 1)]
+        facets = [Side(mesh, axis, end).facets() for axis in range(dim) for end in (0, 1)]
         return dim - 1, np.concatenate(facets)
     if word == "all":
         return dim - 1, exterior_facet_indices(mesh.topology)
     if dim == 3 and word in ("bottom", "top", "front", "back"):
         raise CaseError(key, "in 3D, up may be y or z; use ymin, ymax, zmin or zmax")
-    sides = [*list(_ALIASES)[: 4 if dim == 2 else 2], *list(SIDES)[: 2 * dim], "all"]
+    sides = [*list(_ALIASES)[: 4 if dim == 2 else 2], *_SIDES[: 2 * dim], "all"]
     if word not in sides:
         hint = suggest(name, sides + [group.name for group in domain.groups if group.name])
         if not domain.groups:
@@ -52,7 +50,7 @@ def locate(domain: Domain, name: str, key: str) -> tuple[int, NDArray]:
         hint = hint if hint.endswith("?") else f"its sides are {listing(sides)}"
         tags = listing(domain.groups)
         raise CaseError(key, f"{domain.files[-1]} has no such boundary tag, only {tags}; {hint}")
-    side = Side(mesh, *SIDES[_ALIASES.get(word, word)])
+    side = Side(mesh, *divmod(_SIDES.index(_ALIASES.get(word, word)), 2))
     if not side.count:
         if domain.pores is not None:
             raise CaseError(key, "no solid lies on this side, so the sample does not connect to it")
@@ -67,55 +65,33 @@ def locate_nodes(V: fem.FunctionSpace, domain: Domain, name: str, key: str) -> N
     groups = [group for group in domain.groups if group.is_called(name)]
     if groups and all(group.is_node_set for group in groups):
         for k in range(domain.dim + 1):
-            parts.append(fem.locate_dofs_topological(V, k, _between_nodes(V.mesh, groups[0], k)))
+            parts.append(fem.locate_dofs_topological(V, k, groups[0].locate(V.mesh, k)))
     return np.unique(np.concatenate(parts))
 
 
-def surface_group(domain: Domain) -> list[Group]:
+def surface_group(domain: Domain) -> list[io.Group]:
     """The outer surface as the tag "all", so that it can be told from the walls of pores."""
     mesh, dim = domain.mesh, domain.dim - 1
-    vertices = _entities(mesh, dim)[1][exterior_facet_indices(mesh.topology)]
+    mesh.topology.create_connectivity(dim, dim + 1)
+    mesh.topology.create_entity_permutations()
+    corners = len(basix.topology(mesh.basix_cell())[dim][0])
+    nodes = entities_to_geometry(mesh, dim, exterior_facet_indices(mesh.topology))[:, :corners]
+    vertices = np.asarray(mesh.geometry.input_global_indices)[nodes]
     everywhere = np.sort(np.concatenate(mesh.comm.allgather(vertices)), axis=1)
     taken = any(group.is_called("all") for group in domain.groups)
-    return [] if taken else [Group(dim, -1, "all", everywhere)]
+    return [] if taken else [io.Group(dim, 0, "all", None, True, everywhere)]
 
 
-def _entities(mesh: Mesh, dim: int) -> tuple[NDArray, NDArray]:
-    """All local entities of a dimension, and their vertices, as the file numbers them."""
-    topology = mesh.topology
-    topology.create_entities(dim)
-    topology.create_connectivity(dim, topology.dim)
-    topology.create_entity_permutations()
-    index_map = topology.index_map(dim)
-    entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-    count = len(basix.topology(mesh.basix_cell())[dim][0])
-    nodes = entities_to_geometry(mesh, dim, entities)[:, :count]
-    return entities, np.asarray(mesh.geometry.input_global_indices)[nodes]
-
-
-def _between_nodes(mesh: Mesh, group: Group, dim: int) -> NDArray:
-    """The entities with all their vertices in a set. Facets must be on the surface."""
-    entities, vertices = _entities(mesh, dim)
-    found = entities[np.isin(vertices, group.vertices).all(axis=1)]
-    if dim == mesh.topology.dim - 1:
-        return np.intersect1d(found, exterior_facet_indices(mesh.topology))
-    return found
-
-
-def _tagged(domain: Domain, group: Group, key: str) -> NDArray:
-    mesh = domain.mesh
-    entities, vertices = _entities(mesh, group.dim)
-    index_map, vertices = mesh.topology.index_map(group.dim), np.sort(vertices, axis=1)
-    near = np.flatnonzero(np.isin(vertices, group.vertices).all(axis=1))
-    wanted = set(map(tuple, group.vertices.tolist()))
-    found = entities[[k for k in near if tuple(vertices[k].tolist()) in wanted]]
-    count = mesh.comm.allreduce(int(np.sum(found < index_map.size_local)), MPI.SUM)
+def _tagged(domain: Domain, group: io.Group, key: str) -> NDArray:
+    mesh, total = domain.mesh, len(group.members)
+    found = group.locate(mesh)
+    count = mesh.comm.allreduce(int(np.sum(found < mesh.topology.index_map(group.dim).size_local)))
     if count == 0 and domain.pores is not None:
         raise CaseError(key, "no solid has this tag, so the sample does not connect to it")
-    if count != len(wanted) and domain.pores is None:
+    if count != total and domain.pores is None:
         raise CaseError(
             key,
-            f"{len(wanted) - count} of the {len(wanted)} elements with this tag are not part of "
+            f"{total - count} of the {total} elements with this tag are not part of "
             "the body's cells; mesh them together with it",
         )
     return found

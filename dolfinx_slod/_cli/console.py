@@ -4,13 +4,14 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
 from mpi4py import MPI
 
 import dolfinx_slod as slod
+from dolfinx_slod._io.names import listing
 
 
 def write(text: str, stream: TextIO) -> None:
@@ -70,3 +71,8 @@ class Console:
 def estimated(error: float) -> str:
     """An estimated error, for a line of output."""
     return f"{error:.1e}" if error < float("inf") else "too large to estimate"
+
+
+def point(x: Iterable[float]) -> str:
+    """A point, for a line of output."""
+    return f"({listing(f'{value:.4g}' for value in x)})"

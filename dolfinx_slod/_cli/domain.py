@@ -8,27 +8,23 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import psutil
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, create_mesh
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 import dolfinx_slod as slod
-from dolfinx_slod._body.geometry import num_owned_cells
-from dolfinx_slod._body.partition import cell_partitioner
-from dolfinx_slod._cli import vtk_cells
+from dolfinx_slod import io
+from dolfinx_slod._body.geometry import bounding_box
 from dolfinx_slod._cli.case.schema import Case
 from dolfinx_slod._cli.errors import CaseError
 from dolfinx_slod._cli.generated import generate
 from dolfinx_slod._cli.grey_tables import Greys, check_tables, tables_in_use
-from dolfinx_slod._cli.readers.image import Voxels, read_image
-from dolfinx_slod._cli.readers.mesh import Group, read_mesh
+from dolfinx_slod._cli.regions import read_regions
+from dolfinx_slod._cli.voxels import Voxels, read_voxels
 from dolfinx_slod._parallel.comm import collective
-from dolfinx_slod._physics.fields import cell_volumes
-from dolfinx_slod._physics.pores import mesh_of_voxels
 
 # A lower bound on the memory that a run needs for each fine cell, by dimension.
 _LEAST_BYTES = {2: 800, 3: 2000}
@@ -39,6 +35,7 @@ class Domain:
     """A mesh, the position of each cell's material in the case, and the tags of its boundary.
 
     Attributes:
+        box: The lowest and the highest corner of the sample, pores included.
         pores: The volume of each void material; None if the case has none.
         dropped: The number of solid cells that were left out, and their volume.
         voxel_size: The voxel size that a volume file states, if it was used.
@@ -48,7 +45,8 @@ class Domain:
 
     mesh: Mesh
     materials: fem.Function
-    groups: list[Group]
+    box: NDArray
+    groups: list[io.Group]
     files: tuple[Path, ...]
     pores: dict[str, float] | None = None
     dropped: tuple[int, float] = (0, 0.0)
@@ -82,17 +80,18 @@ def create_domain(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
     if shares[void].sum() > 1 - 0.5 / counts.sum():
         raise CaseError("materials", "every cell is void; check the labels, and any thresholds")
     _check_memory(comm, round(math.prod(cells) * (1 - shares[void].sum())), len(cells))
-    solid = ~np.isin(voxels.materials, void)
-    if any(count % n for count, n in zip(cells, solid.shape, strict=True)) and not void:
-        solid = np.ones(cells, dtype=bool)
+    labels = voxels.materials
     for axis, count in enumerate(cells):
-        solid = solid.repeat(count // solid.shape[axis], axis)
-    mesh = mesh_of_voxels(comm, solid, np.array(voxels.size))
-    materials = slod.image_coefficient(mesh, voxels.materials, axes="xyz"[: len(cells)])
+        labels = labels.repeat(count // labels.shape[axis], axis)
+    solid = slod.voxel_mesh(comm, labels, axes="xyz"[: len(cells)], void=void, keep="all")
+    # Stretched afterwards, the mesh ends exactly at its size; a sum of voxels would be rounded.
+    x = solid.mesh.geometry.x[:, : len(cells)]
+    x[:] = x.round() / cells * voxels.size
     pores = {names[k]: float(shares[k]) * math.prod(voxels.size) for k in void} or None
     return Domain(
-        mesh,
-        materials,
+        solid.mesh,
+        cell_field(solid.mesh, solid.cell_tags.values),
+        np.array([np.zeros(len(cells)), voxels.size]),
         [],
         voxels.files,
         pores,
@@ -104,7 +103,7 @@ def create_domain(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
 
 def _read_voxels(case: Case, folder: Path) -> Voxels:
     graded = bool(tables_in_use(case))
-    voxels = read_image(case.geometry, list(case.materials), folder, graded=graded)
+    voxels = read_voxels(case.geometry, list(case.materials), folder, graded=graded)
     said = [] if voxels.greys is None else check_tables(case, voxels.materials, voxels.greys)
     warning = ". Also, ".join(filter(None, [voxels.warning, *said])) or None
     return dataclasses.replace(voxels, warning=warning)
@@ -126,12 +125,14 @@ def cell_field(mesh: Mesh, values: NDArray) -> fem.Function:
 def cell_values(field: fem.Function) -> NDArray:
     """The inverse of :func:`cell_field`, with a row for each cell."""
     V = field.function_space
-    return field.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[: num_owned_cells(V.mesh), 0]]
+    return field.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[: _owned(V.mesh), 0]]
 
 
 def owned_volumes(mesh: Mesh) -> NDArray:
     """The volume of each owned cell."""
-    return cell_volumes(mesh)[: num_owned_cells(mesh)]
+    V = fem.functionspace(mesh, ("DG", 0))
+    volumes = fem.assemble_vector(fem.form(ufl.TestFunction(V) * ufl.dx))
+    return volumes.array[V.dofmap.list[: _owned(mesh), 0]]
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
@@ -142,24 +143,20 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
 
 def _from_file(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
     plane = case.problem.plane if case.problem.physics == "elasticity" else None
-    data = on_root(comm, lambda: read_mesh(case.geometry, list(case.materials), folder, plane))
-    empty = data and dataclasses.replace(data, points=data.points[:0], cells=data.cells[:0])
-    everywhere = comm.bcast(empty)
-    data = data or everywhere
-    shape, degree = vtk_cells.CELL_TYPES[data.cell_type]
-    dim = data.points.shape[1]
-    _check_memory(comm, len(data.materials), dim)
-    element = basix.ufl.element("Lagrange", shape, degree, shape=(dim,))
-    cells = data.cells[:, vtk_cells.from_vtk(shape, data.cells.shape[1])]
-    mesh = create_mesh(comm, cells, ufl.Mesh(element), data.points, cell_partitioner(comm))
-    materials = cell_field(
-        mesh, data.materials[mesh.topology.original_cell_index[: num_owned_cells(mesh)]]
-    )
-    return Domain(mesh, materials, data.groups, data.files, warning=data.warning)
+    data, index, warning = read_regions(comm, case.geometry, list(case.materials), folder, plane)
+    mesh, dim = data.mesh, data.mesh.topology.dim
+    _check_memory(comm, len(index), dim)
+    materials = cell_field(mesh, index[mesh.topology.original_cell_index[: _owned(mesh)]])
+    groups = [group for group in data.groups if group.dim < dim]
+    return Domain(mesh, materials, bounding_box(mesh), groups, data.files, warning=warning)
+
+
+def _owned(mesh: Mesh) -> int:
+    return mesh.topology.index_map(mesh.topology.dim).size_local
 
 
 def _check_memory(comm: MPI.Comm, cells: int, dim: int) -> None:
-    """Refuse early: the mesh alone could exhaust the memory before a build is ever estimated."""
+    """Refuse early: the memory could run out before a build is ever estimated."""
     machines = dict(comm.allgather((MPI.Get_processor_name(), psutil.virtual_memory().total)))
     needed, total = cells * _LEAST_BYTES[dim], sum(machines.values())
     if needed > total:

@@ -13,8 +13,8 @@ from dolfinx_slod._body.pieces import Pieces
 from dolfinx_slod._cli.conditions import create_load
 from dolfinx_slod._cli.console import Console
 from dolfinx_slod._cli.domain import cell_field, cell_values, owned_volumes
-from dolfinx_slod._cli.errors import listing
 from dolfinx_slod._cli.model import Model, Outcome
+from dolfinx_slod._io.names import listing
 
 # A filler is at most this share as stiff as the stiffest material.
 _SOFT = 1.01e-3

@@ -8,11 +8,10 @@ from scipy import ndimage
 
 import dolfinx_slod as slod
 from dolfinx_slod._cli.case.schema import Case, Geometry
-from dolfinx_slod._cli.errors import CaseError, FileFault, blame
-from dolfinx_slod._cli.limits import check_count
-from dolfinx_slod._cli.readers.image import Voxels
-from dolfinx_slod._cli.readers.labels import match_materials
-from dolfinx_slod._cli.readers.pictures import Raster
+from dolfinx_slod._cli.errors import CaseError, blame
+from dolfinx_slod._cli.labels import match_materials
+from dolfinx_slod._cli.limits import check_cells
+from dolfinx_slod._cli.voxels import Voxels
 
 # Smoothing costs the radius times the cells, of which at least _FEW_CELLS count. A radius beyond
 # the sample is refused if that is over _MOST_SMOOTHING, which takes some seconds.
@@ -23,10 +22,7 @@ def generate(case: Case) -> Voxels:
     """The material of each fine cell. A body of one material gets a single voxel."""
     geometry = case.geometry
     cells = geometry.cells or ()
-    try:
-        check_count(math.prod(cells), "cells", "use fewer")
-    except FileFault as fault:
-        raise CaseError("geometry.cells", str(fault)) from None
+    check_cells("geometry.cells", math.prod(cells), "use fewer")
     size = geometry.size or tuple(n / max(cells) for n in cells)
     labels = np.zeros((1,) * len(cells), dtype=np.uint8)
     if geometry.microstructure == "paper":
@@ -39,7 +35,7 @@ def generate(case: Case) -> Voxels:
         with blame("geometry.radius" if too_large else "geometry.fraction"):
             labels = slod.random_inclusions(cells, **keys)
     source = f'"{geometry.microstructure}"'
-    return Voxels(match_materials(Raster(labels), list(case.materials), None, source), size)
+    return Voxels(match_materials(labels, list(case.materials), source), size)
 
 
 def _foam(geometry: Geometry) -> NDArray:

@@ -1,29 +1,17 @@
-"""The size limits of the command. Readers check them on a file's header, before its data."""
+"""The size limits of the command."""
 
-from dolfinx_slod._cli.errors import FileFault
+from dolfinx_slod._cli.errors import CaseError
 
 MAX_CASE_BYTES = 2**20
-MAX_DATA_BYTES = 2**31
 MAX_CELLS = 2**24
-MAX_NODES = 2**25
 
 STATEMENT = (
     f"{MAX_CELLS:,} fine cells (4096 x 4096, or 256 x 256 x 256), "
-    f"and {MAX_DATA_BYTES // 2**30} GiB for a mesh file or the decoded crop of an image"
+    "and 2 GiB for a mesh file or the decoded crop of an image"
 )
 
 
-def check_bytes(count: int) -> None:
-    """Refuse more data than the command reads."""
-    if count > MAX_DATA_BYTES:
-        raise FileFault(
-            f"it holds {count / 2**30:.3g} GiB, over the limit of {MAX_DATA_BYTES // 2**30} GiB; "
-            "crop it, or save a smaller piece"
-        )
-
-
-def check_count(count: int, what: str, remedy: str = "use a coarser mesh") -> None:
-    """Refuse more cells or nodes than the command solves for."""
-    limit = MAX_NODES if what == "nodes" else MAX_CELLS
-    if count > limit:
-        raise FileFault(f"{count:,} {what} are over the limit of {limit:,}; {remedy}")
+def check_cells(key: str, count: int, remedy: str) -> None:
+    """Refuse more cells than the command solves for."""
+    if count > MAX_CELLS:
+        raise CaseError(key, f"{count:,} cells are over the limit of {MAX_CELLS:,}; {remedy}")

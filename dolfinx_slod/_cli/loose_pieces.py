@@ -12,7 +12,6 @@ from dolfinx_slod._cli.case.schema import Case
 from dolfinx_slod._cli.conditions import components
 from dolfinx_slod._cli.domain import Domain, cell_field, owned_volumes, void_materials
 from dolfinx_slod._cli.errors import CaseError
-from dolfinx_slod._physics.pores import carrying_load, only_pieces
 
 _APART = "no piece of solid, joined by faces, does; check the labels, or take another crop"
 
@@ -31,12 +30,12 @@ def held_solid(domain: Domain, case: Case) -> Domain:
         raise CaseError("materials", "every cell is void; check the tags")
     sizes = pieces.total(volumes)
     if case.problem.analysis == "effective_stiffness":
-        kept = carrying_load(pieces, case.problem.boundary).any(axis=1)
+        kept = pieces.carrying_load(case.problem.boundary).any(axis=1)
         if not kept.any():
             raise CaseError("geometry", f"the sample does not connect opposite sides: {_APART}")
     else:
         kept = _held_by_supports(domain, case, pieces, sizes)
-    part, parents = only_pieces(mesh, pieces, kept)
+    part, parents = pieces.submesh(kept)
     dropped = round(pieces.total(np.ones(len(labels)))[~kept].sum()), float(sizes[~kept].sum())
     return replace(domain, mesh=part, materials=cell_field(part, labels[parents]), dropped=dropped)
 

@@ -8,15 +8,16 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 import dolfinx_slod as slod
-from dolfinx_slod._body.geometry import bounding_box, describe_point
+from dolfinx_slod._body.geometry import bounding_box
 from dolfinx_slod._body.motions import pin_mechanisms
 from dolfinx_slod._cli.case.checks import unused_keys
 from dolfinx_slod._cli.case.schema import Case, Solver
 from dolfinx_slod._cli.conditions import Held, create_load, create_supports
-from dolfinx_slod._cli.console import Console
+from dolfinx_slod._cli.console import Console, point
 from dolfinx_slod._cli.domain import Domain
-from dolfinx_slod._cli.errors import CaseError, blame, listing
+from dolfinx_slod._cli.errors import CaseError, blame
 from dolfinx_slod._cli.physics import Diffusion, Elasticity, Physics
+from dolfinx_slod._io.names import listing
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Model:
 
     @property
     def rtol(self) -> float | None:
-        return None if self.case.solver.tolerance == "none" else self.case.solver.tolerance
+        return None if self.case.solver.rtol == "none" else self.case.solver.rtol
 
     @property
     def method(self) -> str:
@@ -117,14 +118,14 @@ def create_model(case: Case, domain: Domain, console: Console) -> Model:
 
 
 def _probe(case: Case, V: fem.FunctionSpace, name: str) -> slod.PointFunctionals:
-    point = list(case.probes[name].point or ())
+    place = list(case.probes[name].point or ())
     try:
-        return slod.PointFunctionals(V, [point])
+        return slod.PointFunctionals(V, [place])
     except slod.SLODError as error:
-        low, high = map(describe_point, bounding_box(V.mesh))
+        low, high = map(point, bounding_box(V.mesh))
         raise CaseError(
             f"probes.{name}.point",
-            f"{point} is not in the solid, which spans {low} to {high}; check the units, and move "
+            f"{place} is not in the solid, which spans {low} to {high}; check the units, and move "
             "it out of any pore or dropped piece",
         ) from error
 
@@ -133,7 +134,7 @@ def _wants_a_space(solver: Solver) -> bool:
     """Whether the case names a method or any property of a space, or leaves no tolerance."""
     if solver.method != "auto":
         return solver.method != "fine"
-    return solver.tolerance == "none" or solver != Solver(tolerance=solver.tolerance)
+    return solver.rtol == "none" or solver != Solver(rtol=solver.rtol)
 
 
 def _is_loaded(case: Case) -> bool:
@@ -150,7 +151,7 @@ def _pins(
     if domain.pores is None or _is_loaded(case):
         raise CaseError(
             "supports",
-            f"the body, or a piece of it, can move freely (around {describe_point(min(places))}); "
+            f"the body, or a piece of it, can move freely (around {point(min(places))}); "
             "add supports that stop every translation and rotation",
         )
     console.say("pinned", f"{len(places)} motions that the supports leave open; no stress changes")

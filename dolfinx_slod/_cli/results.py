@@ -9,12 +9,10 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_slod._body.geometry import describe_point, num_owned_cells
-from dolfinx_slod._body.sides import Side, sample_box
-from dolfinx_slod._cli.console import Console
+from dolfinx_slod._body.sides import Side
+from dolfinx_slod._cli.console import Console, point
 from dolfinx_slod._cli.domain import cell_values, owned_volumes
 from dolfinx_slod._cli.model import Model, Outcome
-from dolfinx_slod._pictures.polygons import coordinates
 
 _PERCENTILES = (5, 25, 50, 75, 95, 99)
 # Cells are evaluated this many at a time, to bound the memory.
@@ -41,13 +39,13 @@ def static_results(
         console.say("apparent", f"{what} {found[1]:.6g} along {found[0]}, over the whole section")
     results["phases"] = _phases(model, fields, name, console)
     peak, place = _peak(model, outcome.solutions[""])
-    console.say("peak", f"{name} {peak:.6g} at {describe_point(place)}, before averaging")
+    console.say("peak", f"{name} {peak:.6g} at {point(place)}, before averaging")
     return results | {f"peak_{name}": peak, f"peak_{name}_at": place.tolist()}
 
 
 def _apparent(model: Model, forces: dict[str, Any]) -> tuple[str, float] | None:
     """The axis and the mean stress over the mean strain, if only two opposite sides act."""
-    V, comm, box = model.physics.V, model.domain.mesh.comm, sample_box(model.domain.mesh)
+    V, comm, box = model.physics.V, model.domain.mesh.comm, model.domain.box
     size, x, found = box[1] - box[0], V.tabulate_dof_coordinates(), []
     for axis, length in enumerate(size):
         along = [h for h in model.supports if h.axis == (axis if V.value_shape else 0)]
@@ -107,11 +105,12 @@ def _peak(model: Model, u: fem.Function) -> tuple[float, NDArray]:
     mesh, degree = model.domain.mesh, model.physics.V.ufl_element().degree
     nodes = basix.create_lattice(mesh.basix_cell(), degree, basix.LatticeType.equispaced, True)
     intensity = fem.Expression(model.physics.intensity(u), np.asarray(nodes), comm=mesh.comm)
-    cells, best = np.arange(num_owned_cells(mesh), dtype=np.int32), (-1.0, [0.0])
+    cells, best = np.arange(len(model.domain.labels), dtype=np.int32), (-1.0, [0.0])
     for chunk in np.array_split(cells, 1 + len(cells) // _CHUNK) if len(cells) else ():
         values = intensity.eval(mesh, chunk).reshape(len(chunk), -1)
         cell, node = np.unravel_index(values.argmax(), values.shape)
-        place = coordinates(mesh, np.asarray(nodes), chunk[[cell]])[0, node]
+        x = mesh.geometry.x[mesh.geometry.dofmaps[0][chunk[cell]], : mesh.geometry.dim]
+        place = mesh.geometry.cmaps[0].push_forward(np.asarray(nodes), x)[node]
         best = max(best, (float(values[cell, node]), place.tolist()))
     peak, where = mesh.comm.allreduce(best, MPI.MAX)
-    return peak, np.where(np.abs(where) > _PLACE_NOISE * np.ptp(sample_box(mesh)), where, 0.0)
+    return peak, np.where(np.abs(where) > _PLACE_NOISE * np.ptp(model.domain.box), where, 0.0)

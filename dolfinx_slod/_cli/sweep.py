@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 import dolfinx_slod as slod
 from dolfinx_slod._cli.case.schema import Harmonic
 from dolfinx_slod._cli.console import Console
-from dolfinx_slod._cli.errors import blame, listing
+from dolfinx_slod._cli.errors import blame
 from dolfinx_slod._cli.model import Model, Outcome
 from dolfinx_slod._cli.output.report import largest
 from dolfinx_slod._cli.spaces import NO_SPACE, Space, space_for_sweep, space_sizes
+from dolfinx_slod._io.names import listing
 
 # With the material, these peaks fill two rows of three panels.
 _MOST_PEAKS = 5

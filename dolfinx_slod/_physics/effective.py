@@ -19,7 +19,7 @@ from dolfinx_slod._patches.coarse_mesh import CoarseMesh
 from dolfinx_slod._physics.fields import Field
 from dolfinx_slod._physics.forms import diffusion_form, elasticity_form
 from dolfinx_slod._physics.materials import Material
-from dolfinx_slod._physics.pores import BOUNDARIES, carrying_load
+from dolfinx_slod._physics.pores import BOUNDARIES
 from dolfinx_slod._physics.sample_conditions import conditions, gradients
 from dolfinx_slod._physics.sample_solver import CaseSolver
 
@@ -143,7 +143,7 @@ def _apparent_tensor(
 
 
 def _warn_of_gaps(pieces: Pieces, boundary: str) -> None:
-    joined = carrying_load(pieces, "periodic" if boundary == "periodic" else "mixed").any(axis=0)
+    joined = pieces.carrying_load("periodic" if boundary == "periodic" else "mixed").any(axis=0)
     if axes := [name for name, joins in zip("xyz", joined, strict=False) if not joins]:
         remedy = ' Only the conditions carry load there; use boundary="mixed".'
         warnings.warn(

@@ -9,18 +9,19 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx.mesh import Mesh, MeshTags, create_mesh, create_submesh, meshtags
+from dolfinx.mesh import Mesh, MeshTags, create_mesh, meshtags
 from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_slod._body.geometry import num_owned_cells
 from dolfinx_slod._body.partition import by_position
 from dolfinx_slod._body.pieces import Pieces
-from dolfinx_slod._body.sides import SIDES, sample_box, set_sample_box, side_facets
+from dolfinx_slod._body.sides import SIDES, set_sample_box, side_facets
 from dolfinx_slod._errors import SLODError
-from dolfinx_slod._parallel.comm import any_rank, collective
+from dolfinx_slod._parallel.comm import collective
 from dolfinx_slod._physics.images import in_xyz_order
 
 BOUNDARIES = ("kinematic", "mixed", "periodic")
+_KEEP = ("largest", "all", *BOUNDARIES)
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,9 @@ def voxel_mesh(
         axes: The directions of the array's axes, as for :func:`image_coefficient`.
         void: The label, or labels, of the pores.
         voxel_size: The edge of a voxel, or one for each of x, y and z.
-        keep: The pieces to keep. ``"largest"`` keeps only the largest. Sides such as ``["zmin"]``
-            keep the pieces that touch one of them. A ``boundary`` of :func:`effective_stiffness`
-            keeps the pieces that carry load under those conditions.
+        keep: The pieces to keep: ``"largest"``, ``"all"``, or sides such as ``["zmin"]`` for
+            those that touch one of them. A ``boundary`` of :func:`effective_stiffness` keeps the
+            pieces that carry load under those conditions.
     """
     with collective(comm):
         labels = in_xyz_order(np.asarray(image), axes, min(max(np.ndim(image), 2), 3))
@@ -74,22 +75,24 @@ def voxel_mesh(
         if edges.shape not in ((), (labels.ndim,)) or not (np.isfinite(edges) & (edges > 0)).all():
             raise SLODError(f"voxel_size must be a length, or one for each axis: {voxel_size!r}.")
         named = [keep] if isinstance(keep, str) else list(keep)
-        if keep not in ("largest", *BOUNDARIES) and not (named and set(named) <= set(sides)):
-            raise SLODError(f"keep must be 'largest', one of {BOUNDARIES}, or some of {sides}.")
+        if keep not in _KEEP and not (named and set(named) <= set(sides)):
+            raise SLODError(f"keep must be one of {_KEEP}, or some of {sides}.")
         if not (solid := ~np.isin(labels, void)).any():
             raise SLODError("Every voxel is void. Check the labels.")
-    whole, dim = mesh_of_voxels(comm, solid, edges * labels.shape), labels.ndim
-    pieces = Pieces(whole)
-    sizes = pieces.total(np.ones(len(pieces.labels)))
-    if keep == "largest":
-        kept = np.arange(pieces.count) == sizes.argmax()
-    elif keep in BOUNDARIES:
-        kept = carrying_load(pieces, str(keep)).any(axis=1)
-    else:
-        kept = pieces.on_sides().reshape(pieces.count, -1)[:, np.isin(sides, named)].any(axis=1)
-    if not kept.any():
-        raise SLODError(f"The solid does not connect the sides that keep={keep!r} asks for.")
-    mesh, parents = only_pieces(whole, pieces, kept)
+    mesh = whole = _mesh_of_voxels(comm, solid, edges * labels.shape)
+    dim, parents, dropped = labels.ndim, np.arange(num_owned_cells(whole)), 0.0
+    if keep != "all":
+        pieces = Pieces(whole)
+        sizes = pieces.total(np.ones(len(pieces.labels)))
+        if keep == "largest":
+            kept = np.arange(pieces.count) == sizes.argmax()
+        elif keep in BOUNDARIES:
+            kept = pieces.carrying_load(str(keep)).any(axis=1)
+        else:
+            kept = pieces.on_sides().reshape(pieces.count, -1)[:, np.isin(sides, named)].any(axis=1)
+        if not kept.any():
+            raise SLODError(f"The solid does not connect the sides that keep={keep!r} asks for.")
+        (mesh, parents), dropped = pieces.submesh(kept), float(sizes[~kept].sum() / sizes.sum())
     values = labels[solid][whole.topology.original_cell_index[parents]].astype(np.int32)
     facets = [side_facets(mesh, *SIDES[name]) for name in sides]
     numbers = np.repeat(np.arange(1, 1 + len(sides), dtype=np.int32), list(map(len, facets)))
@@ -98,11 +101,11 @@ def voxel_mesh(
         mesh,
         meshtags(mesh, dim, np.arange(len(parents), dtype=np.int32), values),
         meshtags(mesh, dim - 1, np.concatenate(facets)[order], numbers[order]),
-        float(sizes[~kept].sum() / sizes.sum()),
+        dropped,
     )
 
 
-def mesh_of_voxels(comm: MPI.Comm, solid: NDArray, size: NDArray) -> Mesh:
+def _mesh_of_voxels(comm: MPI.Comm, solid: NDArray, size: NDArray) -> Mesh:
     """Mesh the voxels marked in ``solid[x, y, z]``. Original cell indices follow the array."""
     dim, nodes = solid.ndim, np.add(solid.shape, 1)
     with collective(comm):
@@ -121,23 +124,3 @@ def mesh_of_voxels(comm: MPI.Comm, solid: NDArray, size: NDArray) -> Mesh:
     mesh = create_mesh(comm, cells, domain, x / solid.shape * size, partitioner)
     set_sample_box(mesh, np.array([np.zeros(dim), size]))
     return mesh
-
-
-def carrying_load(pieces: Pieces, boundary: str) -> NDArray:
-    """Whether the conditions of an effective tensor strain each piece, along each axis."""
-    if boundary == "periodic":
-        return pieces.wrapping()
-    on_sides = pieces.on_sides()
-    return on_sides.all(axis=2) if boundary == "mixed" else on_sides.any(axis=2)
-
-
-def only_pieces(mesh: Mesh, pieces: Pieces, kept: NDArray) -> tuple[Mesh, NDArray]:
-    """A mesh of the marked pieces, and the index in ``mesh`` of each of its owned cells."""
-    marks = np.append(kept, False)[pieces.labels]
-    cells = np.flatnonzero(marks).astype(np.int32)
-    if not any_rank(mesh.comm, not marks.all()):
-        return mesh, cells
-    part, cell_map, *_ = create_submesh(mesh, mesh.topology.dim, cells)
-    set_sample_box(part, sample_box(mesh))
-    own = np.arange(num_owned_cells(part), dtype=np.int32)
-    return part, cell_map.sub_topology_to_topology(own, inverse=False)

@@ -65,6 +65,17 @@ def test_backslashes_in_paths_are_no_escapes(tmp_path, written):
     assert read_case(tmp_path / "case.toml").geometry.image == "new/test.png"
 
 
+def test_tolerance_is_the_older_name_of_rtol(tmp_path, capsys):
+    path, names = tmp_path / "case.toml", ("rtol", "tolerance")
+    for name in names:
+        path.write_text(f"solver.{name} = 0.01")
+        solver = as_document(read_case(path))["solver"]
+        assert solver["tolerance"] == 0.01 and "rtol" not in solver
+        assert [read_case(path, [f"solver.{key}=0.1"]).solver.rtol for key in names] == [0.1, 0.1]
+    path.write_text("solver = {rtol = 0.1, tolerance = 0.1}")
+    assert "solver.tolerance: given twice" in refusal(capsys, path)
+
+
 def test_overrides_set_add_and_remove_keys(tmp_path):
     (tmp_path / "case.toml").write_text(CASE, encoding="utf-8")
     overrides = ["Materials.0.e=7e4", "solver.method=SLOD", "solver.coarse_cells=[4, 1]"]
@@ -104,7 +115,7 @@ def refusal(capsys, path, *overrides):
         ("200.0", "0", "materials.0.E", "void"),
         ("200.0", "\"__import__('os').getpid()\"", "materials.0.E", "finite number"),
         ("coarse_cells", "corse_cells", "solver.corse_cells", "did you mean coarse_cells?"),
-        ("fine = true", "tolerance = 0.1", "compare.tolerance", "did you mean solver.tolerance?"),
+        ("fine = true", "tolerance = 0.1", "compare.tolerance", "did you mean solver.rtol?"),
         ("[solver]", "[solvers]", "solvers", "did you mean solver?"),
         ('"stress"', '"stres"', "problem.plane", "did you mean stress?"),
         ('"stress"', "stress", "problem.plane", "needs quotes"),

@@ -6,7 +6,7 @@ import pytest
 
 from bars import CUBES, POINTS, bar, cae, deck, gmsh, grid, legacy, medit, words, xdmf
 from dolfinx_slod._cli.errors import CaseError
-from dolfinx_slod._cli.readers import abaqus_sets
+from dolfinx_slod._io import abaqus_sets
 
 pytestmark = pytest.mark.serial
 

@@ -1,6 +1,5 @@
 """Meshes as preprocessors write them, and faulty ones: each is read rightly, or its fault named."""
 
-import json
 import re
 from pathlib import Path
 
@@ -16,6 +15,7 @@ from bars import (
     HEXAS,
     POINTS,
     SQUARES,
+    WEDGES,
     bar,
     cae,
     card,
@@ -23,11 +23,11 @@ from bars import (
     group,
     legacy,
 )
-from command import command, run, write
+from command import read_mesh, run, write
 from dolfinx_slod._cli.case.schema import Geometry
-from dolfinx_slod._cli.errors import CaseError, fold
-from dolfinx_slod._cli.readers.gmsh import read_gmsh
-from dolfinx_slod._cli.readers.mesh import read_mesh
+from dolfinx_slod._cli.errors import CaseError
+from dolfinx_slod._io.gmsh import read_gmsh
+from dolfinx_slod._io.names import fold
 
 pytestmark = pytest.mark.serial
 
@@ -38,7 +38,6 @@ HALF, HALF_CUBES = bar(2)
 TETS = np.vstack(
     [CUBES[:, [0, a, b, 6]] for a, b in ((1, 2), (2, 3), (3, 7), (7, 4), (4, 5), (5, 1))]
 )
-WEDGES = [0, 1, 2, 2, 4, 5, 6, 6], [0, 2, 3, 3, 4, 6, 7, 7]
 
 
 def members(mask):
@@ -300,23 +299,3 @@ def test_a_bad_gmsh_cell_goes_by_its_number(read):
         read("a.msh", text)
     with pytest.raises(CaseError, match="more than it announces"):
         read("a.msh", text.replace("$Elements\n2", "$Elements\n1"))
-
-
-@pytest.mark.slow
-def test_two_ranks_solve_a_few_wedges_and_refuse_many(tmp_path):
-    text = """
-    geometry.mesh = "a.inp"
-    materials.default = {E = 100, nu = 0}
-    supports.xmin.displacement = [0, 0, 0]
-    loads.xmax.traction = [10, 0, 0]
-    solver.method = "fine"
-    """
-    write(tmp_path / "case.toml", text)
-    write(tmp_path / "a.inp", ONE_SPLIT)
-    assert command("run", "case.toml", folder=tmp_path, ranks=2).returncode == 0
-    report = json.loads((tmp_path / "case_results/report.json").read_text())
-    assert report["results"]["max_displacement"] == pytest.approx(0.4)
-    assert ["repeats a node" in line for line in report["warnings"]] == [True]
-    write(tmp_path / "a.inp", REFUSED[0][1])
-    done = command("run", "case.toml", folder=tmp_path, ranks=2)
-    assert done.returncode == 1 and done.stderr.count("repeats a node") == 1

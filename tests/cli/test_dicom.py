@@ -13,7 +13,7 @@ from pydicom.pixels import pack_bits
 
 from dolfinx_slod._cli.case.schema import Crop, Geometry
 from dolfinx_slod._cli.errors import CaseError
-from dolfinx_slod._cli.readers.image import read_image
+from dolfinx_slod._cli.voxels import read_voxels
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("ignore::UserWarning:pydicom")]
 
@@ -74,7 +74,7 @@ def save(path, dataset):
 
 def read(path, materials=("default",), graded=True, **keys):
     geometry = Geometry(image=path.name, **keys)
-    return read_image(geometry, list(materials), path.parent, graded=graded)
+    return read_voxels(geometry, list(materials), path.parent, graded=graded)
 
 
 def check(voxels, values, said=None, size=None):

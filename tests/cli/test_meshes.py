@@ -7,10 +7,9 @@ import meshio
 import numpy as np
 import pytest
 
-from command import EDITS
+from command import EDITS, read_mesh
 from dolfinx_slod._cli.case.schema import Geometry
 from dolfinx_slod._cli.errors import CaseError
-from dolfinx_slod._cli.readers.mesh import read_mesh
 
 pytestmark = pytest.mark.serial
 
@@ -66,7 +65,7 @@ def read(path, materials):
     mesh = read_mesh(Geometry(mesh=path.name), materials, path.parent)
     np.testing.assert_array_equal(mesh.points[mesh.cells], POINTS[CELLS, :2])
     assert mesh.materials.tolist() == [0, 1]
-    return {str(group): mesh.points[group.vertices.ravel()].tolist() for group in mesh.groups}
+    return {str(group): mesh.points[group.members.ravel()].tolist() for group in mesh.groups}
 
 
 def vtk(path, **options):
@@ -161,4 +160,4 @@ def test_cells_of_twenty_nodes_keep_their_curved_shape(tmp_path):
     meshio.Mesh(points, [("hexahedron20", cells.reshape(2, 20))]).write(tmp_path / "a.vtu")
     mesh = read_mesh(Geometry(mesh="a.vtu"), ["default"], tmp_path)
     np.testing.assert_allclose(mesh.points[mesh.cells], x, atol=1e-14)
-    assert (mesh.cell_type, len(mesh.points)) == ("hexahedron27", 45)
+    assert (mesh.cells.shape[1], len(mesh.points)) == (27, 45)

@@ -20,10 +20,10 @@ from dolfinx.mesh import CellType, create_box, locate_entities_boundary, meshtag
 from numpy.lib import format as npy
 from PIL import Image
 
+from command import read_mesh
 from dolfinx_slod._cli.case.schema import Crop, Geometry, Raw
 from dolfinx_slod._cli.errors import CaseError
-from dolfinx_slod._cli.readers.image import read_image
-from dolfinx_slod._cli.readers.mesh import read_mesh
+from dolfinx_slod._cli.voxels import read_voxels
 
 pytestmark = pytest.mark.serial
 
@@ -36,7 +36,7 @@ NUMBERS = ["0", "1", "2"]
 
 def read(path, materials=NUMBERS, **keys):
     """The materials, back in the order of a picture."""
-    voxels = read_image(Geometry(image=path.name, **keys), materials, path.parent)
+    voxels = read_voxels(Geometry(image=path.name, **keys), materials, path.parent)
     return np.flip(voxels.materials.T, axis=-2)
 
 
@@ -158,7 +158,7 @@ def test_raw_files_and_windows(tmp_path):
         read(path, raw=raw, crop=Crop(rows=(0, 2), slice=3)), STACK[3, :2]
     )
     upwards = Geometry(image=path.name, raw=raw, axes="zyx", voxel_size=(1, 2, 3))
-    voxels = read_image(upwards, NUMBERS, tmp_path)
+    voxels = read_voxels(upwards, NUMBERS, tmp_path)
     np.testing.assert_array_equal(voxels.materials, STACK.T)
     assert voxels.size == (7, 12, 36)
     with pytest.raises(CaseError, match=r"has 1008 bytes .* needs 504"):
@@ -253,7 +253,7 @@ def check_bar(path, materials=("soft part", "2"), tags=(1, 10, 12, 13), **keys):
     corners = mesh.points[mesh.cells]
     assert np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2 == pytest.approx(2)
     np.testing.assert_array_equal(mesh.materials, corners[:, :, 0].mean(axis=1) > 1)
-    found = {g.tag: set(mesh.points[g.vertices, 0].ravel()) for g in mesh.groups if g.dim == 1}
+    found = {g.tag: set(mesh.points[g.members, 0].ravel()) for g in mesh.groups if g.dim == 1}
     assert found == {t: {1: {0}, 10: {0, 2}, 12: {2}, 13: {1}}[t] for t in tags}
 
 
@@ -328,5 +328,5 @@ def test_xdmf_from_dolfinx(tmp_path, encoding):
     mesh = read_mesh(Geometry(mesh="a.xdmf"), ["5", "6"], tmp_path)
     np.testing.assert_array_equal(mesh.materials, mesh.points[mesh.cells, 0].mean(axis=1) > 1)
     (end,) = mesh.groups
-    assert (len(mesh.cells), end.tag, len(end.vertices)) == (8, 7, 4)
-    assert np.all(mesh.points[end.vertices, 0] == 2)
+    assert (len(mesh.cells), end.tag, len(end.members)) == (8, 7, 4)
+    assert np.all(mesh.points[end.members, 0] == 2)

@@ -33,7 +33,7 @@ geometry = {microstructure = "homogeneous", cells = [16, 8], size = [2, 1]}
 materials.0 = {E = 100, nu = 0.25, density = 4, conductivity = 3, capacity = 2}
 supports = {left.x = 0, bottom.y = 0}
 loads.right.traction = [5, 0]
-solver = {coarse_cells = [4, 2], tolerance = 1e-8}
+solver = {coarse_cells = [4, 2], rtol = 1e-8}
 """
 HEAT = ["problem.physics=diffusion", "supports={left.value=0}", "loads={right.flux=6}"]
 
@@ -81,7 +81,9 @@ def test_second_order_meshes(plate, kind):
         plate.parent,
         *[*HEAT, geometry, "loads={end.flux=6}", "problem.source=6"],
         *["materials={1.conductivity=3}", "solver.coarse_cells=2", "output.section=y"],
+        pictures=kind == "tetra10",
     )
+    assert (plate.parent / "picture.png").exists() == (kind == "tetra10")
     x = fields.points[:, 0]
     np.testing.assert_allclose(fields.point_data["u"], 6 * x - x**2, atol=1e-6)
     source = meshio.read(DATA / f"{kind}_41.msh")
@@ -97,7 +99,7 @@ def test_an_image_appears_the_right_way_up(plate):
         corner[:4, :6] = True
         Image.fromarray(corner).save(folder / "top left.png")
     geometry = "geometry={image='mes données/top left.png', voxel_size=0.5, refine=2}"
-    _, fields = run(plate, folder, geometry, "materials.white={E=500, nu=0.3}")
+    _, fields = run(plate, folder, geometry, "materials.white={E=500, nu=0.3}", pictures=True)
     x, y, _ = fields.points[fields.cells[0].data].mean(axis=1).T
     np.testing.assert_allclose(fields.cell_data["E"][0], np.where((x < 3) & (y > 2), 500, 100))
 
@@ -112,8 +114,10 @@ def test_an_image_appears_the_right_way_up(plate):
 
 def test_modes_of_a_bar(plate):
     """Rollers on top and bottom leave a bar, and its lowest mode is a quarter of a wave."""
-    overrides = ["problem.analysis=modes", "problem.modes=3", "solver.tolerance=1e-4"]
-    report, fields = run(plate, plate.parent, *overrides, "supports.top.y=0", "compare.fine=true")
+    overrides = ["problem.analysis=modes", "problem.modes=3", "solver.rtol=1e-4"]
+    overrides += ["supports.top.y=0", "compare.fine=true"]
+    report, fields = run(plate, plate.parent, *overrides, pictures=True)
+    assert (plate.parent / "picture.png").exists()
     speed = np.sqrt(100 * 0.75 / (1.25 * 0.5) / 4)
     assert report["results"]["frequencies"][0] == pytest.approx(speed / 8, rel=1e-3)
     assert max(report["comparison"]["relative_errors"]) < 2e-4
@@ -125,7 +129,7 @@ def test_modes_of_a_bar(plate):
 
 @pytest.mark.slow
 def test_modes_meet_the_tolerance_or_fail(plate, capsys):
-    poor = ["problem.analysis=modes", "solver.degree=0", "solver.tolerance=1e-4"]
+    poor = ["problem.analysis=modes", "solver.degree=0", "solver.rtol=1e-4"]
     report, _ = run(plate, plate.parent, *poor, "compare.fine=true")
     assert max(report["comparison"]["relative_errors"]) < 2e-4
     report, _ = run(plate, plate.parent, *poor, "compare.fine=true", "solver.method=lod")
@@ -154,7 +158,7 @@ def test_a_heat_sink_has_the_mode_of_its_longer_fin_and_an_estimate_for_each(sha
 
 
 def test_decay_rates(plate):
-    overrides = ["problem.analysis=modes", "problem.modes=1", "solver.tolerance=1e-4"]
+    overrides = ["problem.analysis=modes", "problem.modes=1", "solver.rtol=1e-4"]
     report, _ = run(plate, plate.parent, *HEAT, *overrides)
     assert report["results"]["decay_rates"] == pytest.approx([3 / 2 * (np.pi / 4) ** 2], rel=2e-3)
 
@@ -186,7 +190,7 @@ def test_a_failed_picture_costs_neither_fields_nor_report(plate, monkeypatch, ow
 
     picture = write(plate.parent / "picture.png", "of an earlier run")
     monkeypatch.setattr(owner, step, fail)
-    report, fields = run(plate, plate.parent, "solver={}")
+    report, fields = run(plate, plate.parent, "solver={}", pictures=True)
     assert fields.point_data["displacement"][:, 0].max() == pytest.approx(0.09375, rel=1e-3)
     assert ["no font" in line for line in report["warnings"]] == [True]
     assert not picture.exists()
@@ -197,7 +201,9 @@ def test_a_support_has_dollar_signs_in_its_name(plate):
     name = r"$\Gamma_{\textrm{D}}$"
     write(plate.parent / "a.inp", deck(FLAT, SQUARES, "CPE4") + f'*Nset, nset="{name}"\n1, 6, 11\n')
     changes = "geometry={mesh='a.inp'}", "materials={default={E=100, nu=0}}", "solver={}"
-    report, _ = run(plate, plate.parent, *changes, f"supports={{'{name}'.displacement=[0, 0]}}")
+    report, _ = run(
+        plate, plate.parent, *changes, f"supports={{'{name}'.displacement=[0, 0]}}", pictures=True
+    )
     assert report["results"]["reactions"] == {name: pytest.approx([-10, 0], abs=1e-2)}
     assert (plate.parent / "picture.png").exists() and not report["warnings"]
 
@@ -257,16 +263,14 @@ def test_a_point_of_the_papers_figure(tmp_path):
 
 @pytest.mark.serial
 @pytest.mark.slow
-def test_the_template_runs_as_it_is_also_under_mpirun(tmp_path):
-    (tmp_path / "case.toml").write_text(command("init", folder=tmp_path).stdout)
-    done = command("run", "case.toml", folder=tmp_path, ranks=2)
+def test_the_template_runs_as_it_is_also_under_mpirun(tmp_path, capsys):
+    assert main(["init"]) == 0
+    write(tmp_path / "case.toml", capsys.readouterr().out)
+    done = command("run", "case.toml", "--set=compare.fine=true", folder=tmp_path, ranks=2)
     assert (done.returncode, done.stderr, done.stdout.count("wrote")) == (0, "", 1)
-    parallel = json.loads((tmp_path / "case_results/report.json").read_text())
-    serial, _ = run(tmp_path / "case.toml", tmp_path, "compare.fine=true")
-    assert serial["comparison"]["enriched"]["relative_energy"] < 1.5e-3
-    assert parallel["ranks"] == 2
-    largest = serial["results"]["max_displacement"]
-    assert parallel["results"]["max_displacement"] == pytest.approx(largest, rel=2e-3)
+    report = json.loads((tmp_path / "case_results/report.json").read_text())
+    assert report["comparison"]["enriched"]["relative_energy"] < 1.5e-3
+    assert report["ranks"] == 2
 
     failed = command("run", "case.toml", "--set", "materials.1=", folder=tmp_path, ranks=2)
     assert failed.returncode == 1

@@ -1,6 +1,5 @@
 """From a porous sample to the numbers that an engineer wants, against exact solutions."""
 
-import json
 import resource
 import subprocess
 import sys
@@ -13,7 +12,8 @@ import pytest
 import tifffile
 from PIL import Image
 
-from command import command, run, write
+from bars import CUBES, WEDGES, deck
+from command import run, write
 from dolfinx_slod._cli import announcement
 from dolfinx_slod._cli.main import main
 from dolfinx_slod._fine import reference
@@ -234,6 +234,18 @@ def test_the_sides_of_a_mesh_with_rounded_coordinates(sample):
     assert report["warnings"] == []
 
 
+def test_a_few_wedges_are_solved_and_many_are_refused(sample, capsys):
+    case, folder = sample(text=SOLID_3D + "geometry.mesh = 'a.inp'")
+    wedges = [CUBES[:, order] for order in WEDGES]
+    write(folder / "a.inp", deck(elements=np.vstack([CUBES[1:], *(half[:1] for half in wedges)])))
+    report, _ = run(case, folder, "materials.default.nu=0", "solver.method=fine")
+    assert report["results"]["max_displacement"] == pytest.approx(0.004)
+    assert ["repeats a node" in line for line in report["warnings"]] == [True]
+    write(folder / "a.inp", deck(elements=np.vstack(wedges)))
+    capsys.readouterr()
+    assert refusal(capsys, case).count("repeats a node") == 1
+
+
 def eight_nodes(folder):
     x = [[0, 0, 0], [2, 0, 0], [2, 2, 0], [0, 2, 0], [1, 0, 0], [2, 1, 0], [1, 2, 0], [0, 1, 0]]
     mesh = meshio.Mesh(np.array(x, float), [("quad8", [range(8)])])
@@ -259,7 +271,7 @@ def test_files_that_people_bring(sample, name):
     case, folder = sample(text=SOLID if len(extent) == 2 else SOLID_3D)
     if COMM.rank == 0:
         save(folder)
-    report, _ = run(case, folder, f"geometry={{{geometry}}}")
+    report, _ = run(case, folder, f"geometry={{{geometry}}}", pictures=name == "nrrd")
     assert (report["sizes"]["extent"], report["sizes"]["fine_unknowns"]) == (extent, unknowns)
     assert report["results"]["reactions"]["left"][0] == pytest.approx(-np.prod(extent[1:]))
     assert ["slice 3 is missing" in line for line in report["warnings"]] == [True] * (name == "gap")
@@ -270,7 +282,7 @@ def test_files_that_people_bring(sample, name):
 def test_flat_panels_are_left_out_and_conditions_are_marked(sample):
     def picture(*overrides):
         case, folder = sample()
-        run(case, folder, *overrides)
+        run(case, folder, *overrides, pictures=True)
         return np.asarray(Image.open(folder / "picture.png").convert("RGB"), dtype=int)
 
     one, three = picture(PRESS), picture(PRESS, SOFT)
@@ -297,14 +309,14 @@ def test_a_lack_of_memory_is_one_line(sample):
 
 
 @pytest.mark.serial
-@pytest.mark.slow
-def test_the_compression_template_takes_a_folder_of_slices(tmp_path):
-    (tmp_path / "case.toml").write_text(command("init", "compression", folder=tmp_path).stdout)
+def test_the_compression_template_takes_a_folder_of_slices(tmp_path, capsys):
+    assert main(["init", "compression"]) == 0
+    write(tmp_path / "case.toml", capsys.readouterr().out)
     assert main(["run", str(tmp_path / "case.toml"), "--dry-run"]) == 0
     (tmp_path / "scan").mkdir()
     for k in range(4):
         tifffile.imwrite(tmp_path / f"scan/{k}.tif", STRUTS // 255)
-    overrides = "--set=geometry={image='scan'}", "--set=materials.1.nu=0"
-    assert command("run", "case.toml", *overrides, folder=tmp_path, ranks=2).returncode == 0
-    report = json.loads((tmp_path / "case_results/report.json").read_text())
+    overrides = "geometry={image='scan'}", "materials.1.nu=0"
+    report, _ = run(tmp_path / "case.toml", tmp_path, *overrides, pictures=True)
+    assert (tmp_path / "picture.png").exists()
     assert report["results"]["apparent_modulus"] == pytest.approx(9000, rel=1e-3)

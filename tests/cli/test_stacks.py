@@ -10,7 +10,7 @@ from PIL import Image
 
 from dolfinx_slod._cli.case.schema import Crop, Geometry
 from dolfinx_slod._cli.errors import CaseError
-from dolfinx_slod._cli.readers.image import read_image
+from dolfinx_slod._cli.voxels import read_voxels
 
 pytestmark = pytest.mark.serial
 
@@ -21,13 +21,13 @@ UNITS = np.random.default_rng(0).integers(-500, 750, (5, 6, 8)) * 2
 
 def read(path, thresholds=100, **keys):
     geometry = Geometry(image=path.name, thresholds=thresholds, **keys)
-    return read_image(geometry, ["0", "1"], path.parent)
+    return read_voxels(geometry, ["0", "1"], path.parent)
 
 
 def test_the_label_minus_1_is_not_the_label_1(tmp_path):
     np.save(tmp_path / "a.npy", np.where(SLICE > 100, 1, -1))
     for materials in (["1", "default"], ["1", "-1"]):
-        voxels = read_image(Geometry(image="a.npy"), materials, tmp_path)
+        voxels = read_voxels(Geometry(image="a.npy"), materials, tmp_path)
         assert np.bincount(voxels.materials.ravel()).tolist() == [12, 36]
 
 

@@ -15,7 +15,6 @@ from scipy.sparse.linalg import splu
 
 import dolfinx_slod as slod
 from command import run, write
-from dolfinx_slod._cli import run as run_module
 from dolfinx_slod._cli.main import main
 from gathered import Gathered
 from problems import elasticity, surface
@@ -29,7 +28,7 @@ supports.left.displacement = [0, 0]
 loads.right.traction = [1, 2]
 harmonic = {from = 0, to = 0.8, count = 33, loss_factor = 0.5}
 probes.tip.point = [1.9, 0.8]
-solver.tolerance = 1e-7
+solver.rtol = 1e-7
 """
 BAND = np.linspace(0, 0.8, 33)
 SHAKEN = ["loads=", "harmonic.loss_factor=", "harmonic.support_acceleration=[1, -3]"]
@@ -38,13 +37,6 @@ SHAKEN = ["loads=", "harmonic.loss_factor=", "harmonic.support_acceleration=[1, 
 @pytest.fixture
 def beam(shared_tmp_path):
     return write(shared_tmp_path / "beam.toml", BEAM)
-
-
-@pytest.fixture
-def no_pictures(monkeypatch):
-    """They take most of the time of a small run."""
-    for name in ("draw", "draw_curves"):
-        monkeypatch.setattr(run_module, name, lambda *args: None)
 
 
 def table(folder):
@@ -81,9 +73,7 @@ def direct(kind):
         ("damping_ratio", "absolute_acceleration", "reduced", SHAKEN),
     ],
 )
-def test_the_curves_are_those_of_a_direct_solve(
-    beam, no_pictures, capsys, kind, quantity, space, overrides
-):
+def test_the_curves_are_those_of_a_direct_solve(beam, capsys, kind, quantity, space, overrides):
     overrides = overrides + ["harmonic.damping_ratio=0.05"] * (kind == "damping_ratio")
     overrides += ["solver.coarse_cells=[2, 1]"] * (space == "slod")
     report, _ = run(beam, beam.parent, *overrides, f"probes.tip.quantity={quantity}")
@@ -104,7 +94,7 @@ def test_the_curves_are_those_of_a_direct_solve(
     assert any("too far apart" in line for line in report["warnings"]) == (kind == "damping_ratio")
 
 
-def test_the_fields_at_the_resonance_of_a_bar(beam, no_pictures):
+def test_the_fields_at_the_resonance_of_a_bar(beam):
     """With ν = 0, u = p sin(kx) / (E k cos(kL)), for the complex E = 100 (1 + iη)."""
     bar = ["geometry.cells=[64, 1]", "materials.0.nu=0", "loads.right.traction=[1, 0]"]
     report, fields = run(beam, beam.parent, *bar, "harmonic.loss_factor=0.1")
@@ -126,7 +116,7 @@ def test_the_fields_at_the_resonance_of_a_bar(beam, no_pictures):
 def test_names_stay_text(beam):
     names = ["=1+1", "-x", "@a", "1e5", 'a, "b"', r"$\nonsense{$", "_µ"]
     probes = ", ".join(f"'{name}'.point=[2, 1]" for name in names)
-    report, _ = run(beam, beam.parent, f"probes={{{probes}}}")
+    report, _ = run(beam, beam.parent, f"probes={{{probes}}}", pictures=True)
     assert list(table(beam.parent))[1::8] == [f"displacement x real at {name}" for name in names]
     assert (beam.parent / "curves.png").exists() and not report["warnings"]
 
@@ -142,7 +132,7 @@ def test_failed_pictures_cost_nothing_else_and_no_earlier_file_stays(beam, monke
 
     monkeypatch.setattr(Figure, "savefig", fail)
     write(beam.parent / "curves.png", "of an earlier run")
-    report, _ = run(beam, beam.parent)
+    report, _ = run(beam, beam.parent, pictures=True)
     assert ["no font" in line for line in report["warnings"]] == [True, True]
     assert files() == {"curves.csv", "fields.vtu", "report.json"}
     report, _ = run(beam, beam.parent, "problem.analysis=static")
@@ -190,7 +180,7 @@ def test_mistakes_are_named_before_any_solve(beam, capsys, overrides, key, cause
 def test_the_template_peaks_at_its_natural_frequencies(tmp_path, capsys):
     assert main(["init", "harmonic"]) == 0
     case = write(tmp_path / "case.toml", capsys.readouterr().out)
-    report, _ = run(case, tmp_path)
+    report, _ = run(case, tmp_path, pictures=True)
     assert not report["warnings"]
     assert {"curves.png", "picture.png"} < {path.name for path in tmp_path.iterdir()}
     modes = run(case, tmp_path, "problem.analysis=modes", "problem.modes=2")[0]["results"]
@@ -199,10 +189,9 @@ def test_the_template_peaks_at_its_natural_frequencies(tmp_path, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("no_pictures")
 def test_a_band_with_many_modes_takes_a_slod_space(beam):
     band = "geometry.cells=[64, 32]", "harmonic={frequencies=[11], loss_factor=0.2}"
-    options = (*band, "solver.tolerance=1e-4")
+    options = (*band, "solver.rtol=1e-4")
     chosen, plain = (
         run(beam, beam.parent / "out", *options, *more)[0] for more in ([], ["solver.method=fine"])
     )

@@ -14,8 +14,8 @@ from PIL import Image
 from command import EDITS
 from dolfinx_slod._cli.case.schema import Crop, Geometry
 from dolfinx_slod._cli.errors import CaseError
-from dolfinx_slod._cli.readers import pictures
-from dolfinx_slod._cli.readers.image import read_image
+from dolfinx_slod._cli.voxels import read_voxels
+from dolfinx_slod._io import pictures
 
 pytestmark = pytest.mark.serial
 
@@ -28,7 +28,7 @@ EDGES = (0.1, 0.2, 0.4)
 
 
 def read(path, materials="012", **keys):
-    return read_image(Geometry(image=path.name, **keys), list(materials), path.parent)
+    return read_voxels(Geometry(image=path.name, **keys), list(materials), path.parent)
 
 
 def by_itk(path):

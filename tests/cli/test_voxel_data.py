@@ -11,7 +11,7 @@ import pytest
 
 from dolfinx_slod._cli.case.schema import Crop, Geometry
 from dolfinx_slod._cli.errors import CaseError
-from dolfinx_slod._cli.readers.image import read_image
+from dolfinx_slod._cli.voxels import read_voxels
 
 pytestmark = pytest.mark.serial
 
@@ -34,7 +34,7 @@ def nrrd(encoding, fields="", data=b""):
 def read(folder, header, files, **keys):
     for name, data in {"header": header, **files}.items():
         (folder / name).write_bytes(data)
-    return read_image(Geometry(image="header", **keys), ["default"], folder, graded=True)
+    return read_voxels(Geometry(image="header", **keys), ["default"], folder, graded=True)
 
 
 # The header with any data that follows it, and the other files.

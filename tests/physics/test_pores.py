@@ -76,3 +76,8 @@ def test_periodic_inclusions_are_whole_across_the_sides():
         areas.min() > 0.9 * np.pi * 4**2
         and (labels[0] & labels[-1]).any() | (labels[:, 0] & labels[:, -1]).any()
     )
+
+
+def test_all_pieces_can_be_kept():
+    found = slod.voxel_mesh(MPI.COMM_WORLD, np.eye(4), axes="xy", void=0, keep="all")
+    assert (found.mesh.topology.index_map(2).size_global, found.dropped) == (4, 0)

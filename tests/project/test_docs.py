@@ -43,7 +43,8 @@ def test_every_public_name_is_in_the_api_page_and_no_other_is_exported():
     page = (ROOT / "docs" / "api.md").read_text()
     members = [name for name in dir(slod.CoarseSpace) if not name.startswith("_")]
     assert [name for name in slod.__all__ + members if f"`{name}" not in page] == []
-    assert {name for name in dir(slod) if not name.startswith("_")} - {"plot"} == set(slod.__all__)
+    names = {name for name in dir(slod) if not name.startswith("_")}
+    assert names - {"io", "plot"} == set(slod.__all__)
 
 
 @pytest.mark.serial

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.serial
 
 PACKAGE = Path(slod.__file__).parent
 ALGEBRA = ["_kernels", "_method"]
-CLIENTS = ["_physics", "_comparison", "_pictures", "plot", "_cli"]
+CLIENTS = ["_io", "io", "_physics", "_comparison", "_pictures", "plot", "_cli"]
 LAYERS = [
     "_errors",
     *ALGEBRA,
@@ -70,20 +70,19 @@ def test_clients_take_only_public_names_from_the_method_the_space_and_the_solver
 
 def test_the_command_uses_the_public_api_but_for_these():
     allowed = {
-        # One error on all ranks, and meshes that are read on one.
-        *("collective", "count_before", "cell_partitioner"),
-        # Measures of a mesh, and the sides of a sample whose outer layer may be pores.
-        *("bounding_box", "cell_volumes", "coordinates", "describe_point", "num_owned_cells"),
-        *("SIDES", "Side", "sample_box", "side_facets"),
+        # One error on all ranks; and names as people type them, which the readers match too.
+        *("collective", "fold", "listing", "suggest"),
+        # The box of a mesh, and the sides of a sample whose outer layer may be pores.
+        *("bounding_box", "Side"),
         # The pieces of solid that the supports of a case hold, where voxel_mesh knows only sides.
-        *("Pieces", "carrying_load", "mesh_of_voxels", "only_pieces", "pin_mechanisms"),
+        *("Pieces", "pin_mechanisms"),
         # fine_solution and fine_modes, with the steps and the route for the report.
-        *("EXACT", "ExactProblem", "exact_modes"),
-        # The marks on the picture, and its file.
-        *("project", "save"),
+        *("ExactProblem", "exact_modes"),
+        # The marks on the picture.
+        "project",
     }
     ours = [(module, name) for _, module, name in imports("_cli") if module[0] == "dolfinx_slod"]
-    private = {name for module, name in ours if module[1:2] not in ([], ["_cli"], ["plot"])}
+    private = {name for module, name in ours if module[1:2] not in ([], ["_cli"], ["io"], ["plot"])}
     assert private == allowed
 
 

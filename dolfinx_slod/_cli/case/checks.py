@@ -7,8 +7,9 @@ from dolfinx_slod._cli.case.harmonic_checks import check_harmonic
 from dolfinx_slod._cli.case.parse import given
 from dolfinx_slod._cli.case.schema import Case, Geometry, Material, Problem
 from dolfinx_slod._cli.case.values import wrong_length
-from dolfinx_slod._cli.errors import CaseError, fold
+from dolfinx_slod._cli.errors import CaseError
 from dolfinx_slod._cli.grey_tables import tables_in_use
+from dolfinx_slod._io.names import fold
 
 _GEOMETRY_KEYS = {
     "inclusions": {"microstructure", "cells", "size", "radius", "fraction", "seed", "periodic"},

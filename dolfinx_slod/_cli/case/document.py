@@ -1,13 +1,15 @@
 """Read TOML into nested dictionaries, and apply overrides. Nothing is evaluated."""
 
+import io
+import json
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from dolfinx_slod._cli.errors import CaseError, fold
+from dolfinx_slod._cli.errors import CaseError
 from dolfinx_slod._cli.limits import MAX_CASE_BYTES
-from dolfinx_slod._cli.text import decode
+from dolfinx_slod._io.names import fold
 
 _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*""")
 
@@ -22,7 +24,8 @@ def read_document(path: Path) -> dict[str, Any]:
         raise CaseError("", f"cannot read the case file: {error.strerror}{hint}") from error
     if len(data) > MAX_CASE_BYTES:
         raise CaseError("", f"a case file is TOML text of at most {MAX_CASE_BYTES // 2**20} MiB")
-    text = decode(data)
+    stream = io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), errors="replace")
+    text = stream.read().lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise CaseError("", "this is not a text file; `dolfinx-slod init` prints a case file")
     lines = [_mend(line) for line in text.split("\n")]
@@ -95,6 +98,9 @@ def override(document: dict[str, Any], assignment: str) -> None:
         if not isinstance(table, dict):
             raise CaseError(f"--set {key}", f"{name} is not a table")
     name = _spelling(table, names[-1])
+    if [fold(part) for part in names] in (["solver", "rtol"], ["solver", "tolerance"]):
+        # Either name overrides the other.
+        name = next((key for key in table if fold(key) in ("rtol", "tolerance")), name)
     if text:
         table[name] = _value(text)
     elif table.pop(name, None) is None:

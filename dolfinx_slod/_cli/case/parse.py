@@ -8,14 +8,15 @@ from typing import Any
 
 from dolfinx_slod._cli.case.document import override, read_document
 from dolfinx_slod._cli.case.schema import FORMAT_VERSION, Case
-from dolfinx_slod._cli.errors import CaseError, fold, suggest
+from dolfinx_slod._cli.errors import CaseError
+from dolfinx_slod._io.names import fold, suggest
 
 # Other names that people use for a key, which are too unlike it for a match by spelling.
 _MEANT = {
     **dict.fromkeys(("young", "youngs_modulus", "young_modulus", "modulus"), "E"),
     **dict.fromkeys(("poisson", "poisson_ratio", "poissons_ratio", "ν", "v"), "nu"),
     **{"lam": "lambda", "rho": "density", "k": "conductivity", "m": "oversampling"},
-    **{"rtol": "tolerance", "tol": "tolerance", "pixel_size": "voxel_size", "dtype": "type"},
+    **{"tolerance": "rtol", "tol": "rtol", "pixel_size": "voxel_size", "dtype": "type"},
     **{"pore": "void", "empty": "void", "binning": "bin", "threshold": "thresholds"},
     **{"start": "from", "stop": "to", "steps": "count", "at": "point", "position": "point"},
     **{"eta": "loss_factor", "zeta": "damping_ratio"},
@@ -44,6 +45,14 @@ def _fields(kind: Any) -> dict[str, dataclasses.Field]:
     return {field.name.rstrip("_"): field for field in dataclasses.fields(kind)}
 
 
+def _names(kind: Any) -> dict[str, dataclasses.Field]:
+    """The fields, also under their older names."""
+    fields = _fields(kind)
+    return fields | {
+        old: field for field in fields.values() if (old := field.metadata.get("older"))
+    }
+
+
 def _entries(table: Any, where: str) -> Iterator[tuple[str, Any, str]]:
     """The name, value and dotted key of each entry of a table."""
     if not isinstance(table, dict):
@@ -58,12 +67,15 @@ def _entries(table: Any, where: str) -> Iterator[tuple[str, Any, str]]:
 
 
 def _fill(kind: type, table: Any, where: str) -> Any:
-    fields = {fold(name): field for name, field in _fields(kind).items()}
+    fields = {fold(name): field for name, field in _names(kind).items()}
     found: dict[str, Any] = {}
     for name, value, key in _entries(table, where):
         field = fields.get(fold(name))
         if field is None:
             raise CaseError(key, f"unknown key; {_nearest(name, kind)}")
+        if field.name in found:
+            both = f"{field.metadata['older']} is the older name of {field.name}"
+            raise CaseError(key, f"given twice, as {both}; keep only {field.name}")
         if "table" in field.metadata:
             found[field.name] = _fill(field.metadata["table"], value, key)
         elif "tables" in field.metadata:
@@ -118,9 +130,10 @@ def given(table: Any) -> list[str]:
 
 
 def as_document(value: Any) -> Any:
-    """A case as nested dictionaries, with its defaults filled in."""
+    """A case as nested dictionaries, with its defaults, and its keys as they were first named."""
     if dataclasses.is_dataclass(value):
-        value = {name: getattr(value, field.name) for name, field in _fields(value).items()}
+        fields = _fields(value).items()
+        value = {f.metadata.get("older") or name: getattr(value, f.name) for name, f in fields}
     if isinstance(value, dict):
         return {name: as_document(entry) for name, entry in value.items() if entry is not None}
     return list(map(as_document, value)) if isinstance(value, tuple) else value

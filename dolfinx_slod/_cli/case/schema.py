@@ -27,9 +27,9 @@ class Unset(float):
     """Marks a default. Unlike a number given in the case, it yields to a volume file's own."""
 
 
-def key(parse: v.Parser, default: Any = None) -> Any:
-    """A key with its parser."""
-    return field(default=default, metadata={"parse": parse})
+def key(parse: v.Parser, default: Any = None, older: str | None = None) -> Any:
+    """A key with its parser, and any older name, which is read for ever and stays in the report."""
+    return field(default=default, metadata={"parse": parse, "older": older})
 
 
 def table(kind: type) -> Any:
@@ -169,7 +169,7 @@ class Solver:
     method: str = key(v.choice("auto", "enriched", "slod", "lod", "fine"), "auto")
     coarse_cells: Any = key(v.word_or("auto", v.one_or_list(v.integer(1), 2, 3)), "auto")
     oversampling: Any = key(v.word_or("auto", v.integer(1, 1000)), "auto")
-    tolerance: Any = key(v.word_or("none", v.between(0, 1)), 1e-3)
+    rtol: Any = key(v.word_or("none", v.between(0, 1)), 1e-3, older="tolerance")
     degree: int | None = key(v.integer(0, 2))
     patch_solver: str = key(v.choice("auto", "submesh", "condensed"), "auto")
 

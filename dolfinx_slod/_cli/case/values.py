@@ -6,7 +6,7 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
-from dolfinx_slod._cli.errors import fold, suggest
+from dolfinx_slod._io.names import fold, suggest
 
 type Parser = Callable[[Any], Any]
 

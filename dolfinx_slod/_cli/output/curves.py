@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from dolfinx_slod._cli.case.schema import Case
 from dolfinx_slod._cli.model import Outcome
-from dolfinx_slod._pictures.drawing import save
 
 # A component under this share of its probe's largest would only stretch the axis of the plot.
 _FAINT = 1e-4
@@ -55,4 +54,4 @@ def draw_curves(path: Path, case: Case, outcome: Outcome) -> None:
         for frequency in peaks:
             ax.axvline(frequency, color="grey", linestyle=":", linewidth=1)
     phases.set(xlabel="frequency", ylabel="phase in degrees", yticks=range(-180, 181, 90))
-    save(figure, path)
+    figure.savefig(path, dpi=150, bbox_inches="tight")

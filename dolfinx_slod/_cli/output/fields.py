@@ -8,16 +8,22 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.io.utils import cell_perm_vtk
 from imagecodecs import deflate_encode
-from meshio._vtk_common import meshio_to_vtk_type
 from numpy.typing import NDArray
 
-from dolfinx_slod._cli import vtk_cells
-from dolfinx_slod._parallel.comm import collective, count_before
+from dolfinx_slod._parallel.comm import collective
 
 # The bytes that are compressed at a time, as VTK does.
 _BLOCK = 2**15
 _TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
+# VTK's numbers for the cells of degree 1 and 2.
+_CELLS = {
+    "triangle": (5, 22),
+    "quadrilateral": (9, 28),
+    "tetrahedron": (10, 24),
+    "hexahedron": (12, 29),
+}
 
 
 def write_fields(path: Path, V: fem.FunctionSpace, fields: dict[str, fem.Function]) -> None:
@@ -35,7 +41,7 @@ def write_fields(path: Path, V: fem.FunctionSpace, fields: dict[str, fem.Functio
 
 def _document(V: fem.FunctionSpace, fields: dict[str, fem.Function]) -> Iterator[bytes]:
     mesh, nodes, comm = V.mesh, V.dofmap.index_map, V.mesh.comm
-    cells, shape = mesh.topology.index_map(mesh.topology.dim), mesh.topology.cell_type.name
+    cells, shape = mesh.topology.index_map(mesh.topology.dim), mesh.topology.cell_type
     yield (
         '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="0.1" '
         'byte_order="LittleEndian" compressor="vtkZLibDataCompressor">\n<UnstructuredGrid>\n'
@@ -44,12 +50,11 @@ def _document(V: fem.FunctionSpace, fields: dict[str, fem.Function]) -> Iterator
     ).encode()
     yield _array(comm, "Points", V.tabulate_dof_coordinates()[: nodes.size_local])
     yield b"</Points>\n<Cells>\n"
-    dofs, kind = V.dofmap.list[: cells.size_local], (shape, V.ufl_element().degree)
-    to_vtk = np.argsort(vtk_cells.from_vtk(shape, dofs.shape[1]))
-    (name,) = (name for name, other in vtk_cells.CELL_TYPES.items() if other == kind)
+    dofs, kind = V.dofmap.list[: cells.size_local], _CELLS[shape.name][V.ufl_element().degree - 1]
+    to_vtk = np.argsort(cell_perm_vtk(shape, dofs.shape[1]))
     yield _array(comm, "connectivity", nodes.local_to_global(dofs[:, to_vtk].ravel()))
     yield _array(comm, "offsets", dofs.shape[1] * (1 + np.arange(*cells.local_range)))
-    yield _array(comm, "types", np.full(len(dofs), meshio_to_vtk_type[name], dtype=np.uint8))
+    yield _array(comm, "types", np.full(len(dofs), kind, dtype=np.uint8))
     yield b"</Cells>\n"
     for section, of_cells in (("PointData", False), ("CellData", True)):
         yield f"<{section}>\n".encode()
@@ -68,9 +73,10 @@ def _document(V: fem.FunctionSpace, fields: dict[str, fem.Function]) -> Iterator
 def _array(comm: MPI.Comm, name: str, rows: NDArray) -> bytes:
     """The XML element that holds the rows of all ranks. Only rank 0 gets it."""
     own = np.ascontiguousarray(rows).tobytes()
+    sizes = comm.allgather(len(own))
     # VTK needs all blocks but the last to be full, so a rank fills up with the next ranks' bytes.
-    skipped = -count_before(comm, len(own)) % _BLOCK
-    following, total = comm.allgather(own[:_BLOCK])[comm.rank + 1 :], comm.allreduce(len(own))
+    skipped = -sum(sizes[: comm.rank]) % _BLOCK
+    following, total = comm.allgather(own[:_BLOCK])[comm.rank + 1 :], sum(sizes)
     data = memoryview(own + b"".join(following)[:_BLOCK])
     starts = range(skipped, len(own), _BLOCK)
     parts = comm.gather([deflate_encode(data[k : k + _BLOCK], level=1) for k in starts])

@@ -8,7 +8,6 @@ from dolfinx.mesh import compute_midpoints
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from dolfinx_slod._body.sides import sample_box
 from dolfinx_slod._cli.boundary import locate_surface
 from dolfinx_slod._cli.model import Model
 from dolfinx_slod._parallel.comm import collective
@@ -29,8 +28,7 @@ _LONGEST = 60
 
 def mark_conditions(ax: Axes, model: Model, section: tuple[int, float] | None) -> None:
     """Triangles on supports, and arrows for loads and for supports that move. Collective."""
-    mesh = model.domain.mesh
-    box = sample_box(mesh)
+    mesh, box = model.domain.mesh, model.domain.box
     places = [
         (key, np.concatenate(mesh.comm.allgather(_spread(points, _OFFERED))), direction)
         for key, points, direction in _conditions(model)

@@ -17,7 +17,6 @@ from dolfinx_slod._cli.domain import cell_counts, cell_values
 from dolfinx_slod._cli.model import Model, Outcome
 from dolfinx_slod._cli.output.marks import mark_conditions
 from dolfinx_slod._parallel.comm import collective
-from dolfinx_slod._pictures.drawing import save
 
 # With the material, these modes fill two rows of three panels.
 _MOST_MODES = 5
@@ -53,7 +52,7 @@ def draw(
     mark_conditions([*at_rest, *axes][0], model, plane)
     with collective(mesh.comm):
         if mesh.comm.rank == 0:
-            save(figure, path)
+            figure.savefig(path, dpi=150, bbox_inches="tight")
 
 
 def _panels(

@@ -19,9 +19,9 @@ import scipy
 from dolfinx import fem
 
 import dolfinx_slod as slod
-from dolfinx_slod._cli.limits import MAX_DATA_BYTES
 
 REPORT_VERSION = 1
+_MOST_HASHED = 2**31  # Bytes.
 
 
 def versions() -> dict[str, str]:
@@ -39,7 +39,7 @@ def versions() -> dict[str, str]:
 def checksums(paths: Iterable[Path]) -> list[dict[str, Any]]:
     """The path, size and SHA-256 of each input. If they are too large, only the case is hashed."""
     sizes = {path: path.stat().st_size for path in filter(Path.is_file, paths)}
-    entries, small = list[dict[str, Any]](), sum(sizes.values()) <= MAX_DATA_BYTES
+    entries, small = list[dict[str, Any]](), sum(sizes.values()) <= _MOST_HASHED
     for path, size in sizes.items():
         digest = None
         if small or not entries:

@@ -1,1 +1,0 @@
-"""Images and meshes: from files to arrays, on one rank."""

@@ -1,0 +1,1 @@
+"""The readers of images and meshes, which know nothing of case files."""
