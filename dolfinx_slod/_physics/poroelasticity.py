@@ -7,7 +7,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from dolfinx_slod._body.checks import check_between, check_form, require_same
+from dolfinx_slod._body.checks import check_between, check_form, require_same, space_of
 from dolfinx_slod._errors import SLODError
 from dolfinx_slod._method.method import Method
 from dolfinx_slod._parallel.comm import collective
@@ -18,6 +18,7 @@ from dolfinx_slod._physics.flow import Flow
 from dolfinx_slod._physics.forms import elasticity_form
 from dolfinx_slod._physics.materials import Material
 from dolfinx_slod._physics.pressure_system import Biot
+from dolfinx_slod._space.coarse_space import CoarseSpace
 from dolfinx_slod._space.create import create_coarse_space
 
 # The step sizes of the trial run, in units of dt. Diffusion slows down as it goes, so they grow.

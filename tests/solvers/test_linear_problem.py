@@ -123,5 +123,5 @@ def test_the_threshold_of_a_warning_has_two_names(name):
     W, mass = p.space((4, 4), method="lod", oversampling=1), slod.mass_form(p.V)
     for quiet in (None, 0.99):
         slod.eigenmodes(W, mass, 2, **{name: quiet})
-    with pytest.warns(slod.SLODWarning, match="off"):
+    with pytest.warns(slod.SLODWarning, match="too high"):
         slod.eigenmodes(W, mass, 2, **{name: 1e-6})
