@@ -24,8 +24,8 @@ from dolfinx_slod._space.create import check_problem
 from dolfinx_slod._space.options import Options
 
 _prefixes = count()
-# With this tolerance, Newton's method takes the steps that it would with a direct solver.
-_LINEAR_SOLVES = {"ksp_rtol": 1e-8, "ksp_max_it": 1000}
+# The linear tolerance, if later Newton steps correct its error; and if there are none.
+_KSP_RTOL, _OF_SINGLE_STEP, _KSP_MAX_IT = 1e-5, 1e-10, 1000
 _DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 # PETSc would raise, where we want to explain.
 _QUIET = {"snes_error_if_not_converged": False, "ksp_error_if_not_converged": False}
@@ -52,9 +52,9 @@ class NonlinearProblem(petsc.NonlinearProblem):
         J: The tangent; by default the derivative of ``F``.
         P: A form to build the multigrid from, in place of ``J``.
         kind: As in dolfinx.
-        petsc_options: Those of SNES and of its KSP, whose ``ksp_rtol`` is 1e-8 by default. The
-            tangent decides the ``ksp_type``. As in :class:`LinearProblem`, a ``pc_type`` and its
-            options belong to PETSc's solver inside the multigrid.
+        petsc_options: Those of SNES and of its KSP. The tangent decides the ``ksp_type``, so that
+            option has no effect. As in :class:`LinearProblem`, a ``pc_type`` and its options belong
+            to PETSc's solver inside the multigrid.
         form_compiler_options: As for :func:`dolfinx.fem.form`.
         jit_options: As for :func:`dolfinx.fem.form`.
         entity_maps: As for :func:`dolfinx.fem.form`.
@@ -94,7 +94,11 @@ class NonlinearProblem(petsc.NonlinearProblem):
             SolverOptions(inner).check()
             build = partial(_multigrid, J if P is None else P, supports, compiler, inner)
             self._tangent = TangentSolver(build)
-            options = _LINEAR_SOLVES | {k: v for k, v in given.items() if k not in inner}
+            is_single = given.get("snes_type") == "ksponly" or str(given.get("snes_max_it")) == "1"
+            options = {"ksp_rtol": _OF_SINGLE_STEP if is_single else _KSP_RTOL}
+            options |= {"ksp_max_it": _KSP_MAX_IT} | {
+                k: v for k, v in given.items() if k not in inner
+            }
             options |= _QUIET | {"ksp_type": "python", "pc_type": "python"}
         super().__init__(
             F,

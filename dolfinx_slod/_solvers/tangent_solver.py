@@ -14,8 +14,9 @@ from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
 from dolfinx_slod._solvers.preconditioner import Multigrid
 
 _REASONS = PETSc.KSP.ConvergedReason
-# A cycle serves while a solve takes under this multiple of its first steps, or under so many.
-_SLOWER, _FEW_STEPS = 3, 40
+# A cycle serves while a solve takes under this multiple of its first steps, or under the steps
+# that a new one would cost.
+_SLOWER, _FEW_STEPS = 3, 80
 
 
 class TangentSolver:
