@@ -13,6 +13,8 @@ The loss factor is 0.02, and rtol is 1e-3. Compilation is excluded.
 
 import argparse
 import gc
+import os
+import signal
 import warnings
 from types import SimpleNamespace
 
@@ -98,6 +100,11 @@ def own_error(body, run, W, picks):
     return max(errors)
 
 
+def give_up(seconds):
+    row("ReducedSpace", f"stopped after {seconds:.0f} s")
+    os._exit(0)  # The other ranks may be inside a collective call.
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -111,7 +118,9 @@ def main():
         default="best",
         help="the faster of Ritz vectors and a factor for each frequency; or one real factor",
     )
-    parser.add_argument("--reduced", action="store_true", help="also our own ReducedSpace")
+    parser.add_argument(
+        "--reduced", action="store_true", help="also our ReducedSpace, for up to twice as long"
+    )
     args = parser.parse_args()
     warnings.filterwarnings("ignore", "About .* modes lie under", slod.SLODWarning)
     small = create(args.body, 96 if args.body == "micrograph" else 24)
@@ -154,6 +163,8 @@ def main():
         row("ratios", f"{ours / theirs:.2f} in time, {memory / peak_gib():.2f} in memory")
     if args.reduced:
         gc.collect()
+        signal.signal(signal.SIGALRM, lambda *_: give_up(2 * ours))
+        signal.alarm(round(2 * ours))
         reduced = timed(in_reduced, body, omega)[0]
         row("ReducedSpace", f"{reduced:.3g} s; SLOD takes {ours / reduced:.2f} of that")
 

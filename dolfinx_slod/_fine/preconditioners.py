@@ -22,9 +22,9 @@ from dolfinx_slod._parallel.solver import CheckedSolver, SolverOptions
 # A lower level's matrix is singular for a free body, and where two corners move the same few nodes.
 # This share of its diagonal is added: far above round-off, and under the energy of slow motions.
 _SHIFTS = {np.dtype(np.float32): 1e-10, np.dtype(np.float64): 1e-12}
-# The degree of the smoother: on voxels, where the level under it is cheap; elsewhere; and on full
-# blocks, whose steps are dear for other reasons.
-_ON_VOXELS, _DEGREE, _ON_BLOCKS = 2, 3, 4
+# The degree of the smoother: on voxels, where the level under it is cheap; elsewhere; and where a
+# step is dear for other reasons, as on full blocks or over a large factor.
+_ON_VOXELS, _DEGREE, _IF_DEAR = 2, 3, 4
 
 
 def build_cycle(fine: MatrixOperator, motions: NDArray, route: Route) -> Cycle:
@@ -95,7 +95,8 @@ def _on_half_mesh(
         return scale * null.centred(solve(null.balanced(loads.T).T).T).T
 
     on_voxels = body.dim == 3 and body.V.ufl_element().degree == 1
-    degree = _ON_BLOCKS if route.columns >= BATCH else _ON_VOXELS if on_voxels else _DEGREE
+    is_dear = route.columns >= BATCH or (on_voxels and route.factor.solving() > 2 * route.smoothing)
+    degree = _IF_DEAR if is_dear else _ON_VOXELS if on_voxels else _DEGREE
     cycle = VCycle(fine, degree, dtype, bottom, transfers, matrices)
     lowest = Bottom(half, bottom, cycle.prolong) if options.direct else None
     return Cycle(half.name, solver, cycle, cycle.gain, bottom=lowest)

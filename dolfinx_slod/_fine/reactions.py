@@ -1,6 +1,7 @@
 """The force of each support on the body."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import numpy as np
 from dolfinx import fem
@@ -38,10 +39,6 @@ class Supports:
         comm, bs = self._body.comm, self._body.bs
         return [axis for axis in range(bs) if any_rank(comm, (self.holder[axis::bs] == k).any())]
 
-    def is_last(self, k: int, axis: int) -> bool:
-        """Whether no later condition holds a component."""
-        return not any_rank(self._body.comm, (self.holder[axis :: self._body.bs] > k).any())
-
     def lifting(self, k: int, axis: int) -> NDArray:
         """The field that is one on a component of a condition, and else zero."""
         marks = self.along(axis) & (self.holder == k)
@@ -61,40 +58,45 @@ class Reactions:
     def __init__(self, cg: CheckedCG, bcs: Sequence[fem.DirichletBC]) -> None:
         self._cg, self._count, self._supports = cg, len(bcs), Supports(cg.fine.body, bcs)
         self.known: dict[tuple[int, int], NDArray] = {}
+        axes = [*map(self._supports.axes, range(len(bcs)))]
+        # The conditions that hold each component.
+        self._holders = [
+            [k for k, own in enumerate(axes) if axis in own] for axis in range(cg.fine.body.bs)
+        ]
 
     def early_tasks(self, prescribed: NDArray) -> dict[tuple[int, int], Task]:
-        """Those of the first support that the solution will be no help with."""
-        comm, bs = self._cg.fine.comm, self._cg.fine.body.bs
-        axes = [k for k in self._supports.axes(0) if not any_rank(comm, prescribed[k::bs].any())]
+        """Those of each component's first support, if the solution will be no help with them."""
+        comm, bs = self._cg.fine.comm, len(self._holders)
         return {
-            (0, axis): self._task(0, axis) for axis in axes if not self._supports.is_last(0, axis)
+            (own[0], axis): self._task(own[0], axis)
+            for axis, own in enumerate(self._holders)
+            if len(own) > 1 and not any_rank(comm, prescribed[axis::bs].any())
         }
 
     def forces(self, b: NDArray, u: NDArray) -> NDArray:
         """Those under a load with this solution, as [condition, component]."""
-        cg, bs = self._cg, self._cg.fine.body.bs
+        cg, bs = self._cg, len(self._holders)
         residual, forces = cg.fine.apply(u) - b, np.zeros((self._count, bs))
         # The fields of all supports add up to a translation, so what is left is the last one's.
         left = [1.0 * self._supports.along(axis) for axis in range(bs)]
-        for k in range(self._count):
-            tasks, fields = {}, {}
-            for axis in self._supports.axes(k):
-                if (k, axis) in self.known:
-                    fields[axis] = self.known[k, axis]
-                    continue
-                zero, lifting, goal, _ = self._task(k, axis)
-                assert lifting is not None
-                if self._supports.is_last(k, axis):
-                    tasks[axis] = Task(zero, np.where(cg.fine.free, left[axis], lifting), goal)
-                else:
-                    # In a test between two plates, the solution is such a field but for an offset.
-                    guess = u - self._offset(u, k, axis) * self._supports.along(axis)
-                    tasks[axis] = Task(zero, cg.start(zero, lifting, [guess]), goal)
-            fields |= zip(tasks, (v for v, _ in cg.refine_all([*tasks.values()])), strict=True)
-            for axis, field in fields.items():
-                forces[k, axis] = cg.fine.dot(field, residual)
-                left[axis] -= field
+        for conditions in zip_longest(*self._holders):
+            pairs = [(k, axis) for axis, k in enumerate(conditions) if k is not None]
+            new = [pair for pair in pairs if pair not in self.known]
+            solved = cg.refine_all([self._started(k, axis, u, left[axis]) for k, axis in new])
+            fields = self.known | dict(zip(new, (field for field, _ in solved), strict=True))
+            for k, axis in pairs:
+                forces[k, axis] = cg.fine.dot(fields[k, axis], residual)
+                left[axis] -= fields[k, axis]
         return forces
+
+    def _started(self, k: int, axis: int, u: NDArray, left: NDArray) -> Task:
+        zero, lifting, goal, _ = self._task(k, axis)
+        assert lifting is not None
+        if k == self._holders[axis][-1]:
+            return Task(zero, np.where(self._cg.fine.free, left, lifting), goal)
+        # In a test between two plates, the solution is such a field but for an offset.
+        guess = u - self._offset(u, k, axis) * self._supports.along(axis)
+        return Task(zero, self._cg.start(zero, lifting, [guess]), goal)
 
     def _task(self, k: int, axis: int) -> Task:
         lifting = self._supports.lifting(k, axis)
