@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from functools import cached_property
 from types import SimpleNamespace
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -24,6 +26,11 @@ if DRAWS:
     KINDS += [(2, True, 1, True), (2, True, 2, False), (2, False, 2, True)]
     KINDS += [(3, False, 1, True), (3, False, 1, False), (3, True, 1, False)]
 EPS = np.finfo(float).eps
+
+
+def seeds(count):
+    """The seeds of a test. A run on several ranks is dearer, and takes its share of them."""
+    return range(DRAWS or count // MPI.COMM_WORLD.size)
 
 
 @contextmanager

@@ -39,6 +39,7 @@ class ReducedSpace:
 
     Args:
         a: A symmetric positive definite bilinear form on a Lagrange space, of dx, ds and dP terms.
+            It need only be definite as a whole, as a prestressed stiffness is.
         bcs: The Dirichlet conditions.
         free: Allow the rigid motions that the supports leave open. They become the first vectors.
         periodic: The axes along which the box repeats, as in ``"xy"`` or ``(0, 1)``.

@@ -5,6 +5,8 @@ from contextlib import suppress
 
 from petsc4py import PETSc
 
+import numpy as np
+
 from dolfinx_slod._errors import SLODError, TooLargeError
 from dolfinx_slod._fine.solver import FineSolver
 from dolfinx_slod._kernels.runtime import computing
@@ -60,8 +62,9 @@ class TangentSolver:
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """One cycle. PETSc calls this."""
-        assert self._multigrid is not None
-        y.array_w[:] = self._multigrid.precondition(x.array_r)
+        # It is built here only if the user has put a KSP of their own in our place.
+        multigrid = self._multigrid = self._multigrid or self._build(False)
+        y.array_w[:] = np.where(multigrid.system.free, multigrid.precondition(x.array_r), x.array_r)
 
     def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, symmetric: bool) -> bool:
         """Whether a Krylov method has succeeded."""
@@ -70,6 +73,8 @@ class TangentSolver:
                 self._multigrid = self._build(symmetric)
         if (multigrid := self._multigrid) is None:
             return False
+        if b.size != multigrid.system.comm.allreduce(len(multigrid.system.free)):
+            return False  # SNES has taken out the dofs that are at their bounds.
         method, held = "cg" if symmetric else "fgmres", ~multigrid.system.free
         patience = max(_SLOWER * (self._first_steps or ksp.max_it), _FEW_STEPS)
         # The supports' rows are the identity's, in other units, so they must not enter the norm.

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_slod as slod
-from drawn import DRAWS, EPS, Drawn, coarse_mesh, excused
+from drawn import EPS, Drawn, coarse_mesh, excused, seeds
 
 pytestmark = pytest.mark.slow
 
@@ -27,7 +27,7 @@ def check_solution(p, uh, load, rtol):
     assert np.abs(gap).max() <= 10 * rtol * np.abs(exact).max(), p.described
 
 
-@pytest.mark.parametrize("seed", range(DRAWS or 30))
+@pytest.mark.parametrize("seed", seeds(30))
 def test_a_solution_is_right_in_energy_and_at_the_nodes(seed):
     p = Drawn(seed)
     rtol, way = p.rng.choice([1e-2, 1e-3, 1e-3, 1e-6]), p.rng.integers(5)
@@ -40,7 +40,7 @@ def test_a_solution_is_right_in_energy_and_at_the_nodes(seed):
     check_solution(p, found, load, rtol)
 
 
-@pytest.mark.parametrize("seed", range(DRAWS or 8))
+@pytest.mark.parametrize("seed", seeds(8))
 def test_a_sample_of_a_study_is_right(seed):
     p = Drawn(seed)
     rtol, decades = p.rng.choice([1e-2, 1e-3, 1e-3, 1e-5]), p.rng.choice([0.3, 1.5, 4])
@@ -59,7 +59,7 @@ def test_a_sample_of_a_study_is_right(seed):
     check_solution(p, found, load, rtol)
 
 
-@pytest.mark.parametrize("seed", range(DRAWS or 8))
+@pytest.mark.parametrize("seed", seeds(8))
 def test_buckling_is_found_and_bounds_the_prestress_that_is_solved(seed):
     p = Drawn(seed, moved=False)
     rtol, k = p.rng.choice([1e-2, 1e-3, 1e-3, 1e-6]), int(p.rng.integers(1, 7))
@@ -80,7 +80,7 @@ def test_buckling_is_found_and_bounds_the_prestress_that_is_solved(seed):
         slod.ReducedSpace(p.a - fem.Constant(p.mesh, share / inverses[0]) * G, **options)
 
 
-@pytest.mark.parametrize("seed", range(DRAWS or 16))
+@pytest.mark.parametrize("seed", seeds(16))
 def test_no_mode_is_wrong_or_skipped(seed):
     p = Drawn(seed)
     rtol, k = p.rng.choice([1e-2, 1e-3, 1e-3, 1e-6]), int(p.rng.integers(1, 16))

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 
 import dolfinx_slod as slod
-from drawn import DRAWS, EPS, Drawn, coarse_mesh, excused
+from drawn import EPS, Drawn, coarse_mesh, excused, seeds
 
 pytestmark = pytest.mark.slow
 
@@ -81,7 +81,7 @@ class Dynamic:
         assert error <= 3 * response.error_estimate + noise + self.rtol / 100, self.p.described
 
 
-@pytest.mark.parametrize("seed", range(DRAWS or 12))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_a_sweep_is_right_at_every_frequency(seed):
     d = Dynamic(seed)
     p, top = d.p, d.p.rng.choice(d.omega)
@@ -107,7 +107,7 @@ def test_a_sweep_is_right_at_every_frequency(seed):
     d.check(d.sweep_error(sweep, factors, loss, C), sweep, 100)
 
 
-@pytest.mark.parametrize("seed", range(DRAWS or 12))
+@pytest.mark.parametrize("seed", seeds(12))
 def test_a_transient_is_right_at_every_step(seed):
     d = Dynamic(seed)
     p, omega, steps = d.p, d.p.rng.choice(d.omega), int(d.p.decades(1, 2.7))
@@ -155,7 +155,7 @@ def test_a_transient_is_right_at_every_step(seed):
     d.check(np.sqrt(max(gaps) / max(sizes)), run, 100)
 
 
-@pytest.mark.parametrize("seed", range(DRAWS or 6))
+@pytest.mark.parametrize("seed", seeds(6))
 def test_waves_are_right_at_every_frequency(seed):
     d = Dynamic(seed, modes=60)
     p, top = d.p, d.p.rng.choice(d.omega[len(d.omega) // 6 :])
@@ -174,7 +174,7 @@ def test_waves_are_right_at_every_frequency(seed):
     d.check(d.sweep_error(sweep, factors, loss, C), sweep, 100)
 
 
-@pytest.mark.parametrize("seed", range(DRAWS or 8))
+@pytest.mark.parametrize("seed", seeds(8))
 def test_a_table_is_right_in_every_entry(seed):
     d = Dynamic(seed)
     p, size, N = d.p, len(d.p.dense.K), d.p.motions

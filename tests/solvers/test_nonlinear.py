@@ -7,7 +7,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 
 import dolfinx_slod as slod
-from problems import LU, diffusion, direct, elasticity, off, support
+from problems import LU, diffusion, direct, elasticity, largest, off, support
 
 
 def neo_hookean(shape=(24, 24), **options):
@@ -66,6 +66,20 @@ def test_a_single_step_is_as_exact_as_a_direct_solve():
     F = ufl.action(p.a, u := fem.Function(p.V)) - p.L
     slod.NonlinearProblem(F, u, bcs=p.bcs, petsc_options={"snes_type": "ksponly"}).solve()
     assert p.error(u) < 1e-9
+
+
+def test_bounds_and_a_ksp_of_ones_own():
+    p = diffusion((16, 16), contrast=1)
+    F = ufl.action(p.a, u := fem.Function(p.V)) - p.L
+    problem = slod.NonlinearProblem(F, u, bcs=p.bcs)
+    problem.solver.getKSP().setType("gmres")
+    assert p.error(problem.solve()) < 1e-6
+    u.x.array[:] = 0.0
+    problem = slod.NonlinearProblem(F, u, bcs=p.bcs, petsc_options={"snes_type": "vinewtonrsls"})
+    low, high = problem.x.copy(), problem.x.copy()
+    low.set(-1.0), high.set(0.05)
+    problem.solver.setVariableBounds(low, high)
+    assert largest(problem.solve().x.array) == pytest.approx(0.05)
 
 
 def test_a_failure_raises_and_leaves_the_last_solution():

@@ -172,6 +172,18 @@ def test_it_follows_other_data():
     p.check(study, samples)
 
 
+def test_a_load_that_vanishes_for_some_samples():
+    p = Composite((6, 6))
+    p.parameters.append(weight := fem.Constant(p.mesh, 1.0))
+    p.L *= weight
+    study, samples = p.study(), np.array([[1, 1, 1, 1, 0], [1, 1, 9, 9, 0], [1, 1, 9, 9, 2.0]])
+    assert not study.evaluate(p.outputs, samples[:2]).any()
+    assert study.evaluate(p.outputs, samples[:0]).shape == (0, 2)
+    slope = study.gradient(p.outputs[0], samples[:2])[1, 0, 4]
+    assert slope == pytest.approx(p.value(p.outputs[0], p.exact(samples[2])) / 2, rel=1e-4)
+    p.check(study, samples[2:])
+
+
 def test_bad_input_names_the_remedy():
     p = Composite((4, 4))
     (E, nu, c, d), study = p.parameters, p.study()
