@@ -19,7 +19,7 @@ export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 
 help:
 	@echo "make demo     solve a generated composite, and leave a picture in out/"
-	@echo "make test     run the tests on 1 and 2 ranks, and some on 3"
+	@echo "make test     run the tests on 1 rank, and again on 2 or 3"
 	@echo "make test-quick  run the quick ones, on 1 rank, in about two minutes"
 	@echo "make lint     run ruff and mypy"
 	@echo "make docs     render the manual, as build/manual/index.html"
@@ -40,7 +40,7 @@ test-serial: $(VENV)/.installed-dev
 	PATH="$(BIN):$$PATH" $(PYTEST)
 
 test-mpi: $(VENV)/.installed-dev
-	PATH="$(BIN):$$PATH" $(MPIRUN) -n 2 $(PYTEST)
+	PATH="$(BIN):$$PATH" $(MPIRUN) -n 2 $(PYTEST) -m "not three_ranks"
 	PATH="$(BIN):$$PATH" $(MPIRUN) -n 3 $(PYTEST) -m three_ranks
 
 lint: $(VENV)/.installed-dev

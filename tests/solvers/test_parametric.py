@@ -175,7 +175,7 @@ def test_it_follows_other_data():
 def test_a_load_that_vanishes_for_some_samples():
     p = Composite((6, 6))
     p.parameters.append(weight := fem.Constant(p.mesh, 1.0))
-    p.L *= weight
+    p.L = weight * p.L
     study, samples = p.study(), np.array([[1, 1, 1, 1, 0], [1, 1, 9, 9, 0], [1, 1, 9, 9, 2.0]])
     assert not study.evaluate(p.outputs, samples[:2]).any()
     assert study.evaluate(p.outputs, samples[:0]).shape == (0, 2)
