@@ -50,7 +50,7 @@ def mixed(matrices: NDArray, parts: NDArray, weights: NDArray) -> NDArray:
     starts = np.arange(0, 1 + parts.size, parts.shape[1])
     mixing = csr_array((weights.ravel(), parts.ravel(), starts), (len(parts), len(matrices)))
     shape = matrices.shape[1:]
-    return (mixing @ matrices.reshape(-1, np.prod(shape))).reshape(-1, *shape)
+    return (mixing @ matrices.reshape(-1, int(np.prod(shape)))).reshape(-1, *shape)
 
 
 def _scaled(factors: NDArray) -> NDArray:
