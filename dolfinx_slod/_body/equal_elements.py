@@ -1,4 +1,8 @@
-"""Telling, before any kernel runs, which fine cells have the same element matrix."""
+"""Telling, before any kernel runs, which fine cells have the same element matrix.
+
+Cells share one up to a factor only if the factors of all terms of the form keep their ratios, so a
+faint spring is never scaled with a modulus.
+"""
 
 from collections.abc import Mapping, Sequence
 

@@ -1,4 +1,9 @@
-"""Knowing the error of a solution, and removing it, by CG on the fine system."""
+"""Knowing the error of a solution, and removing it, by CG on the fine system.
+
+The error at the nodes is estimated from the preconditioned residual, as if all of it lay in the
+slowest mode. The load that finds that mode also shows how far the softest deformation magnifies
+round-off in the matrix. If that could matter, the answer is refined with dolfinx's own residual.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence

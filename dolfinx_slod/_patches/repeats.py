@@ -1,4 +1,8 @@
-"""Recognising equal cells, patches and subdomains, so that each is computed and stored once."""
+"""Recognising equal cells, patches and subdomains, so that each is computed and stored once.
+
+Two cells are equal if their matrices agree to round-off, with their nodes sorted by position, and
+if affine fields cost both the same energy.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from math import floor

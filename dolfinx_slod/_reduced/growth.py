@@ -1,6 +1,10 @@
 """The one way in which a basis grows: by the solved residuals of its answers.
 
 The change of an answer, once its residual has fallen well, measures the error that it had.
+
+A short run that rings in very many modes is solved with K + σ M in place of K, and then needs about
+one vector for each step. So is a damped sweep over very many modes, whose vectors then depend on
+the damping alone.
 """
 
 from abc import ABC, abstractmethod

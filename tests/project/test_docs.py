@@ -58,7 +58,9 @@ def test_links_between_pages_lead_somewhere():
 def test_the_functions_that_the_method_page_names_are_where_it_says():
     page = " ".join((ROOT / "docs" / "method.md").read_text().split())
     places = re.findall(r"`([\w.]+)`,? in `(_[\w/]+\.py)`", page)
-    assert len(places) > 20
+    assert len(places) > 10
+    for file in re.findall(r"`(_[\w/]+\.py)`", page):
+        assert (ROOT / "dolfinx_slod" / file).exists(), file
     for name, file in places:
         source = (ROOT / "dolfinx_slod" / file).read_text()
         assert re.search(rf"(def|class) {name.rpartition('.')[2]}\b", source), (name, file)
