@@ -65,7 +65,7 @@ class _Search:
         rtol: float,
         start: NDArray,
     ) -> None:
-        self._system, self._G, self._k, self._rtol, K = system, G, k, rtol, system.operator
+        self._fine, self._G, self._k, self._rtol, K = system, G, k, rtol, system.operator
         self._unknowns, self._shift, self._seeds = K.unknowns, 0.0, count(1)
         self._floor: float | None = None
         self._restart(cg, block_size(k), start)
@@ -115,7 +115,7 @@ class _Search:
     def change_course(self) -> None:
         """Raise the shift if that would gain much, and widen the block if it ends in a cluster."""
         block, values, k = self._block, self.values, self._k
-        cg, size, K = block.cg, block.size, self._system.operator
+        cg, size, K = block.cg, block.size, self._fine.operator
         if len(values) == size and 1 - values[k - 1] / values[-1] < NARROW:
             size = 2 * size - k
         if not len(values) and self._shift > _NEVER * self._reversed:
@@ -124,14 +124,14 @@ class _Search:
         for shift in self._shift + way * _SHARES[way * _SHARES > self._shift / 2]:
             shifted = FineOperator(K.body, K.elements.plus(-shift, self._G.elements), K.null)
             with suppress(IndefiniteError):
-                cg, self._shift = self._system.of_operator(shifted).proved("").solver(), shift
+                cg, self._shift = self._fine.of_operator(shifted).proved("").solver(), shift
                 break
         if cg is not block.cg or size > block.size:
             self._restart(cg, size, block.modes)
 
     def result(self) -> tuple[NDArray, NDArray]:
         """The factors, and the modes."""
-        shapes, K = self._block.modes[: self._k].copy(), self._system.operator
+        shapes, K = self._block.modes[: self._k].copy(), self._fine.operator
         if (noise := max(K.noise(u) / K.energy_norm(u)[0] for u in shapes) ** 2) > self._rtol:
             if K.witness is None:
                 raise RoundOffError(f"Round-off moves a factor by {noise:.0e}. Use a larger rtol.")

@@ -34,6 +34,8 @@ _COLUMNS_AT_ONCE = "128"
 
 #: CG with algebraic multigrid. Fewer steps to estimate eigenvalues break it at high contrast.
 MULTIGRID = {"pc_type": "gamg", "pc_gamg_esteig_ksp_max_it": 30, "ksp_rtol": 1e-10}
+#: MUMPS for a matrix that need be neither symmetric nor definite.
+ANY_MATRIX = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 #: MUMPS on multigrid's coarsest level. Its LU, unlike its Cholesky, passes over null pivots.
 EXACT_BOTTOM = {
     "mg_coarse_pc_type": "lu",

@@ -64,8 +64,8 @@ class Neighbourhood:
 
     def __init__(self, problem: AffineProblem, reference: NDArray) -> None:
         self._problem, self._reference = problem, reference
-        self._system, self._comparison = problem.system(reference), Comparison(problem, reference)
-        self.table, self.basis, self.solves = Table(self._system), np.zeros((0, 0)), 0
+        self._fine, self._comparison = problem.system(reference), Comparison(problem, reference)
+        self.table, self.basis, self.solves = Table(self._fine), np.zeros((0, 0)), 0
         self._cg: CheckedCG | None = None
         self._projection = Projection(problem, self.table, self.basis)
         self._of_loads = np.full(len(reference), _UNSOLVED)
@@ -95,7 +95,7 @@ class Neighbourhood:
     ) -> tuple[NDArray, NDArray]:
         cases = [rtol, *[_OF_SUPPORTS] * len(supports), *[rtol] * (weights.shape[1] - 1)]
         least, tries = self._comparison.bounds(weights)[0][:, None], Counter[tuple]()
-        with counter(self._system.comm, "Growing the basis", " solutions") as bar:
+        with counter(self._fine.comm, "Growing the basis", " solutions") as bar:
             while True:
                 solutions = self._projection.solve(weights, supports, derivatives)
                 rtols = np.array(cases[: solutions.norms.shape[1]])
@@ -106,7 +106,7 @@ class Neighbourhood:
                 worst = np.unravel_index(excess.argmax(), excess.shape)
                 # Round-off must not send the ranks different ways.
                 verdict = (residuals <= found.allowed).all(), vague.any(), worst
-                is_done, is_vague, worst = self._system.comm.bcast(verdict)
+                is_done, is_vague, worst = self._fine.comm.bcast(verdict)
                 if is_done:
                     sizes = np.sqrt(least[:, 0]) * solutions.norms[:, 0]
                     return solutions.fields, residuals[:, 0] / np.where(sizes > 0, sizes, np.inf)
@@ -138,7 +138,7 @@ class Neighbourhood:
 
     def _solver(self) -> CheckedCG:
         count = len(self._problem.operators)
-        self._cg = self._cg or self._system.solver(Work(count * _USUAL_COLUMNS / 3, count))
+        self._cg = self._cg or self._fine.solver(Work(count * _USUAL_COLUMNS / 3, count))
         return self._cg
 
     def _measured(self, solutions: Solutions, least: NDArray, rtols: NDArray) -> _Measured:
@@ -167,7 +167,7 @@ class Neighbourhood:
         cg, errors = self._solver(), np.append(self._of_loads, self._of_forces)
         needs = (found.factors / np.maximum(found.allowed, 1e-150)[..., None]).max(axis=(0, 1))
         share = _UNSEEN / max(int(np.count_nonzero(needs)), _USUAL_COLUMNS)
-        chosen, needs = self._system.comm.bcast((np.flatnonzero(errors * needs > share), needs))
+        chosen, needs = self._fine.comm.bcast((np.flatnonzero(errors * needs > share), needs))
         for part in batches(len(chosen)):
             columns = chosen[part]
             loads = np.array([self._residual(row) for row in np.eye(len(errors))[columns]])
@@ -185,12 +185,12 @@ class Neighbourhood:
         self, weights: NDArray, solutions: Solutions, case: tuple, rtol: float
     ) -> None:
         """Solve a case on the fine mesh, and add what it lacked to the basis."""
-        problem, columns, K = self._problem, solutions.columns[case], self._system.operator
+        problem, columns, K = self._problem, solutions.columns[case], self._fine.operator
         if weights is self._reference:
             cg = self._solver()
         else:
             operator = FineOperator(K.body, problem.elements(weights), K.null)
-            cg = self._system.of_operator(operator).solver()
+            cg = self._fine.of_operator(operator).solver()
         u = self.field(solutions.fields[case])
         load = self._residual(columns) + cg.fine.apply(u)
         u += self.table.prolong(self._correction(weights, columns)[None])[0]
@@ -204,8 +204,8 @@ class Neighbourhood:
         size = np.sqrt(new @ stiffness @ new)
         for _ in range(2):
             new -= self.basis @ (stiffness @ new) @ self.basis
-        new, size = self._system.comm.bcast((new, size))
-        if self._system.comm.bcast((left := np.sqrt(new @ stiffness @ new)) > _NEW * size):
+        new, size = self._fine.comm.bcast((new, size))
+        if self._fine.comm.bcast((left := np.sqrt(new @ stiffness @ new)) > _NEW * size):
             self.basis = np.vstack([self.basis, new / left])
             self._of_forces = np.pad(self._of_forces, ((0, 0), (0, 1)), constant_values=_UNSOLVED)
             self._projection = Projection(problem, self.table, self.basis)
@@ -224,7 +224,7 @@ class Neighbourhood:
         for A, factors in zip(problem.operators, forces[:, fixed:], strict=True):
             if factors.any():
                 load -= A.apply(self.table.prolong((factors @ self.basis)[None])[0])
-        return self._system.operator.effective(load)
+        return self._fine.operator.effective(load)
 
     def _extend(self, vectors: NDArray) -> None:
         self.table, self.solves = self.table.extended(vectors), self.solves + len(vectors)
@@ -233,7 +233,7 @@ class Neighbourhood:
     def _check_round_off(self, cg: CheckedCG, weights: NDArray, u: NDArray, most: float) -> None:
         """Refuse a sample whose solution dolfinx's own residual would move by more than this."""
         norm, K = cg.fine.energy_norm(u)[0], cg.fine
-        if norm and (witness := doubtful_witness(cg, most / norm, self._system.operator.witness)):
+        if norm and (witness := doubtful_witness(cg, most / norm, self._fine.operator.witness)):
             with self._problem.parameters.at(weights[1:]):
                 gap = K.effective(K.apply(u) - witness.forces(u))
             if K.dot(gap, cg.precondition(gap)) > most**2:

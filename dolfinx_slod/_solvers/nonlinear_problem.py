@@ -16,7 +16,7 @@ from ufl.algorithms import expand_derivatives
 
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._errors import ConvergenceError, SLODError, SLODWarning
-from dolfinx_slod._parallel.solver import SolverOptions, configured
+from dolfinx_slod._parallel.solver import ANY_MATRIX, SolverOptions, configured
 from dolfinx_slod._solvers.own_space import NoSpace
 from dolfinx_slod._solvers.preconditioner import Multigrid
 from dolfinx_slod._solvers.tangent_solver import TangentSolver
@@ -26,7 +26,6 @@ from dolfinx_slod._space.options import Options
 _prefixes = count()
 # The linear tolerance, if later Newton steps correct its error; and if there are none.
 _KSP_RTOL, _OF_SINGLE_STEP, _KSP_MAX_IT = 1e-5, 1e-10, 1000
-_DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 # PETSc would raise, where we want to explain.
 _QUIET = {"snes_error_if_not_converged": False, "ksp_error_if_not_converged": False}
 _OF_PRECONDITIONER = ("pc_", "mg_", "mat_")
@@ -88,7 +87,7 @@ class NonlinearProblem(petsc.NonlinearProblem):
             supports = check_problem(J if P is None else P, bcs, compiler)[1]
         except SLODError as error:
             warnings.warn(f"Multigrid is not used. {error}", SLODWarning, stacklevel=2)
-            options = (given if "pc_type" in given else _DIRECT | given) | _QUIET
+            options = (given if "pc_type" in given else ANY_MATRIX | given) | _QUIET
         else:
             inner = {k: v for k, v in given.items() if k.startswith(_OF_PRECONDITIONER)}
             SolverOptions(inner).check()
