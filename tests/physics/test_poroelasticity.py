@@ -23,7 +23,6 @@ def block(shape, boxes, size=None):
     return V, Q, (V, material, 1.0, slod.diffusion_form(Q, 1.0), coarse)
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize(
     ("rtol", "sides"), [(1e-3, "rollers"), (None, "rollers"), (None, "periodic")]
 )

@@ -52,7 +52,6 @@ def assert_known(error, result, options):
     assert error < next(iter(options.values())) and error / 3 < result.error_estimate < 3 * error
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize("kind", ["form", "ratio", "rayleigh"])
 @pytest.mark.parametrize("count", [1, 2])
 def test_sweeps_with_complex_loads_and_a_loss_factor(beam, space, kind, count):

@@ -54,7 +54,6 @@ def dense(A):
     return np.vstack(A.comm.tompi4py().allgather(rows))
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize("rtol", [1e-2, 1e-5])
 @pytest.mark.parametrize("space", [reduced, poor_slod])
 def test_every_answer_meets_its_tolerance_and_knows_its_error(plate, space, rtol):

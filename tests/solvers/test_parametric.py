@@ -96,7 +96,6 @@ def test_the_gradient_of_a_single_sample():
     )
 
 
-@pytest.mark.three_ranks
 def test_reactions_under_a_displacement_that_is_a_parameter():
     p = Composite()
     p.parameters.append(push := fem.Constant(p.mesh, 0.0))

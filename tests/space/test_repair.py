@@ -204,7 +204,6 @@ def test_the_options_database_wins_over_the_defaults_of_multigrid(monkeypatch):
         del database["ksp_rtol"]
 
 
-@pytest.mark.three_ranks
 def test_rubber_is_factorised_unless_the_solver_must_be_iterative():
     case = filled_rubber(small=True)
     exact = slod.fine_solution(case.a, case.L, bcs=case.bcs)
