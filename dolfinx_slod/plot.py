@@ -128,8 +128,8 @@ def solution(
             x, values = data[0], _per_polygon(data[-1])
             if uh.ufl_shape == (mesh.geometry.dim,) and scale != 0 and np.any(data[1]):
                 if scale is None:
-                    largest = np.linalg.norm(data[1], axis=2).max()
-                    size = np.ptp(x, axis=(0, 1)).max()
+                    largest = polygons.lengths(data[1]).max()
+                    size = np.ptp(polygons.bounds(x), axis=0).max()
                     scale = float(f"{_DEFORMATION * size / largest:.1g}")
                 x = x + scale * data[1]
                 ax.set_title(f"displacement × {scale:g}", loc="right", fontsize="small")
@@ -272,7 +272,8 @@ def _opaque_cells(mesh: Mesh, see_through: ArrayLike | None, plane: object) -> N
 def _per_polygon(values: NDArray) -> NDArray:
     if len(values) == 0:
         raise SLODError("The section cuts no cell. Choose another position.")
-    return (values[:, :, 0] if values.shape[2] == 1 else np.linalg.norm(values, axis=2)).mean(1)
+    sizes = values if values.shape[2] == 1 else polygons.lengths(values)[..., None]
+    return polygons.centroids(sizes)[:, 0]
 
 
 def _scale(values: NDArray, kind: type[Normalize]) -> Normalize:

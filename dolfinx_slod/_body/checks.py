@@ -39,6 +39,12 @@ def check_count(name: str, value: object) -> None:
         raise SLODError(f"{name} must be a positive integer, not {value!r}.")
 
 
+def check_quadrature(degree: object) -> None:
+    """Refuse anything but the degree of a quadrature, or None."""
+    if degree is not None and not (isinstance(degree, Integral) and int(degree) >= 0):
+        raise SLODError(f"quadrature_degree must be a whole number ≥ 0, not {degree!r}.")
+
+
 def check_mesh(mesh: object) -> None:
     """Refuse all but a solid mesh of one cell type, in double precision."""
     if not isinstance(mesh, Mesh):

@@ -293,8 +293,11 @@ def _energies(
     """The energy matrix of each piece's affine fields, and the same for the diagonal alone."""
     width = (1 + body.dim) * body.bs
     sums = np.zeros((2, len(frames), width, width))
+    # A sample could miss a small piece.
+    cells = np.bincount(labels)[labels] < stride
+    cells[::stride] = True
     kinds, scales, pieces, nodes = (
-        np.array(x[::stride]) for x in (elements.kinds, elements.scales, labels, body.cell_nodes)
+        x[cells] for x in (elements.kinds, elements.scales, labels, body.cell_nodes)
     )
     x = np.ascontiguousarray(body.node_coordinates)
     add_affine_energies(elements.table, kinds, scales, pieces, nodes, x, frames, sums)

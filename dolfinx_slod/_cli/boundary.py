@@ -12,10 +12,8 @@ from dolfinx_slod import io
 from dolfinx_slod._body.sides import Side
 from dolfinx_slod._cli.domain import Domain
 from dolfinx_slod._cli.errors import CaseError
-from dolfinx_slod._io.names import fold, listing, suggest
-
-_SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
-_ALIASES = {"left": "xmin", "right": "xmax", "bottom": "ymin", "top": "ymax"}
+from dolfinx_slod._cli.sides import box_sides, side_word
+from dolfinx_slod._io.names import listing, suggest
 
 
 def locate(domain: Domain, name: str, key: str) -> tuple[int, NDArray]:
@@ -34,7 +32,7 @@ def locate(domain: Domain, name: str, key: str) -> tuple[int, NDArray]:
                 return k, entities
         raise CaseError(key, "no vertex of the solid is in this set")
 
-    word = fold(name).replace("_", "")
+    word = side_word(name)
     if word == "all" and domain.pores is not None:
         facets = [Side(mesh, axis, end).facets() for axis in range(dim) for end in (0, 1)]
         return dim - 1, np.concatenate(facets)
@@ -42,7 +40,7 @@ def locate(domain: Domain, name: str, key: str) -> tuple[int, NDArray]:
         return dim - 1, exterior_facet_indices(mesh.topology)
     if dim == 3 and word in ("bottom", "top", "front", "back"):
         raise CaseError(key, "in 3D, up may be y or z; use ymin, ymax, zmin or zmax")
-    sides = [*list(_ALIASES)[: 4 if dim == 2 else 2], *_SIDES[: 2 * dim], "all"]
+    sides = [*box_sides(dim), "all"]
     if word not in sides:
         hint = suggest(name, sides + [group.name for group in domain.groups if group.name])
         if not domain.groups:
@@ -50,7 +48,7 @@ def locate(domain: Domain, name: str, key: str) -> tuple[int, NDArray]:
         hint = hint if hint.endswith("?") else f"its sides are {listing(sides)}"
         tags = listing(domain.groups)
         raise CaseError(key, f"{domain.files[-1]} has no such boundary tag, only {tags}; {hint}")
-    side = Side(mesh, *divmod(_SIDES.index(_ALIASES.get(word, word)), 2))
+    side = Side(mesh, *box_sides(dim)[word])
     if not side.count:
         if domain.pores is not None:
             raise CaseError(key, "no solid lies on this side, so the sample does not connect to it")

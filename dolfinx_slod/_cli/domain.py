@@ -23,6 +23,7 @@ from dolfinx_slod._cli.errors import CaseError
 from dolfinx_slod._cli.generated import generate
 from dolfinx_slod._cli.grey_tables import Greys, check_tables, tables_in_use
 from dolfinx_slod._cli.regions import read_regions
+from dolfinx_slod._cli.sides import out_of_reach
 from dolfinx_slod._cli.voxels import Voxels, read_voxels
 from dolfinx_slod._parallel.comm import collective
 
@@ -83,6 +84,10 @@ def create_domain(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
     labels = voxels.materials
     for axis, count in enumerate(cells):
         labels = labels.repeat(count // labels.shape[axis], axis)
+    lost = 0
+    if void:
+        loose = out_of_reach(~np.isin(labels, void), case)
+        labels[loose], lost = void[0], int(loose.sum())
     solid = slod.voxel_mesh(comm, labels, axes="xyz"[: len(cells)], void=void, keep="all")
     # Stretched afterwards, the mesh ends exactly at its size; a sum of voxels would be rounded.
     x = solid.mesh.geometry.x[:, : len(cells)]
@@ -95,6 +100,7 @@ def create_domain(comm: MPI.Comm, case: Case, folder: Path) -> Domain:
         [],
         voxels.files,
         pores,
+        dropped=(lost, lost / labels.size * math.prod(voxels.size)),
         voxel_size=voxels.voxel_size,
         warning=voxels.warning,
         greys=None if voxels.greys is None else Greys(voxels.greys, voxels.size),

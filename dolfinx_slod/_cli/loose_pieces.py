@@ -36,7 +36,8 @@ def held_solid(domain: Domain, case: Case) -> Domain:
     else:
         kept = _held_by_supports(domain, case, pieces, sizes)
     part, parents = pieces.submesh(kept)
-    dropped = round(pieces.total(np.ones(len(labels)))[~kept].sum()), float(sizes[~kept].sum())
+    count = domain.dropped[0] + round(pieces.total(np.ones(len(labels)))[~kept].sum())
+    dropped = count, domain.dropped[1] + float(sizes[~kept].sum())
     return replace(domain, mesh=part, materials=cell_field(part, labels[parents]), dropped=dropped)
 
 

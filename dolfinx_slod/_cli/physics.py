@@ -70,9 +70,10 @@ class Elasticity:
             normal = self._nu * ufl.tr(stress) if self._case.problem.plane == "strain" else 0
             rows = [[stress[i, 0], stress[i, 1], 0] for i in range(2)]
             stress = ufl.as_matrix([*rows, [0, 0, normal]])
+        exact = self.V.ufl_element().degree if self._case.geometry.mesh is None else None
         return {
             "displacement": u,
-            "stress": slod.cell_average(stress, mesh),
+            "stress": slod.cell_average(stress, mesh, quadrature_degree=exact),
             "von_mises": slod.cell_average(self._material.von_mises(u), mesh),
         }
 

@@ -81,13 +81,21 @@ class Reactions:
         left = [1.0 * self._supports.along(axis) for axis in range(bs)]
         for conditions in zip_longest(*self._holders):
             pairs = [(k, axis) for axis, k in enumerate(conditions) if k is not None]
-            new = [pair for pair in pairs if pair not in self.known]
+            rest = {(k, axis): left[axis].copy() for k, axis in pairs if self._is_rest(k, axis)}
+            new = [pair for pair in pairs if pair not in self.known and pair not in rest]
             solved = cg.refine_all([self._started(k, axis, u, left[axis]) for k, axis in new])
-            fields = self.known | dict(zip(new, (field for field, _ in solved), strict=True))
+            fields = rest | self.known | dict(zip(new, (field for field, _ in solved), strict=True))
             for k, axis in pairs:
                 forces[k, axis] = cg.fine.dot(fields[k, axis], residual)
                 left[axis] -= fields[k, axis]
         return forces
+
+    def _is_rest(self, k: int, axis: int) -> bool:
+        """Whether what is left of a translation is as good a field as the one taken from it."""
+        own, fine = self._holders[axis], self._cg.fine
+        if k != own[-1] or len(own) > 2 or fine.periodic:
+            return False
+        return fine.is_free_of_forces(1.0 * self._supports.along(axis))
 
     def _started(self, k: int, axis: int, u: NDArray, left: NDArray) -> Task:
         zero, lifting, goal, _ = self._task(k, axis)

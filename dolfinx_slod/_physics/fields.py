@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
+from dolfinx_slod._body.checks import check_quadrature
 from dolfinx_slod._errors import SLODError
 
 #: A number, a Constant, a Function or a UFL expression; or an array or nested list of these.
@@ -73,30 +74,38 @@ def _has_ufl(value: Field) -> bool:
     return isinstance(value, Expr)
 
 
-def cell_average(expr: Expr, mesh: Mesh, *, name: str | None = None) -> fem.Function:
+def cell_average(
+    expr: Expr, mesh: Mesh, *, name: str | None = None, quadrature_degree: int | None = None
+) -> fem.Function:
     """Average an expression over each cell, for instance to write a stress field to a file.
 
     Args:
         expr: A scalar, vector or tensor UFL expression.
         mesh: The mesh that it lives on.
         name: The name of the result. By default it is ``"average"``, followed by the shape.
+        quadrature_degree: By default UFL estimates it. For a stress in voxels, the degree of the
+            elements is exact, and several times faster.
 
     Returns:
         A piecewise constant Function of the same shape.
     """
+    check_quadrature(quadrature_degree)
     expr = as_field(expr, mesh, "expr")
     name = name or "_".join(["average", *map(str, expr.ufl_shape)])
     average = fem.Function(fem.functionspace(mesh, ("DG", 0, expr.ufl_shape)), name=name)
     if not isinstance(expr, ufl.constantvalue.Zero):
         Q = average.function_space
-        integrals = _cell_integrals(ufl.inner(expr, ufl.TestFunction(Q)) * ufl.dx(mesh))
-        average.x.array[:] = integrals / np.repeat(cell_volumes(mesh), Q.dofmap.bs)
+        dx = ufl.dx(mesh, degree=quadrature_degree)
+        integrals = _cell_integrals(ufl.inner(expr, ufl.TestFunction(Q)) * dx)
+        volumes = cell_volumes(mesh, quadrature_degree)
+        average.x.array[:] = integrals / np.repeat(volumes, Q.dofmap.bs)
     return average
 
 
-def cell_volumes(mesh: Mesh) -> NDArray[np.float64]:
-    """The volume of each local cell, ghosts included."""
-    return _cell_integrals(ufl.TestFunction(fem.functionspace(mesh, ("DG", 0))) * ufl.dx)
+def cell_volumes(mesh: Mesh, degree: int | None = None) -> NDArray[np.float64]:
+    """The volume of each local cell, ghosts included, by a quadrature of this degree."""
+    test = ufl.TestFunction(fem.functionspace(mesh, ("DG", 0)))
+    return _cell_integrals(test * ufl.dx(mesh, degree=degree))
 
 
 def _cell_integrals(form: ufl.Form) -> NDArray[np.float64]:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path as Outline
 from numpy.typing import NDArray
 
-from dolfinx_slod._pictures.polygons import normals
+from dolfinx_slod._pictures.polygons import bounds, normals
 from dolfinx_slod._pictures.solids import render
 
 # More plane polygons than this are merged by colour, as each would cost a Python object.
@@ -72,7 +72,7 @@ def fill(
     x, rgba = flatten(x, section), np.asarray(colors.to_rgba(values))
     plane = x.shape[2] == 2
     if not plane:
-        turned, x = normals(x) @ _VIEW.T, x @ _VIEW.T
+        turned, x = normals(x) @ _VIEW.T, (x.reshape(-1, 3) @ _VIEW.T).reshape(x.shape)
         rgba[:, :3] *= (
             _AMBIENT + _DIFFUSE * np.clip(turned @ _LIGHT / (_LIGHT @ _VIEW[:, 2]), 0, 1)[:, None]
         )
@@ -115,7 +115,7 @@ def _frame(ax: Axes, x: NDArray, *, axis: bool) -> None:
         ax.set_axis_off()
     ax.use_sticky_edges = False
     ax.set_autoscale_on(True)
-    ax.update_datalim([x.min(axis=(0, 1)), x.max(axis=(0, 1))])
+    ax.update_datalim(bounds(x))
     ax.margins(0.01)
     ax.autoscale_view()
     ax.set_aspect("equal")

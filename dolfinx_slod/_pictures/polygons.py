@@ -116,16 +116,33 @@ def _surface(mesh: Mesh, fields: Sequence[Any], among: NDArray | None) -> list[N
         points = vertices[face[0]] + lattice @ (vertices[face[1:3]] - vertices[face[0]])
         arrays = [_split(a, corners) for a in _sample(mesh, fields, points, cells[marks])]
         centres = coordinates(mesh, vertices.mean(axis=0)[None], cells[marks])[:, 0]
-        away = arrays[0].mean(axis=1) - np.repeat(centres, len(corners), axis=0)
-        inward = np.sum(normals(arrays[0]) * away, axis=1) < 0
-        parts.append([np.where(inward[:, None, None], a[:, ::-1], a) for a in arrays])
+        away = centroids(arrays[0]) - np.repeat(centres, len(corners), axis=0)
+        inward = np.einsum("pk,pk->p", normals(arrays[0]), away) < 0
+        for a in arrays:
+            a[inward] = a[inward, ::-1]
+        parts.append(arrays)
     return [np.concatenate(part) for part in zip(*parts, strict=True)]
+
+
+def centroids(values: NDArray) -> NDArray:
+    """The mean over the corners of each polygon. NumPy's is slow along a short axis."""
+    return np.einsum("pck->pk", values) / values.shape[1]
+
+
+def bounds(x: NDArray) -> NDArray:
+    """The lowest and the highest corner of the box around some polygons."""
+    return np.array([[along.min(), along.max()] for along in np.moveaxis(x, 2, 0)]).T
+
+
+def lengths(vectors: NDArray) -> NDArray:
+    """The Euclidean norms along the last axis."""
+    return np.sqrt(np.einsum("...k,...k->...", vectors, vectors))
 
 
 def normals(x: NDArray) -> NDArray:
     """The unit normals of triangles or quadrilaterals in space."""
     n = np.cross(x[:, 2] - x[:, 0], x[:, -1] - x[:, 1])
-    return n / np.maximum(np.linalg.norm(n, axis=1, keepdims=True), np.finfo(float).tiny)
+    return n / np.maximum(lengths(n)[:, None], np.finfo(float).tiny)
 
 
 def _section(mesh: Mesh, fields: Sequence[Any], axis: int, position: float) -> list[NDArray]:

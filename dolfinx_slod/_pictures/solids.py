@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from dolfinx_slod._kernels.painting import paint
+from dolfinx_slod._pictures.polygons import bounds
 
 # The longer side of the image, which is a little more than a saved figure shows.
 _PIXELS = 1100
@@ -24,7 +25,7 @@ _LEAST_WEIGHT = 1e-9
 
 def render(x: NDArray, rgba: NDArray, *, hollows: bool) -> tuple[NDArray, Any]:
     """The image of polygons in view coordinates, with the bottom row first, and its extent."""
-    low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))
+    low, high = bounds(x)
     pixel = (high - low)[:2].max() / _PIXELS
     columns, rows = np.ceil((high - low)[:2] / pixel).astype(int) + 1
     depths, nearest = np.full((rows, columns), -1.0), np.full((rows, columns), -1)

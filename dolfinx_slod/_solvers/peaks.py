@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from numbers import Integral
 
 import numpy as np
 import ufl
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.core.expr import Expr
 
+from dolfinx_slod._body.checks import check_quadrature
 from dolfinx_slod._body.compiler import Compiler
 from dolfinx_slod._body.vectors import as_function, num_local_dofs, num_owned_dofs, set_owned
 from dolfinx_slod._errors import SLODError
@@ -36,8 +36,7 @@ class Peaks:
         value = expression(self._u) if _is_function(expression) else None
         with collective(V.mesh.comm):
             _check(value, self._u)
-            if degree is not None and not (isinstance(degree, Integral) and int(degree) >= 0):
-                raise SLODError(f"quadrature_degree must be a whole number ≥ 0, not {degree!r}.")
+            check_quadrature(degree)
         test, dx = ufl.TestFunction(self._cells), ufl.dx(V.mesh, degree=degree)
         self._form, self._volumes = value * test * dx, self._integrals(fem.form(test * dx))
 

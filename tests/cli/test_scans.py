@@ -94,6 +94,15 @@ def test_a_compression_test(sample, capsys, method, plates):
     assert "modulus 9000 along y" in COMM.bcast(capsys.readouterr().out)
 
 
+@pytest.mark.parametrize("refine", [1, 2])
+def test_pieces_that_touch_nothing_and_those_that_only_slide_are_both_dropped(sample, refine):
+    pixels = STRUTS.copy()
+    pixels[4:7, 7:9] = pixels[9, 7] = pixels[5:8, 0] = pixels[0, 8] = 255
+    sizes = run(*sample(pixels), SQUEEZE, f"geometry.refine={refine}")[0]["sizes"]
+    assert sizes["dropped_cells"] == 11 * refine**2
+    assert sizes["dropped_share"] == pytest.approx(11 / 139)
+
+
 def test_conduction_from_face_to_face(sample):
     supports = "supports={bottom.value=300, top.value=308}"
     results = run(*sample(), "problem.physics=diffusion", supports)[0]["results"]

@@ -1,9 +1,11 @@
 """Hooke's law and the forms built from it, against values worked out by hand."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import dolfinx_slod as slod
 from problems import box_mesh
@@ -170,3 +172,15 @@ def test_forms_that_do_not_fit_the_space_are_refused():
     ]:
         with pytest.raises(slod.SLODError, match=cause):
             form(*arguments)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_degree_of_the_elements_averages_a_gradient_in_voxels_exactly(degree):
+    domain = mesh.create_unit_cube(MPI.COMM_WORLD, 2, 3, 2, mesh.CellType.hexahedron)
+    u = fem.Function(fem.functionspace(domain, ("Lagrange", degree)))
+    u.interpolate(lambda x: np.sin(3 * x[0] * x[1] + x[2]))
+    exact = slod.cell_average(ufl.grad(u), domain).x.array
+    quick = slod.cell_average(ufl.grad(u), domain, quadrature_degree=degree).x.array
+    np.testing.assert_allclose(quick, exact, atol=1e-12)
+    with pytest.raises(slod.SLODError, match="quadrature_degree"):
+        slod.cell_average(u, domain, quadrature_degree=-1)
