@@ -309,12 +309,17 @@ class CheckedCG(ABC):
         steps, span = 0, KnownFields(fine, goal.known)
         for _ in range(1 + _RESTARTS):
             yield (cg := ConjugateGradients(fine, self.cycle.apply, b, u, deferred=True))
-            measured, gain = np.inf, 0.0
+            measured, gain, passed = np.inf, 0.0, -1.0
             while True:
                 bound = self._bound(cg)
                 # The norm costs a product, and has grown by no more than the root of the gain.
-                if steps == max_steps or bound <= aim * (measured + np.sqrt(cg.gain - gain)):
-                    if not self.calibration.is_final and measured < np.inf:
+                is_near = bound <= aim * (measured + np.sqrt(cg.gain - gain))
+                if is_near and goal.at_nodes:
+                    most = max(aim, _LEAST_AIM) * fine.largest(cg.u)
+                    is_near = self._at_nodes(cg) <= _AT_NODES * most
+                if steps == max_steps or is_near:
+                    # An iterate that has passed waits, unless a slower mode has raised its bound.
+                    if not self.calibration.is_final and bound <= passed:
                         yield None
                         continue
                     norm, noise = fine.energy_norm(cg.u)
@@ -323,12 +328,13 @@ class CheckedCG(ABC):
                     if span and bound <= tolerance * norm:
                         new = min(norm, max(fine.energy_norm(rest := span.remainder(cg.u))))
                     allowed = max(tolerance * (new - bound), _LAST_DIGITS * noise)
-                    if bound <= min(allowed, tolerance * (norm - bound)):
+                    if bound <= (limit := min(allowed, tolerance * (norm - bound))):
                         nodal, size = self._at_nodes(cg), fine.largest(cg.u)
                         allowed = max(tolerance * min(fine.largest(rest), size), _LEAST_AIM * size)
                         if nodal <= _AT_NODES * allowed or not goal.at_nodes or steps == max_steps:
                             if self.calibration.is_final:
                                 break
+                            passed = limit
                             continue
                 if steps == max_steps:
                     raise ConvergenceError(
@@ -336,7 +342,7 @@ class CheckedCG(ABC):
                         f"still be {_ratio(bound, new):.1e}. {self.remedy}"
                     )
                 yield cg
-                steps += 1
+                steps, passed = steps + 1, -1.0
             u = cg.u
             if cg.steps:
                 # The recurrence goes on falling after the true residual has met round-off.

@@ -70,6 +70,17 @@ def owners_of(comm: MPI.Comm, owned: int, numbers: NDArray) -> NDArray:
     return np.cumsum(comm.allgather(owned)).searchsorted(numbers, side="right")
 
 
+def gather_rows(comm: MPI.Comm, rows: NDArray) -> NDArray | None:
+    """The rows of all ranks as floats, on rank 0. Unlike a pickle, this copies them only once."""
+    counts, own = comm.gather(len(rows)), np.ascontiguousarray(rows, dtype=float)
+    if counts is None:
+        comm.Gatherv(own, None)
+        return None
+    whole = np.empty((sum(counts), *rows.shape[1:]))
+    comm.Gatherv(own, (whole, np.multiply(counts, np.prod(rows.shape[1:], dtype=int))))
+    return whole
+
+
 def exchange[T](comm: MPI.Comm, outgoing: Mapping[int, T]) -> dict[int, T]:
     """Send ``outgoing[rank]`` to each rank named, and return what arrives, by source.
 

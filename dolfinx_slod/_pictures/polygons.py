@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
 from dolfinx_slod._body.geometry import OFF_GRID
+from dolfinx_slod._parallel.comm import gather_rows
 
 # Small meshes are subdivided into about this many polygons, so that smooth fields look smooth.
 _SMOOTH = 20_000
@@ -66,8 +67,8 @@ def polygons(
         local = _surface(mesh, fields, among)
     else:
         local = _section(mesh, fields, *section)
-    parts = mesh.comm.gather(local)
-    return None if parts is None else [np.concatenate(p) for p in zip(*parts, strict=True)]
+    gathered = [gather_rows(mesh.comm, rows) for rows in local]
+    return [rows for rows in gathered if rows is not None] or None
 
 
 def _sample(mesh: Mesh, fields: Sequence[Any], points: NDArray, cells: NDArray) -> list[NDArray]:
