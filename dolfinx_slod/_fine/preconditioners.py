@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 from dolfinx_slod._body.null_space import OpenMotions, create_solver
 from dolfinx_slod._fine.block_matrix import BlockMatrix
 from dolfinx_slod._fine.calibration import Bottom, Cycle
+from dolfinx_slod._fine.grains import with_grains
 from dolfinx_slod._fine.half_mesh import HalfMesh
 from dolfinx_slod._fine.multigrid import Transfer, VCycle, in_enough_precision
 from dolfinx_slod._fine.operator import FineOperator, MatrixOperator
@@ -25,6 +26,8 @@ _SHIFTS = {np.dtype(np.float32): 1e-10, np.dtype(np.float64): 1e-12}
 # The degree of the smoother: on voxels, where the level under it is cheap; elsewhere; and where a
 # step is dear for other reasons, as on full blocks or over a large factor.
 _ON_VOXELS, _DEGREE, _IF_DEAR = 2, 3, 4
+# From this contrast on, a correction of close grains saves more steps than it costs.
+_LOCKING = 2e3
 
 
 def build_cycle(fine: MatrixOperator, motions: NDArray, route: Route) -> Cycle:
@@ -71,7 +74,7 @@ def _on_half_mesh(
     fine: FineOperator, half: HalfMesh, motions: NDArray, route: Route, dtype: DTypeLike
 ) -> Cycle:
     """The half mesh, further halvings of it, and then PETSc's solver or GAMG's levels."""
-    body, options, scale = fine.body, route.options, 1 / fine.unit
+    body, options, scale, first = fine.body, route.options, 1 / fine.unit, half
     transfers, matrices = [Transfer.of(half.interpolation(), dtype, body.bs)], []
     for _ in range(route.halvings):
         matrices.append(half.blocks(fine.elements, dtype, scale))
@@ -99,7 +102,8 @@ def _on_half_mesh(
     degree = _IF_DEAR if is_dear else _ON_VOXELS if on_voxels else _DEGREE
     cycle = VCycle(fine, degree, dtype, bottom, transfers, matrices)
     lowest = Bottom(half, bottom, cycle.prolong) if options.direct else None
-    return Cycle(half.name, solver, cycle, cycle.gain, bottom=lowest)
+    apply = with_grains(fine, first, cycle) if route.contrast > _LOCKING else cycle
+    return Cycle(half.name, solver, apply, cycle.gain, bottom=lowest)
 
 
 def _levels_of(

@@ -94,6 +94,7 @@ class Route:
         columns: Those that a step takes together.
         beside: The seconds of other work with each step of a column.
         by_hand: Whether the user has chosen PETSc's preconditioner, which is then used as it is.
+        contrast: The largest jump of the stiffness.
     """
 
     half: HalfMesh | None
@@ -106,6 +107,7 @@ class Route:
     columns: int = 1
     beside: float = 0.0
     by_hand: bool = False
+    contrast: float = 1.0
 
     @property
     def is_exact(self) -> bool:
@@ -236,9 +238,8 @@ class _Costs:
         smoothing = below + (0.0 if half is None else _SMOOTHING[self._dim] * self.unknowns)
         work = self._work
         beside = work.beside * self.unknowns
-        return Route(
-            half, options, setup, smoothing, steps, factor, columns=work.columns, beside=beside
-        )
+        route = Route(half, options, setup, smoothing, steps, factor, columns=work.columns)
+        return replace(route, beside=beside, contrast=self.contrast)
 
     def _size(self, half: HalfMesh | None) -> float:
         return self.unknowns if half is None else half.index_map.size_global * self._bs

@@ -285,3 +285,19 @@ def test_the_checks_of_a_space_in_3d_use_the_half_mesh():
     np.testing.assert_allclose(slod.eigenmodes(W, mass, 4, rtol=1e-6)[0], exact, rtol=3e-6)
     assert W._system.levels.cg.checker.route == "half_mesh"
     assert not W._system.levels.cg.calibration_steps
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize(("physics", "contrast"), [(elasticity, 1e4), (diffusion, 1e8)])
+def test_stiff_grains_that_the_half_mesh_locks_are_corrected(physics, contrast):
+    # Eight blocks, one voxel apart. Some lie on the supports, and in a solid a crumb hinges them.
+    image = np.full((15, 15, 15), contrast)
+    image[7] = image[:, 7] = image[:, :, 7] = image[-2:] = 1.0
+    image[7, 7, 7] = contrast if physics is elasticity else 1.0
+    p = physics(image.shape, image=image, clamped=["xmin"])
+    solved(p)
+    system, slowest = system_of(p), []
+    for known in (1.0, contrast):
+        route = Route(system.form.half, SolverOptions(), contrast=known)
+        slowest.append(FineSolver(system.operator, system.motions.slow, [route]).slowest)
+    assert slowest[1] > max(10 * slowest[0], 0.01)
