@@ -45,7 +45,8 @@ class Composite:
         for k in range(0, len(samples), 1 + len(samples) // 8):
             u = self.exact(samples[k])
             error = slod.error_norms(study.solve(samples[k]), u, self.a).relative_energy
-            assert error <= 1.001 * bounds[k] + 1e-9
+            # At a contrast of 1e6, round-off leaves the direct solution itself 3e-9 off.
+            assert error <= 1.001 * bounds[k] + 3e-8
             exact = [self.value(output, u) for output in self.outputs]
             assert table[k] == pytest.approx(exact, rel=20 * rtol)
             ratios.append(bounds[k] / max(error, 1e-3 * rtol))
