@@ -98,4 +98,4 @@ def calibrate(
 
 
 def _slowest(cg: ConjugateGradients) -> float:
-    return min(float(cg.ritz_values()[0]), 1.0)
+    return min(cg.ritz_value(), 1.0)

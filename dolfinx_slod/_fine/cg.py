@@ -113,16 +113,17 @@ class ConjugateGradients:
         mix_into(self.direction, rho / self.rho, z, 1.0)
         self.rho, self.preconditioned, self._to_multiply = rho, z, self.direction
 
-    def ritz_values(self) -> NDArray:
-        """CG's ascending estimates of the preconditioned eigenvalues; 1 before the first step."""
+    def ritz_value(self, largest: bool = False) -> float:
+        """CG's estimate of the smallest or largest preconditioned eigenvalue; at first 1."""
         if not self.steps:
-            return np.ones(1)
+            return 1.0
         alphas, betas = np.array(self._alphas), np.array(self._betas[:-1])
         diagonal = 1 / alphas + np.append(0.0, betas / alphas[:-1])
-        values = eigvalsh_tridiagonal(diagonal, np.sqrt(betas) / alphas[:-1])
-        if not values[0] > 0:
+        index = (self.steps - 1 if largest else 0,) * 2
+        (value,) = eigvalsh_tridiagonal(diagonal, np.sqrt(betas) / alphas[:-1], "i", index)
+        if not value > 0:
             raise _breakdown()
-        return values
+        return float(value)
 
     def error_bound(self, floor: float) -> float:
         """The Gauss-Radau bound on the error, which holds if no eigenvalue is under ``floor``.
@@ -138,7 +139,7 @@ class ConjugateGradients:
 
     def likely_bound(self, slowest: float) -> float:
         """:meth:`error_bound`, given an earlier estimate of the smallest eigenvalue."""
-        return self.error_bound(_MARGIN * min(slowest, self.ritz_values()[0]))
+        return self.error_bound(_MARGIN * min(slowest, self.ritz_value()))
 
 
 def advance(states: Sequence[ConjugateGradients]) -> None:

@@ -65,6 +65,9 @@ class Estimate:
     nodal: float = 0.0
 
 
+type Solution = tuple[NDArray, Estimate]
+
+
 @dataclass(frozen=True)
 class Goal:
     """When CG may stop.
@@ -253,27 +256,31 @@ class CheckedCG(ABC):
             u += KnownFields(fine, [missed]).response(fine.effective(b - fine.apply(u)))
         return u
 
-    def refine(self, b: NDArray, u: NDArray | None, goal: Goal) -> tuple[NDArray, Estimate]:
+    def refine(self, b: NDArray, u: NDArray | None, goal: Goal) -> Solution:
         """Improve ``u`` until it meets the goal."""
         return self.refine_all([Task(b, u, goal)])[0]
 
-    def refine_all(self, tasks: Sequence[Task]) -> list[tuple[NDArray, Estimate]]:
+    def refine_all(self, tasks: Sequence[Task]) -> list[Solution]:
         """Do that for several loads, whose columns pass through each step together."""
         fewest = min((task.goal.max_steps for task in tasks), default=np.inf)
-        return self._run(lambda: [*map(self._refining, tasks)], fewest)
+        return self._solve(lambda: [*map(self._refining, tasks)], fewest)
 
     def approximate(self, loads: Vectors, rtols: Iterable[float]) -> NDArray:
         """Responses that are likely within these tolerances, without the checks of an answer."""
         if self.calibration and self.cycle.is_exact:
             return self.correct([*map(self.fine.effective, loads)])
 
-        def job(load: NDArray, rtol: float) -> Job[NDArray]:
+        def job(load: NDArray, rtol: float) -> Job[Solution]:
             yield (cg := ConjugateGradients(self.fine, self.cycle.apply, load, deferred=True))
             while self._bound(cg) > rtol * cg.gain**0.5 and cg.steps < Goal.max_steps:
                 yield cg
-            return cg.u
+            return cg.u, Estimate(rtol, cg.gain**0.5, cg.steps)
 
-        return np.array(self._run(lambda: [*map(job, loads, rtols)], np.inf))
+        return np.array([u for u, _ in self._solve(lambda: [*map(job, loads, rtols)], np.inf)])
+
+    def _solve(self, jobs: Callable[[], list[Job[Solution]]], max_steps: float) -> list[Solution]:
+        """Run jobs that solve. Here a subclass may keep account of their steps."""
+        return self._run(jobs, max_steps)
 
     def _run[T](self, jobs: Callable[[], list[Job[T]]], max_steps: float) -> list[T]:
         """Run jobs, beside the calibration if that is still to be done."""
@@ -298,7 +305,7 @@ class CheckedCG(ABC):
             if cg:
                 yield cg
 
-    def _refining(self, task: Task) -> Job[tuple[NDArray, Estimate]]:
+    def _refining(self, task: Task) -> Job[Solution]:
         b, u, goal, improve = task
         # A cycle on the half mesh is a poorer start than the first step of CG.
         if improve and u is not None and (len(goal.known) or self.cycle.bottom is None):

@@ -42,7 +42,7 @@ def floor_outside(
         system, lambda r: outside(cg.precondition(r)), A.rough_load(), deferred=True
     )
     passed = _converges(test, cg.cycle.gain)
-    return min(float(test.ritz_values()[0]), 1.0) if passed else 0.0, test.direction
+    return min(test.ritz_value(), 1.0) if passed else 0.0, test.direction
 
 
 def largest_quotient(cg: CheckedCG, B: MatrixOperator, sign: float) -> float:
@@ -81,7 +81,7 @@ def _converges(test: ConjugateGradients, gain: float, max_steps: int = _MOST_STE
             if test.steps == max_steps:
                 return False
             test.step()
-        test.ritz_values()
+        test.ritz_value()
     except ConvergenceError:
         return False
     return True

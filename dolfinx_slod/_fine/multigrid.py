@@ -65,7 +65,7 @@ class _Smoother:
         start = cg.rho
         while cg.steps < _LANCZOS_STEPS and cg.rho > _CONVERGED * start:
             cg.step()
-        self.largest = _MARGIN * max(cg.ritz_values()[-1] - 1, 1.0)
+        self.largest = _MARGIN * max(cg.ritz_value(largest=True) - 1, 1.0)
         self.marks = aligned_copy(marks, A.dtype)
         self._inverse = aligned_copy(inverse, A.dtype, 1 / self.largest)
 

@@ -1,12 +1,13 @@
 """The checked CG with no coarse space, which changes its preconditioner if the steps stall."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._fine.calibration import Cycle
-from dolfinx_slod._fine.checked_cg import CheckedCG, Estimate, RoundOffError, Task
+from dolfinx_slod._fine.cg import Job
+from dolfinx_slod._fine.checked_cg import CheckedCG, RoundOffError, Solution
 from dolfinx_slod._fine.operator import MatrixOperator
 from dolfinx_slod._fine.preconditioners import build_cycle
 from dolfinx_slod._fine.routes import Route
@@ -48,15 +49,15 @@ class FineSolver(CheckedCG):
         """The operator."""
         return self._fine
 
-    def refine_all(self, tasks: Sequence[Task]) -> list[tuple[NDArray, Estimate]]:
-        """As in :class:`CheckedCG`; but a factorisation takes over once it would have paid."""
+    def _solve(self, jobs: Callable[[], list[Job[Solution]]], max_steps: float) -> list[Solution]:
+        """A factorisation takes over once it would have paid."""
         last = self.routes[-1]
         if self._lost > max(last.setup, _PATIENCE) and len(self.routes) > 1:
             self._change_to([last])
-        results, route = super().refine_all(tasks), self.routes[0]
+        results, route = self._run(jobs, max_steps), self.routes[0]
         if last.is_exact and not route.by_hand:
             steps = max((found.steps for _, found in results), default=0)
-            self._lost += (steps + 2) * route.step(len(tasks)) - 2 * last.step(len(tasks))
+            self._lost += (steps + 2) * route.step(len(results)) - 2 * last.step(len(results))
         return results
 
     def _build(self) -> Cycle:

@@ -150,7 +150,7 @@ class PressureSystem:
             cg = self._start(self.fluid.cg.fine.rough_load(), _ROUGHLY)
             while cg.rho > NOTHING_HIDDEN:
                 self._step(cg)
-            self._slowest = float(cg.ritz_values()[0])
+            self._slowest = cg.ritz_value()
         return self._slowest
 
     @cached_property

@@ -228,6 +228,16 @@ def test_many_solves_end_in_a_factorisation(monkeypatch):
     assert (taken[0], taken[-1]) == ("half_mesh", "factorisation")
 
 
+def test_so_do_the_rough_solves_by_which_a_basis_grows(monkeypatch):
+    monkeypatch.setattr(solver, "_PATIENCE", 0.0)
+    cg, taken = system_of(diffusion((24, 24), contrast=10)).solver(), []
+    for seed in range(20):
+        (u,) = cg.approximate([load := cg.fine.rough_load(seed)], [1e-8])
+        assert off(cg.fine.effective(cg.fine.apply(u)), load) < 1e-6
+        taken.append(cg.route)
+    assert (taken[0], taken[-1]) == ("half_mesh", "factorisation")
+
+
 @pytest.mark.three_ranks
 def test_a_modulus_for_each_voxel_needs_few_matrices_and_a_change_no_new_mesh(monkeypatch):
     p = elasticity((12, 12, 12), contrast=10, clamped=["xmin"])
