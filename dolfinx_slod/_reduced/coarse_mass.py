@@ -5,6 +5,7 @@ Both matrices are diagonal in those modes, so that a time step or a frequency co
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -27,7 +28,7 @@ _DECOMPOSING, _SOLVING = 2.5e-10, 1e-8
 _KEPT = 3
 # Up to the first dimension a decomposition takes under a second. At the second it takes a GiB.
 _ALWAYS, _NEVER = 1500, 5000
-_ENTRY_BYTES = 40  # LAPACK holds about five matrices.
+_MATRICES = 5  # LAPACK holds about so many.
 
 
 @dataclass(frozen=True)
@@ -66,24 +67,36 @@ class CoarseMass:
             solves == np.inf or decomposing_pays(self._levels.stiffness, solves)
         ):
             with suppress(np.linalg.LinAlgError):
-                self._modes = self._decomposed()
+                self._modes = self._decomposed(np.float64)
         return self._modes
+
+    @cached_property
+    def rough_modes(self) -> CoarseModes | None:
+        """All modes in single precision, which takes half as long; None if that breaks down."""
+        with suppress(np.linalg.LinAlgError):
+            return self._decomposed(np.float32)
+        return None
 
     def shifted(self, shift: float) -> Levels:
         """The levels of ``a + shift * mass``, in the same space."""
         return self._levels.plus(shift, self._fine, self.matrix) if shift else self._levels
 
-    def _decomposed(self) -> CoarseModes:
+    def _decomposed(self, dtype: type[np.floating]) -> CoarseModes:
         K, comm, parts = self._levels.stiffness, self._levels.system.comm, []
         what = f"All {K.size[0]} modes of the coarse space"
-        require_memory(comm, _ENTRY_BYTES * K.size[0] ** 2, what, "Use larger coarse cells")
-        matrices = [comm.gather(owned_rows(A)) for A in (K, self.matrix)]
+        size = _MATRICES * np.dtype(dtype).itemsize * K.size[0] ** 2
+        require_memory(comm, size, what, "Use larger coarse cells")
+        # The functions have unit energy, but their mass may be outside single precision's range.
+        unit = self.matrix.norm()
+        own = owned_rows(K), owned_rows(self.matrix) / unit
+        matrices = [comm.gather(A.astype(dtype)) for A in own]
         with collective(comm):
             if comm.rank == 0:
                 stiffness, mass = (scipy.sparse.vstack(rows).toarray("C") for rows in matrices)
-                k, m, rows = modes_of(stiffness, mass, self.shift, len(self._levels.system.null))
-                shares = np.split(rows, K.getOwnershipRanges()[1:-1], axis=1)
-                parts = [CoarseModes(k, m, share.copy()) for share in shares]
+                rigid = len(self._levels.system.null)
+                k, m, modes = modes_of(stiffness, mass, float(self.shift * unit), rigid)
+                shares = np.split(modes, K.getOwnershipRanges()[1:-1], axis=1)
+                parts = [CoarseModes(k, m * unit, share.copy()) for share in shares]
         return comm.scatter(parts) if comm.size > 1 else parts[0]
 
 

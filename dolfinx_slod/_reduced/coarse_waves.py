@@ -18,29 +18,40 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from dolfinx_slod._errors import TooLargeError
+from dolfinx_slod._kernels.lanes import LANES
 from dolfinx_slod._parallel.memory import available_memory
 from dolfinx_slod._parallel.petsc import owned_rows
 from dolfinx_slod._reduced.bases import Terms
 from dolfinx_slod._reduced.coarse_mass import CoarseMass, CoarseModes
-from dolfinx_slod._reduced.pencils import Solve, Sparse
+from dolfinx_slod._reduced.pencils import MASS, STIFFNESS, Solve, Sparse
 from dolfinx_slod._space.levels import Levels
 
 _SHARE = 0.5  # That of the free memory which bands may take, if they need double precision.
-_CLOSE = 1e-3  # A factor in single precision serves if it solves to this.
+# A factor in single precision serves if it solves to the first; the modes, if to the second.
+_CLOSE, _NEAR = 1e-3, 5e-2
 
 
 class CoarseWaves:
-    """Chooses how to solve for so many frequencies. All methods are collective."""
+    """Chooses how to solve with each row of some weights. All methods are collective.
 
-    def __init__(self, levels: Levels, mass: CoarseMass, terms: Terms, count: int) -> None:
+    With ``single``, the modes are first tried in single precision.
+    """
+
+    def __init__(
+        self, levels: Levels, mass: CoarseMass, terms: Terms, weights: NDArray, single: bool
+    ) -> None:
         self._levels, self._comm, self._size = levels, levels.system.comm, levels.basis.dim
+        count = len(weights)
         C = None if terms.damping is None else levels.project(terms.damping.elements)
         self._pencil = Sparse((levels.stiffness, C, mass.matrix))
         self._modes = None if C else mass.modes(0)
         # A decomposition is as dear as a factor whose band is as wide as the matrix.
         if not (C or self._modes) and self._size**2 * self._comm.size < count * self._band.width**2:
             with suppress(TooLargeError):
-                self._modes = mass.modes(np.inf)
+                rough = mass.rough_modes if single else None
+                some = np.linspace(0, count - 1, LANES, dtype=int)
+                serves = rough is not None and self._are_near(rough, weights[some])
+                self._modes = rough if serves else mass.modes(np.inf)
 
     @contextmanager
     def solver(self, weights: NDArray) -> Iterator[Solve]:
@@ -70,9 +81,18 @@ class CoarseWaves:
     def _in_modes(self, modes: CoarseModes, weights: NDArray, loads: NDArray) -> NDArray:
         own = loads[:, slice(*self._levels.stiffness.owner_range)]
         diagonals = weights[:, [0]] * modes.stiffnesses + weights[:, [2]] * modes.masses
-        works = as_complex(self._comm.allreduce(as_real(own) @ modes.rows.T))
-        x = as_real(works / np.where(diagonals == 0, np.inf, diagonals)) @ modes.rows
-        return as_complex(np.hstack(self._comm.allgather(x)))
+        works = self._comm.allreduce(as_real(own).astype(modes.rows.dtype) @ modes.rows.T)
+        x = as_real(as_complex(works) / np.where(diagonals == 0, np.inf, diagonals))
+        x = x.astype(modes.rows.dtype) @ modes.rows
+        return as_complex(np.hstack(self._comm.allgather(x), dtype=float))
+
+    def _are_near(self, modes: CoarseModes, weights: NDArray) -> bool:
+        """Whether a second solve, for what a first one has left, changes little."""
+        probes = np.cos(np.outer(1 + np.arange(len(weights)), np.arange(self._size))) + 0j
+        x, times = self._in_modes(modes, weights, probes), self._pencil.times
+        left = probes - weights[:, [0]] * times(STIFFNESS, x) - weights[:, [2]] * times(MASS, x)
+        changes = np.linalg.norm(self._in_modes(modes, weights, left), axis=1)
+        return self._comm.bcast(bool((changes < _NEAR * np.linalg.norm(x, axis=1)).all()))
 
     @cached_property
     def _band(self) -> "_Band":

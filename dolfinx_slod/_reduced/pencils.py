@@ -178,7 +178,7 @@ def modes_of(K: NDArray, M: NDArray, shift: float, rigid: int) -> tuple[NDArray,
     """
     K += shift * M
     values, vectors = scipy.linalg.eigh(M.T, K.T, overwrite_a=True, overwrite_b=True)
-    masses = np.maximum(values[::-1], 0.0)
+    masses = np.maximum(values[::-1], 0.0, dtype=float)
     stiffnesses = np.maximum(1 - shift * masses, 0.0)
     stiffnesses[:rigid] = 0.0
     return stiffnesses, masses, vectors.T[::-1]

@@ -14,6 +14,7 @@ from dolfinx_slod._kernels.lanes import LANES
 from dolfinx_slod._parallel.memory import require_memory
 from dolfinx_slod._parallel.progress import counter
 from dolfinx_slod._reduced.bases import TableModes
+from dolfinx_slod._reduced.coarse_mass import CoarseMass
 from dolfinx_slod._reduced.coarse_waves import CoarseWaves, as_complex, as_real
 from dolfinx_slod._reduced.functionals import Functionals
 from dolfinx_slod._reduced.harmonic import SHARPEST, Harmonic
@@ -24,8 +25,9 @@ from dolfinx_slod._space.levels import Levels
 
 # A residual may be this many times smaller than its error, even far from any resonance.
 _LEAST_GAIN = 10
-# Single precision serves while the softness times the squared gain is under this.
-_SINGLE = 1e12
+# Single precision serves while its round-off is magnified less than this: that of the stiffness by
+# the softness, and that of a field by the root of the softness times the gain.
+_SINGLE = 1e6
 # Waves from which others are taken leave only this share of the residual that they may have.
 _CLOSER = 0.3
 # Steps for each digit of the residual: from the first number on a space is slow, and at the second
@@ -69,7 +71,7 @@ class WaveSweep:
     Args:
         question: The sweep, with no modal damping.
         levels: The SLOD space.
-        coarse: The solver of its equations.
+        mass: The mass in it.
         cg: Has the cycle of the stiffness.
         rtol: The tolerance.
         when_slow: Is called if a frequency takes many steps.
@@ -79,16 +81,18 @@ class WaveSweep:
         self,
         question: Harmonic,
         levels: Levels,
-        coarse: CoarseWaves,
+        mass: CoarseMass,
         cg: CheckedCG,
         rtol: float,
         when_slow: Callable[[], object],
     ) -> None:
-        self._question, self._fine, self._coarse, self._cg = question, levels.system, coarse, cg
+        self._question, self._fine, self._cg = question, levels.system, cg
         self._rtol, self._when_slow, self._steps = rtol, when_slow, 0
         # No mode, however well hidden, can amplify a residual by more than the damping allows.
         self._gains = gains = np.maximum(question.gains(), _LEAST_GAIN)
-        single = cg.calibration.softness * gains.max() ** 2 < _SINGLE
+        softness = cg.calibration.softness
+        single = max(softness, softness**0.5 * gains.max()) < _SINGLE
+        self._coarse = CoarseWaves(levels, mass, question.terms, question.weights, single)
         self._waves = Waves(question.terms, levels, cg, np.float32 if single else float)
 
     def run(self, modes: int) -> Swept:

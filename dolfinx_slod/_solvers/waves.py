@@ -9,7 +9,6 @@ from dolfinx_slod._fine.counting import modes_under
 from dolfinx_slod._fine.routes import Work
 from dolfinx_slod._fine.rows import BATCH
 from dolfinx_slod._reduced.coarse_modes import count_below
-from dolfinx_slod._reduced.coarse_waves import CoarseWaves
 from dolfinx_slod._reduced.harmonic import Harmonic
 from dolfinx_slod._reduced.model import Mass, Model
 from dolfinx_slod._reduced.wave_sweep import Swept, WaveSweep
@@ -52,9 +51,8 @@ def by_waves(model: Model, mass: Mass, question: Harmonic, rtol: float) -> Swept
         warn("a far slower basis of whole-body vectors takes its place")
         return None
     cg = model.fine_solver(Work(2 * count, BATCH, _STEPS, _BESIDE))
-    solver = CoarseWaves(levels, coarse, question.terms, count)
     with suppress(ConvergenceError):
-        sweep = WaveSweep(question, levels, solver, cg, rtol, lambda: warn("it converges slowly"))
+        sweep = WaveSweep(question, levels, coarse, cg, rtol, lambda: warn("it converges slowly"))
         return sweep.run(under)
     return None
 

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 import dolfinx_slod as slod
 import problems
-from dolfinx_slod._reduced import coarse_waves
+from dolfinx_slod._reduced import coarse_mass, coarse_waves
 from gathered import Gathered
 
 pytestmark = pytest.mark.filterwarnings("error::dolfinx_slod.SLODWarning")
@@ -92,6 +92,38 @@ def test_a_damping_form_and_loads_that_depend_on_the_frequency(plate, share, mon
     sweep = slod.harmonic_response(plate.W, plate.mass, loads, omega, **options)
     forces = amplitude @ plate.fine.columns(loads).T
     assert_known(error_of(plate, sweep, 0.01, plate.fine.matrix(dashpots), forces), sweep)
+
+
+@pytest.mark.parametrize(("near", "dtype"), [(coarse_waves._NEAR, "float32"), (0.0, "float64")])
+def test_a_large_space_is_decomposed_in_single_precision_if_that_serves(
+    plate, near, dtype, monkeypatch
+):
+    monkeypatch.setattr(coarse_mass, "_ALWAYS", 0)
+    monkeypatch.setattr(coarse_waves, "_NEAR", near)
+    solve, used = coarse_waves.CoarseWaves._in_modes, []
+    monkeypatch.setattr(
+        coarse_waves.CoarseWaves, "_in_modes", lambda *x: used.append(x[1].rows) or solve(*x)
+    )
+    light, omega = slod.mass_form(plate.p.V, 1e-60), plate.natural[17:41]
+    sweep = slod.harmonic_response(
+        plate.W, light, plate.load, 1e30 * omega, loss_factor=0.02, rtol=1e-3
+    )
+    sweep.omega = omega
+    assert_known(error_of(plate, sweep, 0.02), sweep)
+    assert used[-1].dtype == dtype and sweep.iterations < 20
+
+
+@pytest.mark.parametrize(("shape", "contrast"), [((40, 40), 1e6), ((400, 8), 8)])
+def test_waves_converge_where_single_precision_blurs_the_stiffness(shape, contrast):
+    grains = slod.random_inclusions(shape, radius=3, fraction=0.2, seed=0)
+    image = np.where(grains, contrast, 1.0)
+    b = body_of(
+        problems.elasticity(shape, size=shape, image=image, clamped=["xmin"]), shape, (1, 2)
+    )
+    omega = [0.18, 0.2]
+    W = slod.create_coarse_space(b.p.a, bcs=b.p.bcs, mass=b.mass, omega=omega)
+    sweep = slod.harmonic_response(W, b.mass, b.load, omega, loss_factor=0.1, rtol=1e-3)
+    assert 0 < sweep.iterations < 25 and error_of(b, sweep, 0.1) < 1e-3
 
 
 def test_a_rotating_force_on_a_symmetric_free_body():
