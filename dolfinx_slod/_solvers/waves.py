@@ -24,6 +24,7 @@ _POOR = 2
 _STEPS, _BESIDE = 8, 5e-8
 _WORTH_A_COUNT = 0.3  # The low forecast of modes from which a foam may have so many.
 _SHARP = 15  # With a lower gain at resonance, few vectors serve however many modes there are.
+_REPLACED = "a far slower basis of whole-body vectors takes its place"
 _CHOOSE = "create_coarse_space(a, bcs=bcs, mass=mass, omega=omega)"
 
 
@@ -32,23 +33,34 @@ def by_waves(model: Model, mass: Mass, question: Harmonic, rtol: float) -> Swept
     if (levels := model.levels) is None or question.terms.ratio:
         return None
     coarse, top, count = model.coarse_mass(mass), question.omega.max(), len(question.omega)
-    if (under := count_below(levels, coarse, top**2)) < _FEW + len(model.system.null):
-        return None
+    body, dim, under = model.system.body, levels.basis.dim, count_below(levels, coarse, top**2)
+    on_fine_mesh = cache(lambda: modes_under(question.terms.stiffness, mass.fine, top))
 
     @cache
     def warn(fault: str) -> None:
-        if (found := modes_under(question.terms.stiffness, mass.fine, top)) < _MANY:
+        if (found := on_fine_mesh()) < _MANY:
             return
-        body, dim, cells = model.system.body, levels.basis.dim, levels.num_cells
-        degree, needed = serving(body, max(functions_for(body, found), 2 * dim), cells)
+        functions, cells = functions_for(body, found), levels.num_cells
+        degree, needed = serving(body, max(functions, 2 * dim), cells)
         remedy = f"degree={degree}" + f" on about {needed} coarse cells" * (needed > cells)
+        remedy += f", or let {_CHOOSE} choose" * (functions > dim)
         _warn(
             f"The coarse space is too poor for ω = {top:.4g}, with {dim} functions for about "
-            f"{found:.0f} modes, so {fault}. Build it with {remedy}, or let {_CHOOSE} choose."
+            f"{found:.0f} modes, so {fault}. Build it with {remedy}."
         )
 
-    if _POOR * model.system.body.bs * under > levels.basis.dim:
-        warn("a far slower basis of whole-body vectors takes its place")
+    if _POOR * body.bs * under > dim:
+        warn(_REPLACED)
+        return None
+    # The forecast costs nothing, and spares most sweeps the count.
+    if max(2 * under, _MANY / 2) < question.fewest_modes and max(2 * under, _MANY) < on_fine_mesh():
+        _warn(
+            f"The coarse space has only {under} of about {on_fine_mesh():.0f} modes under "
+            f"ω = {top:.4g}, so {_REPLACED}. The others lie within coarse cells, as in a soft and "
+            "heavy phase. Use cells that are smaller than their waves, or a ReducedSpace."
+        )
+        return None
+    if under < _FEW + len(model.system.null):
         return None
     cg = model.fine_solver(Work(2 * count, BATCH, _STEPS, _BESIDE))
     with suppress(ConvergenceError):

@@ -171,6 +171,15 @@ def test_a_poor_space_names_what_would_serve_and_is_still_right(plate):
     assert chosen.coarse_mesh is coarse and chosen.dim > 1.5 * W.dim
 
 
+def test_a_space_that_misses_the_modes_of_a_soft_phase_says_so_and_is_still_right():
+    grains = slod.random_inclusions((48, 48), radius=3, fraction=0.3, seed=0)
+    b = body_of(problems.diffusion((48, 48), image=np.where(grains, 1e-4, 1.0)), (0.3, 0.4), 1.0)
+    W = b.p.space((3, 3), oversampling=1)
+    with pytest.warns(slod.SLODWarning, match=r"only \d+ of about \d+ modes .* soft and heavy"):
+        sweep = slod.harmonic_response(W, b.mass, b.load, 0.7, loss_factor=0.1, rtol=1e-3)
+    assert error_of(b, sweep, 0.1) < 1e-3 and not sweep.iterations
+
+
 @pytest.mark.slow
 def test_a_reduced_space_points_to_a_slod_space():
     b = body_of(problems.diffusion((50, 50), contrast=1), (0.3, 0.4), 1.0)
