@@ -30,6 +30,8 @@ _LEAST_GAIN = 10
 _SINGLE = 1e6
 # Waves from which others are taken leave only this share of the residual that they may have.
 _CLOSER = 0.3
+# That and the taking add about this share to a round, so fewer frequencies are solved with it.
+_TAKING = 0.25
 # Steps for each digit of the residual: from the first number on a space is slow, and at the second
 # it is given up.
 _SLOW, _HOPELESS = 8, 40
@@ -110,7 +112,8 @@ class WaveSweep:
         x = np.zeros((len(pending), len(table)), complex)
         with counter(system.comm, "Solving for waves", " frequencies") as bar:
             while len(pending):
-                places = np.linspace(0, len(pending) - 1, min(count, len(pending)), dtype=int)
+                count = count if len(pending) > (1 + _TAKING) * count else len(pending)
+                places = np.linspace(0, len(pending) - 1, count, dtype=int)
                 chosen, pending = pending[places], np.delete(pending, places)
                 x = np.pad(x, ((0, 0), (0, 2 * len(chosen))))
                 for some in np.split(chosen, range(LANES, len(chosen), LANES)):
