@@ -45,6 +45,7 @@ class Cycle:
         gain: On a slow mode, it acts as at least this over the diagonal.
         is_exact: Whether it is a factorisation.
         bottom: Its lowest level.
+        effort: Its time, as a multiple of that which its route forecasts.
     """
 
     route: str
@@ -53,6 +54,7 @@ class Cycle:
     gain: float = 1.0
     is_exact: bool = False
     bottom: Bottom | None = None
+    effort: float = 1.0
 
 
 @dataclass(frozen=True)

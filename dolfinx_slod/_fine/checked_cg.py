@@ -66,6 +66,7 @@ class Estimate:
 
 
 type Solution = tuple[NDArray, Estimate]
+type Solves = Callable[[], list[Job[Solution]]]
 
 
 @dataclass(frozen=True)
@@ -263,7 +264,7 @@ class CheckedCG(ABC):
     def refine_all(self, tasks: Sequence[Task]) -> list[Solution]:
         """Do that for several loads, whose columns pass through each step together."""
         fewest = min((task.goal.max_steps for task in tasks), default=np.inf)
-        return self._solve(lambda: [*map(self._refining, tasks)], fewest)
+        return self._solve(lambda: [*map(self._refining, tasks)], fewest, passes=2)
 
     def approximate(self, loads: Vectors, rtols: Iterable[float]) -> NDArray:
         """Responses that are likely within these tolerances, without the checks of an answer."""
@@ -276,10 +277,11 @@ class CheckedCG(ABC):
                 yield cg
             return cg.u, Estimate(rtol, cg.gain**0.5, cg.steps)
 
-        return np.array([u for u, _ in self._solve(lambda: [*map(job, loads, rtols)], np.inf)])
+        solved = self._solve(lambda: [*map(job, loads, rtols)], np.inf, passes=1)
+        return np.array([u for u, _ in solved])
 
-    def _solve(self, jobs: Callable[[], list[Job[Solution]]], max_steps: float) -> list[Solution]:
-        """Run jobs that solve. Here a subclass may keep account of their steps."""
+    def _solve(self, jobs: Solves, max_steps: float, passes: int) -> list[Solution]:
+        """Run jobs that would each pass so often through a factor. A subclass may weigh that."""
         return self._run(jobs, max_steps)
 
     def _run[T](self, jobs: Callable[[], list[Job[T]]], max_steps: float) -> list[T]:

@@ -26,8 +26,8 @@ _SHIFTS = {np.dtype(np.float32): 1e-10, np.dtype(np.float64): 1e-12}
 # The degree of the smoother: on voxels, where the level under it is cheap; elsewhere; and where a
 # step is dear for other reasons, as on full blocks or over a large factor.
 _ON_VOXELS, _DEGREE, _IF_DEAR = 2, 3, 4
-# From this contrast on, a correction of close grains saves more steps than it costs.
-_LOCKING = 2e3
+# From the first contrast on, a correction of close grains pays, though a step takes twice as long.
+_LOCKING, _WITH_GRAINS = 2e3, 2.0
 
 
 def build_cycle(fine: MatrixOperator, motions: NDArray, route: Route) -> Cycle:
@@ -103,7 +103,8 @@ def _on_half_mesh(
     cycle = VCycle(fine, degree, dtype, bottom, transfers, matrices)
     lowest = Bottom(half, bottom, cycle.prolong) if options.direct else None
     apply = with_grains(fine, first, cycle) if route.contrast > _LOCKING else cycle
-    return Cycle(half.name, solver, apply, cycle.gain, bottom=lowest)
+    effort = 1.0 if apply is cycle else _WITH_GRAINS
+    return Cycle(half.name, solver, apply, cycle.gain, bottom=lowest, effort=effort)
 
 
 def _levels_of(

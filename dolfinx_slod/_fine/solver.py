@@ -1,13 +1,12 @@
 """The checked CG with no coarse space, which changes its preconditioner if the steps stall."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from numpy.typing import NDArray
 
 from dolfinx_slod._errors import ConvergenceError
 from dolfinx_slod._fine.calibration import Cycle
-from dolfinx_slod._fine.cg import Job
-from dolfinx_slod._fine.checked_cg import CheckedCG, RoundOffError, Solution
+from dolfinx_slod._fine.checked_cg import CheckedCG, RoundOffError, Solution, Solves
 from dolfinx_slod._fine.operator import MatrixOperator
 from dolfinx_slod._fine.preconditioners import build_cycle
 from dolfinx_slod._fine.routes import Route
@@ -49,7 +48,7 @@ class FineSolver(CheckedCG):
         """The operator."""
         return self._fine
 
-    def _solve(self, jobs: Callable[[], list[Job[Solution]]], max_steps: float) -> list[Solution]:
+    def _solve(self, jobs: Solves, max_steps: float, passes: int) -> list[Solution]:
         """A factorisation takes over once it would have paid."""
         last = self.routes[-1]
         if self._lost > max(last.setup, _PATIENCE) and len(self.routes) > 1:
@@ -57,7 +56,8 @@ class FineSolver(CheckedCG):
         results, route = self._run(jobs, max_steps), self.routes[0]
         if last.is_exact and not route.by_hand:
             steps = max((found.steps for _, found in results), default=0)
-            self._lost += (steps + 2) * route.step(len(results)) - 2 * last.step(len(results))
+            spent = (steps + passes) * self.cycle.effort * route.step(len(results))
+            self._lost += spent - passes * last.step(len(results))
         return results
 
     def _build(self) -> Cycle:
