@@ -161,6 +161,15 @@ def _translation_energies(elements: NDArray) -> NDArray:
     return (rows @ probes).T
 
 
+def away_from_penalties(body: Body, elements: ElementMatrices) -> ElementMatrices | None:
+    """Zero the cells that are mostly springs; None, if all or none are. Collective."""
+    translation, trace = _translation_energies(elements.table)
+    marks = (springs := translation > trace / 2)[elements.kinds]
+    if not (any_rank(body.comm, marks.any()) and any_rank(body.comm, not marks.all())):
+        return None
+    return replace(elements, table=elements.table * ~springs[:, None, None, None, None], split=None)
+
+
 def _without_penalties(body: Body, elements: ElementMatrices) -> ElementMatrices:
     """Scale cells that are mostly springs down to the stiffest other cell.
 

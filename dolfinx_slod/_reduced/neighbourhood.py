@@ -6,11 +6,12 @@ columns. What those miss is added to the bound, so each is solved only as closel
 """
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_slod._body.motions import away_from_penalties
 from dolfinx_slod._fine.answers import NODAL_FACTOR, doubtful_witness
 from dolfinx_slod._fine.checked_cg import CheckedCG, Goal, RoundOffError, Task
 from dolfinx_slod._fine.operator import FineOperator
@@ -67,7 +68,9 @@ class Neighbourhood:
         self._fine, self._comparison = problem.system(reference), Comparison(problem, reference)
         self.table, self.basis, self.solves = Table(self._fine), np.zeros((0, 0)), 0
         self._cg: CheckedCG | None = None
-        self._projection = Projection(problem, self.table, self.basis)
+        bulk = away_from_penalties(body := problem.form.body, self._fine.operator.elements)
+        self._bulk = None if bulk is None else FineOperator(body, bulk)
+        self._project()
         self._of_loads = np.full(len(reference), _UNSOLVED)
         self._of_forces = np.full(problem.energies.shape[:2], _UNSOLVED)
 
@@ -136,6 +139,15 @@ class Neighbourhood:
         """Give up the memory of the solver, until it is next needed."""
         self._cg = None
 
+    def _project(self) -> None:
+        """Renew the small matrices, and the fields' energies in the reference, less penalties."""
+        problem = self._problem
+        self._projection = Projection(problem, self.table, self.basis)
+        self._at_home = np.tensordot(self._reference[problem.which], self._projection.energies, 1)
+        if self._bulk is not None and len(self._at_home):
+            fields = self.field(np.eye(len(self._at_home)))
+            self._at_home = self._fine.comm.allreduce(fields @ self._bulk.apply(fields).T)
+
     def _solver(self) -> CheckedCG:
         count = len(self._problem.operators)
         self._cg = self._cg or self._fine.solver(Work(count * _USUAL_COLUMNS / 3, count))
@@ -154,8 +166,8 @@ class Neighbourhood:
         factors = np.abs(factors)
         unseen = factors @ np.append(self._of_loads, self._of_forces)
         allowed = np.sqrt(least) * solutions.norms
-        # A phase that has become very soft adds little to the energy, but must be right as well.
-        at_home = solutions.fields @ np.tensordot(home, projection.energies, 1)
+        # A very soft phase, or a body beside its penalty, has little energy but must be right too.
+        at_home = solutions.fields @ self._at_home
         at_home = NODAL_FACTOR * least * np.sqrt(np.abs(np.vecdot(at_home, solutions.fields)))
         floors = np.sqrt(least) * solutions.floors
         return _Measured(
@@ -179,7 +191,7 @@ class Neighbourhood:
             self._extend(np.array([u for u, _ in solved]))
         self._of_loads, of_forces = np.split(errors, [len(self._of_loads)])
         self._of_forces = of_forces.reshape(self._of_forces.shape)
-        self._projection = Projection(self._problem, self.table, self.basis)
+        self._project()
 
     def _add_solution(
         self, weights: NDArray, solutions: Solutions, case: tuple, rtol: float
@@ -195,10 +207,10 @@ class Neighbourhood:
         load = self._residual(columns) + cg.fine.apply(u)
         u += self.table.prolong(self._correction(weights, columns)[None])[0]
         goal = Goal(rtol, known=[*problem.fields[problem.shifts]], floor=solutions.floors[case])
-        better, estimate = cg.refine(load, u, goal)
+        better, estimate = cg.refine(load, u, replace(goal, at_nodes=self._bulk is not None))
         self._check_round_off(cg, weights, better, estimate.norm * rtol / _CLOSER)
         self._extend((better - u)[None])
-        self._projection = Projection(problem, self.table, self.basis)
+        self._project()
 
         stiffness, new = self.table.stiffness, self._correction(weights, columns)
         size = np.sqrt(new @ stiffness @ new)
@@ -208,7 +220,7 @@ class Neighbourhood:
         if self._fine.comm.bcast((left := np.sqrt(new @ stiffness @ new)) > _NEW * size):
             self.basis = np.vstack([self.basis, new / left])
             self._of_forces = np.pad(self._of_forces, ((0, 0), (0, 1)), constant_values=_UNSOLVED)
-            self._projection = Projection(problem, self.table, self.basis)
+            self._project()
 
     def _correction(self, weights: NDArray, columns: NDArray) -> NDArray:
         """The coefficients of a sample's Galerkin response to a residual, in the whole table."""

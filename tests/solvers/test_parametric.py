@@ -80,6 +80,18 @@ def test_later_samples_may_lie_anywhere():
     p.check(study, [[0, 1, 0, 2], [-0.5, 1, 2, 2], [-0.4, 1, -1, 3], [-0.45, 1, -1, 3]], 1e-5)
 
 
+@pytest.mark.parametrize("penalty", [1e4, 1e8, 1e10])
+def test_the_energy_of_a_penalty_does_not_hide_the_body(penalty):
+    p = Composite((8, 8))
+    wall = fem.Constant(p.mesh, penalty) * p.v
+    p.a += ufl.inner(ufl.TrialFunction(p.V), wall) * surface(p.mesh, "xmin")
+    p.L += (ufl.SpatialCoordinate(p.mesh)[1] ** 2 * wall[0]) * surface(p.mesh, "xmin")
+    p.bcs, samples = [], drawn(4, 1.5)
+    study = p.study()
+    for sample in samples:
+        assert off(study.solve(sample).x.array, p.exact(sample).x.array) < 1e-2
+
+
 def test_the_gradient_of_a_single_sample():
     p, sample = Composite(), np.array([1.0, 2.0, 30.0, 20.0])
     p.bcs.append(support(p.V, "xmax", 0.02, component=0))
