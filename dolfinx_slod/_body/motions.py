@@ -161,10 +161,16 @@ def _translation_energies(elements: NDArray) -> NDArray:
     return (rows @ probes).T
 
 
+def _mostly_springs(table: NDArray) -> tuple[NDArray, NDArray]:
+    """Marks the matrices that are so, and gives the trace of each."""
+    translation, trace = _translation_energies(table)
+    return translation > trace / 2, trace
+
+
 def away_from_penalties(body: Body, elements: ElementMatrices) -> ElementMatrices | None:
     """Zero the cells that are mostly springs; None, if all or none are. Collective."""
-    translation, trace = _translation_energies(elements.table)
-    marks = (springs := translation > trace / 2)[elements.kinds]
+    springs, _ = _mostly_springs(elements.table)
+    marks = springs[elements.kinds]
     if not (any_rank(body.comm, marks.any()) and any_rank(body.comm, not marks.all())):
         return None
     return replace(elements, table=elements.table * ~springs[:, None, None, None, None], split=None)
@@ -175,8 +181,7 @@ def _without_penalties(body: Body, elements: ElementMatrices) -> ElementMatrices
 
     They hold the same motions then, but their round-off no longer hides the energy of the rest.
     """
-    translation, trace = _translation_energies(elements.table)
-    springs = translation > trace / 2
+    springs, trace = _mostly_springs(elements.table)
     if not any_rank(body.comm, springs.any()):
         return elements
     sizes = trace[elements.kinds] * elements.scales

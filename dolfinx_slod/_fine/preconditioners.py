@@ -26,8 +26,9 @@ _SHIFTS = {np.dtype(np.float32): 1e-10, np.dtype(np.float64): 1e-12}
 # The degree of the smoother: on voxels, where the level under it is cheap; elsewhere; and where a
 # step is dear for other reasons, as on full blocks or over a large factor.
 _ON_VOXELS, _DEGREE, _IF_DEAR = 2, 3, 4
-# From the first contrast on, a correction of close grains pays, though a step takes twice as long.
-_LOCKING, _WITH_GRAINS = 2e3, 2.0
+# From this contrast on, a correction of close grains saves more steps than it costs.
+_LOCKING = 2e3
+_WITH_GRAINS = 2.0  # A step then takes about so many times as long.
 
 
 def build_cycle(fine: MatrixOperator, motions: NDArray, route: Route) -> Cycle:

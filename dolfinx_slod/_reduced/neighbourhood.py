@@ -6,7 +6,7 @@ columns. What those miss is added to the bound, so each is solved only as closel
 """
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,7 +70,8 @@ class Neighbourhood:
         self._cg: CheckedCG | None = None
         bulk = away_from_penalties(body := problem.form.body, self._fine.operator.elements)
         self._bulk = None if bulk is None else FineOperator(body, bulk)
-        self._project()
+        self._projection = Projection(problem, self.table, self.basis)
+        self._at_home = self._energies_at_home()
         self._of_loads = np.full(len(reference), _UNSOLVED)
         self._of_forces = np.full(problem.energies.shape[:2], _UNSOLVED)
 
@@ -139,14 +140,13 @@ class Neighbourhood:
         """Give up the memory of the solver, until it is next needed."""
         self._cg = None
 
-    def _project(self) -> None:
-        """Renew the small matrices, and the fields' energies in the reference, less penalties."""
-        problem = self._problem
-        self._projection = Projection(problem, self.table, self.basis)
-        self._at_home = np.tensordot(self._reference[problem.which], self._projection.energies, 1)
-        if self._bulk is not None and len(self._at_home):
-            fields = self.field(np.eye(len(self._at_home)))
-            self._at_home = self._fine.comm.allreduce(fields @ self._bulk.apply(fields).T)
+    def _energies_at_home(self) -> NDArray:
+        """The products of the fields in the reference, less its penalties."""
+        energies = self._projection.energies
+        if self._bulk is None or not energies.size:
+            return np.tensordot(self._reference[self._problem.which], energies, 1)
+        fields = self.field(np.eye(energies.shape[1]))
+        return self._fine.comm.allreduce(fields @ self._bulk.apply(fields).T)
 
     def _solver(self) -> CheckedCG:
         count = len(self._problem.operators)
@@ -191,7 +191,7 @@ class Neighbourhood:
             self._extend(np.array([u for u, _ in solved]))
         self._of_loads, of_forces = np.split(errors, [len(self._of_loads)])
         self._of_forces = of_forces.reshape(self._of_forces.shape)
-        self._project()
+        self._projection = Projection(self._problem, self.table, self.basis)
 
     def _add_solution(
         self, weights: NDArray, solutions: Solutions, case: tuple, rtol: float
@@ -206,11 +206,12 @@ class Neighbourhood:
         u = self.field(solutions.fields[case])
         load = self._residual(columns) + cg.fine.apply(u)
         u += self.table.prolong(self._correction(weights, columns)[None])[0]
-        goal = Goal(rtol, known=[*problem.fields[problem.shifts]], floor=solutions.floors[case])
-        better, estimate = cg.refine(load, u, replace(goal, at_nodes=self._bulk is not None))
+        known, floor = [*problem.fields[problem.shifts]], solutions.floors[case]
+        goal = Goal(rtol, known=known, floor=floor, at_nodes=self._bulk is not None)
+        better, estimate = cg.refine(load, u, goal)
         self._check_round_off(cg, weights, better, estimate.norm * rtol / _CLOSER)
         self._extend((better - u)[None])
-        self._project()
+        self._projection = Projection(problem, self.table, self.basis)
 
         stiffness, new = self.table.stiffness, self._correction(weights, columns)
         size = np.sqrt(new @ stiffness @ new)
@@ -220,7 +221,8 @@ class Neighbourhood:
         if self._fine.comm.bcast((left := np.sqrt(new @ stiffness @ new)) > _NEW * size):
             self.basis = np.vstack([self.basis, new / left])
             self._of_forces = np.pad(self._of_forces, ((0, 0), (0, 1)), constant_values=_UNSOLVED)
-            self._project()
+            self._projection = Projection(problem, self.table, self.basis)
+            self._at_home = self._energies_at_home()
 
     def _correction(self, weights: NDArray, columns: NDArray) -> NDArray:
         """The coefficients of a sample's Galerkin response to a residual, in the whole table."""
